@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test figures bench
+
+demo: .venv/installed
+	mkdir -p output
+	$(BIN)/rdsim run bd-cross -o output/spots.zarr --animate output/spots.gif --overwrite
+
+test: .venv/installed-dev
+	sh .ci/install-chromium
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+figures: .venv/installed
+	$(BIN)/python -m experiments
+
+bench: .venv-bench/installed
+	.venv-bench/bin/python -m experiments.benchmarks $(ONLY)
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+# The peers pin their own NumPy and SciPy, so they get an environment of their own.
+.venv-bench/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install -q -e '.[bench]'
+	touch $@

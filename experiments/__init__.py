@@ -1,0 +1,1 @@
+"""One short script per study. Run one with `python -m experiments.NAME [--quick] [--output FOLDER]`."""

@@ -1,0 +1,3 @@
+from rdsim._cli import main
+
+main()

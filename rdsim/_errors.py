@@ -1,0 +1,33 @@
+"""The two kinds of failure, and the one kind of warning."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The user's input is wrong. The message names the key, the value found and the remedy."""
+
+
+class ComputationError(RuntimeError):
+    """The input was valid, but the computation could not be finished."""
+
+
+class RdsimWarning(UserWarning):
+    """The computation goes on, but its result or its speed may not be what was expected."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, RdsimWarning, stacklevel=3)
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest of the known names, or lists them."""
+    names = list(known)
+    same_letters = [other for other in names if other.lower() == name.lower()]
+    close = same_letters or difflib.get_close_matches(name[:100], names, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean '{close[0]}'?"
+    if not names:
+        return "None is defined."
+    return f"Choose from: {', '.join(names[:30])}{', …' if len(names) > 30 else ''}."
