@@ -1,0 +1,193 @@
+"""Traced JAX functions of one cell, as a graph of scalar operations.
+
+Small arrays inside a function are unrolled: a jaxpr variable becomes a NumPy array of node numbers.
+Truth values are the numbers 0 and 1.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from rdsim_kernels.native.build import Unavailable
+
+UNIFORM, TIME, SPACE, STATE = 0, 1, 2, 4  # what a value varies with; bits
+
+_LIBM = [
+    *["sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p", "floor", "ceil", "erf", "erfc", "sin", "cos"],
+    *["tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh"],
+]
+_SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+OPERATIONS = {
+    "add": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "mul": "{0} * {1}",
+    "div": "{0} / {1}",
+    "neg": "-{0}",
+    "abs": "MATH(fabs)({0})",
+    "sign": "{0} > 0 ? (real)1 : {0} < 0 ? (real)-1 : {0}",
+    "max": "({0} > {1}) | ({0} != {0}) ? {0} : {1}",
+    "min": "({0} < {1}) | ({0} != {0}) ? {0} : {1}",
+    "select_n": "{0} != 0 ? {2} : {1}",
+    "pow": "MATH(pow)({0}, {1})",
+    "rem": "MATH(fmod)({0}, {1})",
+    "atan2": "MATH(atan2)({0}, {1})",
+    "rsqrt": "1 / MATH(sqrt)({0})",
+    "logistic": "1 / (1 + MATH(exp)(-{0}))",
+    "is_finite": "{0} - {0} == 0 ? (real)1 : (real)0",
+    "and": "{0} * {1}",
+    "or": "{0} + {1} > 0 ? (real)1 : (real)0",
+    "not": "1 - {0}",
+    **{name: f"{{0}} {sign} {{1}} ? (real)1 : (real)0" for name, sign in _SIGNS.items()},
+    **{name: f"MATH({name})({{0}})" for name in _LIBM},
+}
+_MOVES = ("stack", "unstack", "concatenate", "split", "slice", "squeeze", "reshape", "transpose", "rev", "pad")
+_INDEXED = {"gather": [1], "scatter": [1], "dynamic_slice": range(1, 9), "dynamic_update_slice": range(2, 9)}
+_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_max": "max", "reduce_min": "min"}
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
+
+
+class Node(NamedTuple):
+    operation: str  # "number", "input" or a key of OPERATIONS
+    arguments: tuple[int, ...]
+    detail: Any  # the number, or the input's slot
+    varies: int
+
+
+class Graph:
+    """Nodes are numbered in an order of evaluation, and equal nodes are one."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._numbers: dict[Node, int] = {}
+
+    def _add(self, node: Node) -> int:
+        if node not in self._numbers:
+            self._numbers[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._numbers[node]
+
+    def number(self, value: Any) -> int:
+        return self._add(Node("number", (), float(value), UNIFORM))
+
+    def input(self, slot: str, varies: int) -> int:
+        return self._add(Node("input", (), slot, varies))
+
+    def apply(self, operation: str, *arguments: int) -> int:
+        arguments = tuple(map(int, arguments))
+        zero, one = self.number(0), self.number(1)
+        varies = [self.nodes[argument].varies for argument in arguments]
+        if operation in ("add", "mul"):
+            neutral = zero if operation == "add" else one
+            if neutral in arguments:
+                return arguments[arguments[0] == neutral]
+            if zero in arguments:
+                return zero
+        if operation == "sub" and arguments[1] == zero:
+            return arguments[0]
+        if operation == "select_n" and arguments[0] in (zero, one):
+            return arguments[1 + (arguments[0] == one)]
+        if operation == "div" and varies[0] & STATE and not varies[1] & STATE:
+            # The reciprocal is taken once, outside the loop over cells.
+            return self.apply("mul", arguments[0], self.apply("div", one, arguments[1]))
+        return self._add(Node(operation, arguments, None, reduce(int.__or__, varies)))
+
+    def trace(self, function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
+        """Applies a function of scalars to pytrees of nodes, and gives its result as a pytree of nodes."""
+        scalars = jax.tree.map(lambda _: jax.ShapeDtypeStruct((), dtype), arguments)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*scalars)
+        results = self._run(traced, [np.array(node) for node in jax.tree.leaves(arguments)])
+        return jax.tree.unflatten(jax.tree.structure(shapes), [int(result) for result in results])
+
+    def _constant(self, value: Any) -> np.ndarray:
+        if np.size(value) > 4096 or np.iscomplexobj(value):
+            raise Unavailable("the model holds a large or complex constant")
+        return np.vectorize(self.number, otypes=[int])(np.asarray(value, float))
+
+    def _known(self, nodes: np.ndarray, variable: Any) -> np.ndarray:
+        if any(self.nodes[node].operation != "number" for node in nodes.flat):
+            raise Unavailable("the model computes with integers or indices that vary")
+        values = [self.nodes[node].detail for node in nodes.flat]
+        return np.array(values).reshape(nodes.shape).astype(variable.aval.dtype)
+
+    def _run(self, closed: core.ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        jaxpr = closed.jaxpr
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
+        known.update(zip(jaxpr.constvars, map(self._constant, closed.consts), strict=True))
+
+        def read(variable: Any) -> np.ndarray:
+            return self._constant(variable.val) if isinstance(variable, core.Literal) else known[variable]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, [read(variable) for variable in equation.invars])
+            results = results if equation.primitive.multiple_results else [results]
+            known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    def _elementwise(self, operation: str, *inputs: Any) -> np.ndarray:
+        return np.vectorize(lambda *nodes: self.apply(operation, *nodes), otypes=[int])(*inputs)
+
+    def _reduce(self, operation: str, nodes: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        moved = np.moveaxis(nodes, axes, range(len(axes)))
+        terms = moved.reshape(-1, *moved.shape[len(axes) :])
+        return reduce(lambda total, term: self._elementwise(operation, total, term), terms)
+
+    def _power(self, base: np.ndarray, exponent: int) -> np.ndarray:
+        if exponent < 0:
+            return self._elementwise("div", self.number(1), self._power(base, -exponent))
+        if exponent < 2:
+            return base if exponent else np.full_like(base, self.number(1))
+        root = self._power(base, exponent // 2)
+        return self._elementwise("mul", self._elementwise("mul", root, root), self._power(base, exponent % 2))
+
+    def _contract(self, left: np.ndarray, right: np.ndarray, dimensions: Any) -> np.ndarray:
+        (left_axes, right_axes), (batch, _) = dimensions
+        if batch:
+            raise Unavailable("the model uses a batched matrix product")
+        count = len(left_axes)
+        left, right = np.moveaxis(left, left_axes, range(count)), np.moveaxis(right, right_axes, range(count))
+        left_free, right_free = tuple(range(count, left.ndim)), (..., *[None] * (right.ndim - count))
+        products = self._elementwise("mul", left[right_free], np.expand_dims(right, left_free))
+        return self._reduce("add", products, range(count))
+
+    def _equation(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> Any:
+        name, parameters, result = equation.primitive.name, equation.params, equation.outvars[0].aval
+        if name in _CALLS:
+            return self._run(parameters.get("jaxpr") or parameters["call_jaxpr"], inputs)
+        if name == "broadcast_in_dim":
+            added = [axis for axis in range(result.ndim) if axis not in parameters["broadcast_dimensions"]]
+            return np.broadcast_to(np.expand_dims(inputs[0], added), result.shape)
+        if name in _MOVES or name in _INDEXED:
+            # Moving node numbers about is the same operation as moving values.
+            indices = _INDEXED.get(name, ())
+            pairs = enumerate(zip(inputs, equation.invars, strict=True))
+            operands = [self._known(*pair) if i in indices else pair[0].astype(np.float32) for i, pair in pairs]
+            moved = _bind(equation, operands)
+            if any(np.isnan(part).any() for part in jax.tree.leaves(moved)):
+                raise Unavailable("the model indexes out of bounds")
+            return jax.tree.map(lambda part: part.astype(int), moved)
+        if name in ("copy", "stop_gradient") or (name == "convert_element_type" and result.dtype.kind == "f"):
+            return inputs[0]
+        if name == "convert_element_type" and result.dtype.kind == "b":
+            return self._elementwise("ne", inputs[0], self.number(0))
+        if name == "iota" or result.dtype.kind in "iu":
+            operands = [self._known(*pair) for pair in zip(inputs, equation.invars, strict=True)]
+            if not equation.primitive.multiple_results:
+                return self._constant(_bind(equation, operands))
+        if name in ("integer_pow", "square"):
+            return self._power(inputs[0], parameters.get("y", 2))
+        if name in _REDUCTIONS:
+            return self._reduce(_REDUCTIONS[name], inputs[0], parameters["axes"])
+        if name == "dot_general":
+            return self._contract(inputs[0], inputs[1], parameters["dimension_numbers"])
+        if name not in OPERATIONS or len(inputs) > 3 or result.dtype.kind not in "fb":
+            raise Unavailable(f"the model uses the operation '{name}'")
+        return self._elementwise(name, *inputs)
+
+
+def _bind(equation: core.JaxprEqn, operands: list[np.ndarray]) -> Any:
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(np.asarray, equation.primitive.bind(*operands, **equation.params))

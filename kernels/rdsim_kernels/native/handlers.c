@@ -1,0 +1,157 @@
+/* Sequences of stages, tiled in time and shared among threads, and their entry points for XLA. */
+#include <string.h>
+
+#include "xla/ffi/api/c_api.h"
+
+typedef struct {
+  Job job;
+  Problem problem;
+  long count;        /* stages */
+  long depth, band;  /* stages per tile in time, and planes per tile in space */
+  const real *rows;  /* a recurrence's (t, sigma, a, b, c, d) per stage; or one (t, step, a, c) for all */
+  Array start, work[2];
+  real *scratch;
+  real *error; /* in: the threshold and the number of unknowns */
+} Sequence;
+
+/* Stages write to the two work arrays in turn, ending in work[0]. */
+static Stage stage_of(const Sequence *s, long index) {
+  const Array out = s->work[(s->count - 1 - index) % 2], z = index ? s->work[(s->count - index) % 2] : s->start;
+  if (!s->problem.base)
+    return (Stage){.z = z, .out = out, .t = s->rows[0] + index * s->rows[1], .a = s->rows[2], .c = s->rows[3]};
+  const real *r = s->rows + 6 * index;
+  return (Stage){z, index < 2 ? s->start : out, out, r[0], r[1], r[2], r[3], r[4], r[5], index == s->count - 1};
+}
+
+static long clamp(long value, long low, long high) { return value < low ? low : value > high ? high : value; }
+
+/* Runs `depth` stages on a thread's own planes, without waiting for its neighbours.
+ *
+ * Each stage gives up one more plane on each side that borders other planes; `close_seam` makes up for them.
+ * Bands lean back by a plane per stage, so a band passes through all its stages while it is in cache.
+ */
+static void run_tile(const Sequence *s, long from, long depth, long first, long stop, real *scratch) {
+  const int seam_below = N0 > 1 && (first > 0 || PERIODIC0), seam_above = N0 > 1 && (stop < N0 || PERIODIC0);
+  const int whole = s->band >= stop - first;
+  for (long band = first; band < (whole ? first + 1 : stop + depth); band += s->band)
+    for (long d = 0; d < depth; d++) {
+      const Stage stage = stage_of(s, from + d);
+      const long low = first + d * seam_below, high = stop - d * seam_above;
+      run_stage(&s->problem, &stage, whole ? low : clamp(band - d, low, high),
+                whole ? high : clamp(band + s->band - d, low, high), scratch);
+    }
+}
+
+static void close_seam(const Sequence *s, long from, long depth, long seam, real *scratch) {
+  for (long d = 1; d < depth; d++) {
+    const Stage stage = stage_of(s, from + d);
+    run_stage(&s->problem, &stage, seam - d, seam < N0 ? seam + d : N0, scratch);
+    if (seam == N0) run_stage(&s->problem, &stage, 0, d, scratch);
+  }
+}
+
+/* Summed in the order of the planes, so that the result does not depend on the number of threads. */
+static real total_error(const Sequence *s, real size) {
+  double squares = 0, worst = 0;
+  for (long i = 0; i < N0; i++) {
+    squares += s->problem.errors[2 * i];
+    worst = fmax(worst, s->problem.errors[2 * i + 1]);
+  }
+  const double norm = sqrt(squares / size);
+  return worst > norm ? worst : norm;
+}
+
+static void accept_step(const Sequence *s, long first, long stop) {
+  const long at = first * N1 * N2, count = (stop - first) * N1 * N2;
+  for (long n = 0; n < COMPONENTS; n++) {
+    real *restrict u = (real *)s->problem.base + n * CELLS + at;
+    const real *restrict z = s->work[1].data + n * s->work[1].stride + at;
+    for (long k = 0; k < count; k++) u[k] += z[k];
+    memcpy(s->start.data + n * CELLS + at, s->work[0].data + n * s->work[0].stride + at, count * sizeof(real));
+  }
+}
+
+static void run_sequence(Job *job, int rank) {
+  const Sequence *s = (Sequence *)job;
+  const long first = N0 * rank / job->size, stop = N0 * (rank + 1) / job->size;
+  const long most = N0 == 1 ? s->depth : clamp((N0 / job->size - 1) / 2, 1, s->depth);
+  real *scratch = s->scratch + rank * SCRATCH;
+  prepare_scratch(&s->problem, scratch);
+  for (long from = 0; from < s->count; from += most) {
+    const long depth = clamp(s->count - from, 1, most);
+    run_tile(s, from, depth, first, stop, scratch);
+    barrier(job);
+    if (N0 > 1 && (stop < N0 || PERIODIC0)) close_seam(s, from, depth, stop, scratch);
+    barrier(job);
+  }
+  if (!s->problem.base) return;
+  const real *limits = s->problem.gauge + 2 + 2 * COMPONENTS, error = total_error(s, limits[0]);
+  if (error <= limits[1]) accept_step(s, first, stop);
+  if (rank == 0) *s->error = error;
+}
+
+#define ARGUMENT(index) (((XLA_FFI_Buffer *)frame->args.args[index])->data)
+#define RESULT(index) (((XLA_FFI_Buffer *)frame->rets.rets[index])->data)
+
+static int answer_metadata(XLA_FFI_CallFrame *frame) {
+  if (!frame->extension_start || frame->extension_start->type != XLA_FFI_Extension_Metadata) return 0;
+  XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
+  metadata->api_version =
+      (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, 0, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
+  metadata->traits = 0;
+  return 1;
+}
+
+/* Work arrays are spaced so that their rows fall into different cache sets than those of the state. */
+#define SPACED ((CELLS + 1023) / 1024 * 1024 + 5 * MARGIN)
+
+/* Arguments: scalars, statics, weights, (stages, threads, depth, band), rows, and then each entry's own.
+ * The first result is working memory; `workspace_size` tells how much. */
+static void launch(XLA_FFI_CallFrame *frame, Sequence *s, int work_arrays) {
+  const int32_t *plan = ARGUMENT(3);
+  real *space = (real *)(((uintptr_t)RESULT(0) + 63) / 64 * 64);
+  s->job.work = run_sequence;
+  s->problem.scalars = ARGUMENT(0), s->problem.statics = ARGUMENT(1), s->problem.weights = ARGUMENT(2);
+  s->count = plan[0], s->depth = plan[2], s->band = plan[3], s->rows = ARGUMENT(4);
+  s->scratch = space;
+  space += plan[1] * SCRATCH;
+  for (int i = 0; i < work_arrays; i++, space += COMPONENTS * SPACED) s->work[1 - i] = (Array){space, SPACED};
+  s->problem.errors = space;
+  run_team(&s->job, plan[1]);
+}
+
+int64_t workspace_size(int64_t threads, int64_t work_arrays) {
+  return MARGIN + threads * SCRATCH + work_arrays * COMPONENTS * SPACED + 2 * N0;
+}
+
+/* u → the state after some Euler steps, or the rate */
+XLA_FFI_Error *plain(XLA_FFI_CallFrame *frame) {
+  if (answer_metadata(frame)) return 0;
+  Sequence s = {.start = {ARGUMENT(5), CELLS}, .work = {{RESULT(1), CELLS}}};
+  launch(frame, &s, ((int32_t *)ARGUMENT(3))[0] > 1);
+  return 0;
+}
+
+/* u, f, gauge → u and f, changed in place if the step is accepted, and the error */
+XLA_FFI_Error *recur(XLA_FFI_CallFrame *frame) {
+  if (answer_metadata(frame)) return 0;
+  Sequence s = {.problem = {.base = RESULT(1), .rate = RESULT(2), .gauge = ARGUMENT(7)},
+                .start = {RESULT(2), CELLS},
+                .error = RESULT(3)};
+  launch(frame, &s, 2);
+  return 0;
+}
+
+/* scalars, fields → whatever depends on position but not on the state or the time */
+XLA_FFI_Error *prepare(XLA_FFI_CallFrame *frame) {
+  if (answer_metadata(frame)) return 0;
+  const real *restrict scalars = ARGUMENT(0), *restrict fields = ARGUMENT(1);
+  real *restrict out = RESULT(0);
+  for (long at = 0; at < CELLS; at++) {
+    real raw[FIELDS + 1], m[STATICS + 1];
+    EACH(n, FIELDS) raw[n] = fields[n * CELLS + at];
+    statics(scalars, raw, m);
+    EACH(n, STATICS) out[n * CELLS + at] = m[n];
+  }
+  return 0;
+}

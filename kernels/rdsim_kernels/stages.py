@@ -1,0 +1,104 @@
+"""Sequences of explicit stages, written once in terms of a rate. Back ends may fuse them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def per_component(values: Any, like: Array) -> Array:
+    """One value per component, shaped to broadcast over a state."""
+    return jnp.asarray(values, like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+
+
+class Gauge(NamedTuple):
+    """How the error of a step is measured. A step is accepted if its error is at most `threshold`."""
+
+    atol: Array  # [component]
+    rtol: Array
+    positive: Array  # [component], 1 where undershooting zero counts as an error
+    size: Array  # the number of unknowns
+    threshold: Array
+
+    def norm(self, change: Array, u: Array) -> Array:
+        """Root mean square, in units of the tolerance at `u`."""
+        scaled = change / (per_component(self.atol, u) + self.rtol.astype(u.dtype) * jnp.abs(u))
+        return jnp.sqrt(jnp.sum(scaled * scaled) / self.size)
+
+    def error(self, estimate: Array, new: Array) -> Array:
+        """The norm of the estimate or, if larger, the worst undershoot that the estimate can explain.
+
+        An average would hide a few negative cells at a front. Bounding the undershoot by the estimate lets
+        a step through when the equation itself leads below zero.
+        """
+        tolerance = per_component(self.atol, new) + self.rtol.astype(new.dtype) * jnp.abs(new)
+        undershoot = per_component(self.positive, new) * jnp.minimum(jnp.abs(estimate), -new) / tolerance
+        error = jnp.maximum(self.norm(estimate, new), undershoot.max())
+        return jnp.where(jnp.isfinite(new).all(), error, jnp.nan)
+
+    def settle(self, old: tuple[Array, Array], new: tuple[Array, Array], estimate: Array) -> "Settled":
+        """The new state and rate if the step is accepted, and the old ones if not."""
+        error = self.error(estimate, new[0])
+        u, rate = (jnp.where(error <= self.threshold, *pair) for pair in zip(new, old, strict=True))
+        return Settled(u, rate, error)
+
+
+class Settled(NamedTuple):
+    u: Array
+    rate: Array
+    error: Array
+
+
+class Recurrence(NamedTuple):
+    """One step of a three-term method for the increment z = u_new − u, from z₀ = z₁ = f, the rate at u:
+
+        z_next = a·z + b·z_before + c·rate(u + σ·z, t) + d·f
+
+    `rows` holds (t, σ, a, b, c, d) for each of `count` evaluations. The last row only evaluates the rate
+    at the new state: it is (t + h, 1, 0, 0, 1, 0). The step's error estimate is 0.4 h (f + f_new) − 0.8 z.
+    """
+
+    rows: Array
+    count: Array
+    step: Array
+
+
+class Stages(ABC):
+    """States are arrays [component, *cells]."""
+
+    @abstractmethod
+    def rate(self, u: Array, t: Any) -> Array: ...
+
+    def euler(self, u: Array, t: Array, step: Array, count: Array) -> Array:
+        def advance(index: Array, u: Array) -> Array:
+            return u + step.astype(u.dtype) * self.rate(u, t + index * step)
+
+        return lax.fori_loop(0, count, advance, u)
+
+    def stage(self, row: Array, u: Array, f: Array, z: Array, before: Array) -> Array:
+        t, sigma, a, b, c, d = row
+        return a * z + b * before + c * self.rate(u + sigma * z, t) + d * f
+
+    def increment(self, u: Array, f: Array, recurrence: Recurrence) -> Array:
+        def advance(index: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            return self.stage(recurrence.rows[index], u, f, *pair), pair[0]
+
+        return lax.fori_loop(0, recurrence.count - 1, advance, (f, f))[0]
+
+    def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
+        z = self.increment(u, f, recurrence)
+        new_rate = self.rate(u + z, recurrence.rows[recurrence.count - 1, 0])
+        estimate = 0.4 * recurrence.step.astype(u.dtype) * (f + new_rate) - 0.8 * z
+        return gauge.settle((u, f), (u + z, new_rate), estimate)
+
+
+class RateStages(Stages):
+    """Stages of any rate function."""
+
+    def __init__(self, rate: Callable[[Array, Any], Array]) -> None:
+        self._rate = rate
+
+    def rate(self, u: Array, t: Any) -> Array:
+        return self._rate(u, t)

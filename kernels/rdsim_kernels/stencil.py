@@ -1,0 +1,46 @@
+"""What a back end needs to know of an equation: three pointwise functions on a grid."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Values = Mapping[str, Any]
+"""Run-time inputs by name: scalars, and fields that broadcast over the grid."""
+
+Point = tuple[Sequence[Any], Values]
+"""The state and the inputs at one cell."""
+
+
+class Stencil(ABC):
+    """A conservative nearest-neighbour scheme:
+
+        rate = source + Σ_axis weight[axis] · (flux through the lower face − flux through the upper face)
+
+    The functions are elementwise, so that one definition serves whole arrays, blocks and single cells.
+    Instances are hashable. Entries of a returned flux may be None, for zero.
+    """
+
+    shape: tuple[int, ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    @abstractmethod
+    def components(self) -> int:
+        """The number of fields in the state."""
+
+    @property
+    def open_walls(self) -> tuple[tuple[int, bool], ...]:
+        """The (axis, is upper) walls that have a flux. Nothing crosses the others."""
+        return ()
+
+    @abstractmethod
+    def cell(self, u: Sequence[Any], values: Values, t: Any) -> tuple[Sequence[Any], Any]:
+        """The source of each component, and a pytree of whatever `face` needs from this cell."""
+
+    @abstractmethod
+    def face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
+        """The flux of each component from the lower cell to the upper one."""
+
+    def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
+        """The outward flux through an open wall, from the two cells next to it."""
+        return (None,) * self.components

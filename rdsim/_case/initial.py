@@ -1,0 +1,91 @@
+"""The initial state of a case."""
+
+import graphlib
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+
+from rdsim._case.case import Case
+from rdsim._case.values import fill_outside, read_data
+from rdsim._equilibria import reference_equilibrium
+from rdsim._errors import InputError, warn
+from rdsim._expression import Node, evaluate
+
+
+def _noise(seed: int, label: str, shape: tuple[int, ...], rows: range) -> np.ndarray:
+    """Uniform on [−1, 1]. A cell's value does not depend on which rows are asked for."""
+    stream = np.random.PCG64([seed, int.from_bytes(hashlib.sha256(label.encode()).digest()[:8])])
+    stream.advance(rows.start * math.prod(shape[1:]))
+    return np.random.Generator(stream).uniform(-1, 1, (len(rows), *shape[1:]) if shape else ())
+
+
+def typical_parameters(case: Case) -> dict[str, float]:
+    """Scalar stand-ins for a heterogeneous case: the maps' means and the middle of the domain."""
+    inside = ... if case.mask is None else case.mask
+    centres = zip(case.domain.axes, case.domain.centres(case.parameters), strict=True)
+    return {
+        **case.parameters,
+        **{name: float(array[inside].mean()) for name, array in case.maps.items()},
+        **{axis: float(np.broadcast_to(along, case.domain.shape)[inside].mean()) for axis, along in centres},
+    }
+
+
+def equilibrium_names(case: Case) -> list[str]:
+    """The names NAME_eq that the initial state uses and that the user has not declared."""
+    used = frozenset().union(*(node.names for node in case.initial.values() if isinstance(node, Node)))
+    declared = {*case.values, *case.species}
+    return [f"{name}_eq" for name in case.species if f"{name}_eq" in used - declared]
+
+
+def initial_fields(case: Case, values: dict[str, Any], xp: Any = np, rows: range | None = None) -> list[Any]:
+    """One unchecked array per species. `values` are the parameters, the maps and any NAME_eq."""
+    shape = case.domain.shape
+    rows = range(shape[0] if shape else 1) if rows is None else rows
+
+    def part(array: Any) -> Any:
+        return array[rows.start : rows.stop] if np.ndim(array) and len(array) == shape[0] else array
+
+    centres = dict(zip(case.domain.axes, case.domain.centres(values, xp), strict=True))
+    known = {name: part(value) for name, value in {**values, **centres, "t": 0.0}.items()}
+    needs = {name: getattr(node, "names", set()) & set(case.species) for name, node in case.initial.items()}
+    try:
+        order = list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1]
+        raise InputError(
+            f"initial.{cycle[0]}: circular definition, {' ← '.join(cycle)}. The equilibrium is {cycle[0]}_eq."
+        ) from None
+    for name in order:
+        source = case.initial[name]
+        if isinstance(source, Node):
+            labels = [label for label in source.names if label.startswith("noise ")]
+            noises = {label: _noise(case.solver.seed, label, shape, rows) for label in labels}
+            field = evaluate(source, {**known, **noises}, xp)
+        else:
+            field = part(read_data(f"initial.{name}", source, case.domain))
+        known[name] = xp.broadcast_to(field, (len(rows), *shape[1:]) if shape else ())
+    return [known[name] for name in case.species]
+
+
+def initial_state(case: Case, rows: range | None = None, equilibrium: np.ndarray | None = None) -> np.ndarray:
+    """The checked state [species, *cells] in the case's precision, or only some `rows` of its first axis.
+
+    `equilibrium` gives the values of NAME_eq to a caller that has them already.
+    """
+    values = case.values
+    if needed := equilibrium_names(case):
+        if 0 < len(case.defaulted) < len(case.species):
+            warn(f"[initial] leaves out {', '.join(case.defaulted)}: starting at the equilibrium, with 1% noise.")
+        if equilibrium is None:
+            equilibrium = reference_equilibrium(case.model, typical_parameters(case))
+        named = dict(zip((f"{name}_eq" for name in case.species), equilibrium, strict=True))
+        values |= {name: named[name] for name in needed}
+    mask = case.mask if case.mask is None or rows is None else case.mask[rows.start : rows.stop]
+    fields = initial_fields(case, values, np, rows)
+    state = np.empty((len(fields), *fields[0].shape), case.solver.dtype)
+    for index, (name, field) in enumerate(zip(case.species, fields, strict=True)):
+        with np.errstate(over="ignore"):
+            state[index] = fill_outside(f"initial.{name}", field.astype(state.dtype, copy=False), mask)
+    return state

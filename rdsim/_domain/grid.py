@@ -1,0 +1,59 @@
+"""Rectangular grids of cell centres, and their walls."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from rdsim._expression import Node, evaluate
+
+
+@dataclass(frozen=True)
+class Point:
+    """The domain of an ODE."""
+
+    shape: tuple[int, ...] = ()
+    axes: tuple[str, ...] = ()
+
+    def centres(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
+        return []
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Bounds are expressions, so that the size of a habitat can be a run-time parameter."""
+
+    shape: tuple[int, ...]
+    bounds: tuple[tuple[Node, Node], ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("x", "y", "z")[: len(self.shape)]
+
+    def extent(self, parameters: Mapping[str, Any], xp: Any = np) -> list[tuple[Any, Any]]:
+        return [(evaluate(low, parameters, xp), evaluate(high, parameters, xp)) for low, high in self.bounds]
+
+    def spacing(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
+        extent = self.extent(parameters, xp)
+        return [(high - low) / count for (low, high), count in zip(extent, self.shape, strict=True)]
+
+    def centres(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
+        """One array per axis, shaped to broadcast over the grid."""
+        centres = []
+        for axis, ((low, high), count) in enumerate(zip(self.extent(parameters, xp), self.shape, strict=True)):
+            along = low + (xp.arange(count) + 0.5) * ((high - low) / count)
+            centres.append(along.reshape([-1 if other == axis else 1 for other in range(len(self.shape))]))
+        return centres
+
+
+@dataclass(frozen=True)
+class Wall:
+    """A fixed value or a given outward flux of one species on one side. Other walls have zero total flux."""
+
+    species: int
+    axis: int
+    upper: bool
+    kind: Literal["value", "flux"]
+    expression: Node

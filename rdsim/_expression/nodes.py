@@ -1,0 +1,50 @@
+"""Expression nodes. Equal expressions are one object, so a shared definition is stored, hashed and
+evaluated once, however often it is used."""
+
+import threading
+import weakref
+from typing import Any
+
+_interned: "weakref.WeakValueDictionary[tuple, Node]" = weakref.WeakValueDictionary()
+_lock = threading.Lock()
+
+
+class Node:
+    """`kind` is "number", "name", an operator or a function."""
+
+    __slots__ = ("__weakref__", "arguments", "depth", "kind", "kinds", "names", "value")
+
+    def __init__(self, kind: str, value: Any, arguments: tuple["Node", ...]) -> None:
+        self.kind, self.value, self.arguments = kind, value, arguments
+        self.depth: int = 1 + max((argument.depth for argument in arguments), default=0)
+        own = [value] if kind == "name" else []
+        self.names: frozenset[str] = frozenset(own).union(*(argument.names for argument in arguments))
+        self.kinds: frozenset[str] = frozenset([kind]).union(*(argument.kinds for argument in arguments))
+
+    def __reduce__(self) -> tuple:
+        return make, (self.kind, self.value, self.arguments)
+
+
+def make(kind: str, value: Any, arguments: tuple[Node, ...] = ()) -> Node:
+    key = (kind, value, arguments)
+    with _lock:
+        node = _interned.get(key)
+        if node is None:
+            node = _interned[key] = Node(*key)
+    return node
+
+
+def number(value: float) -> Node:
+    return make("number", float(value) + 0.0)
+
+
+def name(text: str) -> Node:
+    return make("name", text)
+
+
+def call(kind: str, *arguments: Node) -> Node:
+    return make(kind, None, arguments)
+
+
+ZERO = number(0)
+ONE = number(1)

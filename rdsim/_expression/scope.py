@@ -1,0 +1,63 @@
+"""The names that a case declares, and expressions parsed against them."""
+
+import graphlib
+from collections.abc import Collection, Iterable, Mapping
+
+from rdsim._errors import InputError
+from rdsim._expression.functions import SPATIAL
+from rdsim._expression.nodes import Node, name
+from rdsim._expression.parser import Parser
+
+
+class Scope:
+    """Parses expressions over `variables`, with `definitions` (name → (key, text)) substituted."""
+
+    def __init__(
+        self,
+        variables: Iterable[str],
+        coordinates: tuple[str, ...] = (),
+        definitions: Mapping[str, tuple[str, str]] | None = None,
+    ) -> None:
+        definitions = definitions or {}
+        self._coordinates = coordinates
+        self.declared = dict.fromkeys([*variables, *definitions, *coordinates])
+        self.defined: dict[str, Node] = {}
+        self.mentioned: set[str] = set()
+        parsers = {defined: self._parser(*source) for defined, source in definitions.items()}
+        needs = {defined: set(parser.mentions()) & parsers.keys() for defined, parser in parsers.items()}
+        try:
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1]
+            raise InputError(
+                f"{definitions[cycle[0]][0]}: circular definition, {' ← '.join(cycle[:12])}."
+            ) from None
+        for defined in order:
+            self.defined[defined] = parsers[defined].parse()
+
+    def _parser(self, key: str, text: str) -> Parser:
+        return Parser(key, text, self.declared, self._coordinates, self._resolve)
+
+    def _resolve(self, text: str) -> Node:
+        self.mentioned.add(text)
+        return self.defined.get(text) or name(text)
+
+    def parse(self, key: str, text: str | float) -> Node:
+        return self._parser(key, str(text)).parse()
+
+    def pointwise(self, key: str, text: str | float, allowed: Collection[str], noise: bool = False) -> Node:
+        """An expression with no spatial derivative that depends on the `allowed` variables alone."""
+        node = self.parse(key, text)
+        if node.kinds & SPATIAL:
+            raise InputError(f"{key}: {min(node.kinds & SPATIAL)} can only be used in [equations].")
+        check_names(key, node, allowed, noise)
+        return node
+
+
+def check_names(key: str, node: Node, allowed: Collection[str], noise: bool = False) -> None:
+    for used in sorted(node.names):
+        if used.startswith("noise "):
+            if not noise:
+                raise InputError(f"{key}: noise() can only be used in [initial].")
+        elif used not in allowed:
+            raise InputError(f"{key}: this expression cannot depend on '{used}'.")

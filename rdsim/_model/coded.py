@@ -1,0 +1,128 @@
+"""Models given as JAX functions."""
+
+import inspect
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdsim._errors import InputError
+from rdsim._expression import Node, check_name
+from rdsim._model.base import AbstractModel, Parameters, Terms, Transport
+
+_ROLES = ("reaction", "potential", "diffusion", "drift")
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model as JAX functions of one point, for `Case(model=…)`.
+
+        ∂u_i/∂t = Δφ_i + ∇·(Σ_j D_ij ∇u_j − b_i) + f_i
+
+    Each function takes `(u, p)` or `(u, p, x, t)`: the state [species], a dictionary of parameters, the
+    position [axis] and the time. It returns an array or nested sequences:
+
+    - `reaction`: f, [species]
+    - `potential`: φ, [species]
+    - `diffusion`: D, [species, species], or [species] for a diagonal
+    - `drift`: b, [species, axis]
+    """
+
+    species: Sequence[str]
+    reaction: Callable[..., Any] | None = field(default=None, kw_only=True)
+    potential: Callable[..., Any] | None = field(default=None, kw_only=True)
+    diffusion: Callable[..., Any] | None = field(default=None, kw_only=True)
+    drift: Callable[..., Any] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.species, str) or not 0 < len(set(self.species)) == len(self.species):
+            raise InputError(f"Model: species must be a list of distinct names; found {self.species!r}.")
+        object.__setattr__(self, "species", tuple(self.species))
+        for species in self.species:
+            check_name("Model", species)
+        if all(getattr(self, role) is None for role in _ROLES):
+            raise InputError(f"Model: give at least one of {', '.join(_ROLES)}.")
+
+
+@dataclass(frozen=True)
+class CodedModel(AbstractModel):
+    """A `Model` on a domain. `derived` are the parameters that the case gives as expressions."""
+
+    functions: Model
+    species: tuple[str, ...]
+    coordinates: tuple[str, ...]
+    derived: tuple[tuple[str, Node], ...]
+
+    def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: Any) -> Terms:
+        evaluate = self.evaluator(u, parameters, x, t)
+        values = {**parameters, **{name: evaluate(node) for name, node in self.derived}}
+        arguments = (tuple(u), values, tuple(x), t)
+        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments)))
+        axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, arguments)
+        at_points = self._at_point
+        for _ in shape:
+            at_points = jax.vmap(at_points, axes)
+        return at_points(
+            *jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape) if jnp.ndim(leaf) else leaf, arguments)
+        )
+
+    def _call(self, role: str, shapes: list[tuple[int, ...]], arguments: tuple) -> Array | None:
+        function = getattr(self.functions, role)
+        if function is None:
+            return None
+        try:
+            inspect.signature(function).bind(*arguments)
+        except TypeError:
+            arguments = arguments[:2]
+        try:
+            value = jnp.asarray(function(*arguments), arguments[0].dtype)
+        except KeyError as error:
+            raise InputError(f"Model.{role}: the parameter {error} has no value in the case.") from error
+        if value.shape == () and shapes[0] == (1,):
+            value = value[None]
+        if value.shape not in shapes:
+            raise InputError(f"Model.{role} returns shape {value.shape}; expected {shapes[0]}.")
+        return value
+
+    def _at_point(self, u: tuple, parameters: Parameters, x: tuple, t: Any) -> Terms:
+        state, count = jnp.stack(u), len(u)
+        arguments = (state, parameters, jnp.array(x, state.dtype), t)
+        drift_shapes = [(count, axes) for axes in ([len(x)] if x else [1, 2, 3])]
+        f = self._call("reaction", [(count,)], arguments)
+        phi = self._call("potential", [(count,)], arguments)
+        matrix = self._call("diffusion", [(count,), (count, count)], arguments)
+        b = self._call("drift", drift_shapes, arguments)
+
+        def transport(i: int) -> Transport:
+            own, taxis = None, ()
+            if matrix is not None and matrix.ndim == 1:
+                own = matrix[i]
+            elif matrix is not None:
+                own, taxis = matrix[i, i], tuple((matrix[i, j], u[j]) for j in range(count) if j != i)
+            return Transport(None if phi is None else phi[i], own, taxis, () if b is None else tuple(b[i]))
+
+        return Terms(tuple(jnp.zeros_like(state) if f is None else f), tuple(map(transport, range(count))))
+
+    @property
+    def transported(self) -> tuple[bool, ...]:
+        return (any(getattr(self.functions, role) for role in _ROLES[1:]),) * len(self.species)
+
+    def dependencies(self, parameters: Iterable[str]) -> Terms:
+        keys = list(parameters)
+        names = [*self.species, *keys, *self.coordinates, "t"]
+
+        def terms(*values: Any) -> Terms:
+            named = dict(zip(names, values, strict=True))
+            u, x = ([named[name] for name in group] for group in (self.species, self.coordinates))
+            return self.terms(u, {key: named[key] for key in keys}, x, named["t"])
+
+        traced, shapes = jax.make_jaxpr(terms, return_shape=True)(*[1.0] * len(names))
+        sources = {id(given): frozenset([name]) for name, given in zip(names, traced.jaxpr.invars, strict=True)}
+        for equation in traced.jaxpr.eqns:
+            used = frozenset().union(*(sources.get(id(variable), ()) for variable in equation.invars))
+            sources.update(dict.fromkeys(map(id, equation.outvars), used))
+        found = [sources.get(id(variable), frozenset()) for variable in traced.jaxpr.outvars]
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)

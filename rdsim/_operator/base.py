@@ -1,0 +1,140 @@
+"""What every discretisation provides."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdsim._model import AbstractModel, Parameters
+from rdsim._model.base import Linearised, stack
+from rdsim_kernels.stages import Stages
+
+
+class Scales(NamedTuple):
+    """Upper bounds on the spectral radius of the Jacobian and of its parts."""
+
+    total: Array
+    diffusion: Array
+    drift: Array
+    reaction: Array
+
+
+def perron_root(matrices: Array) -> Array:
+    """The spectral radii of non-negative matrices [batch, n, n], from above, as ‖M^1024‖^(1/1024)."""
+
+    def square(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, radius, exponent = carry
+        size = power.max(axis=(1, 2))
+        unit = power / jnp.where(size > 0, size, 1)[:, None, None]
+        return (unit[..., None] * unit[:, None]).sum(2), radius * size**exponent, exponent / 2
+
+    start = matrices, jnp.ones_like(matrices[:, 0, 0]), jnp.ones((), matrices.dtype)
+    return jax.lax.fori_loop(0, 12, square, start)[1] * matrices.shape[-1] ** (1 / 1024)
+
+
+class System(ABC):
+    """An operator with its parameters bound, for use inside one traced computation.
+
+    States are arrays [species, *cells].
+    """
+
+    kernel: Stages
+    active: Array | None = None  # the cells that evolve, if not all do
+
+    def __init__(self, model: AbstractModel, values: Mapping[str, Any]) -> None:
+        self.model = model
+        self.values = values  # parameters, maps and coordinates
+
+    def rate(self, u: Array, t: Any) -> Array:
+        return self.kernel.rate(u, t)
+
+    @abstractmethod
+    def transport(self, u: Array, t: Any) -> Array:
+        """The rate without the reactions. Always differentiable."""
+
+    @abstractmethod
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised) -> tuple[Array, Array]:
+        """Bounds [species, species] on the norms of the Jacobian's blocks, for diffusion and for drift."""
+
+    def _arguments(self, u: Array, t: Any) -> tuple:
+        return tuple(u), self.values, [self.values[x] for x in self.model.coordinates], jnp.asarray(t, u.dtype)
+
+    def _where_active(self, array: Array) -> Array:
+        return array if self.active is None else jnp.where(jnp.broadcast_to(self.active, array.shape), array, 0)
+
+    def reaction(self, u: Array, t: Any) -> Array:
+        return self._where_active(stack(self.model.terms(*self._arguments(u, t)).reaction, u[0]))
+
+    def linearise(self, u: Array, t: Any) -> Linearised:
+        return self.model.linearise(*self._arguments(u, t))
+
+    def reaction_jacobian(self, u: Array, t: Any) -> Array:
+        """[species, species, *cells]"""
+        columns = [stack(slope.reaction, u[0]) for slope in self.linearise(u, t).slopes]
+        return self._where_active(jnp.stack(columns, axis=1))
+
+    def unknowns(self, u: Array) -> Any:
+        return u.size if self.active is None else len(u) * jnp.maximum(self.active.sum(), 1)
+
+    def _largest(self, columns: Sequence[Sequence[Any]], dtype: Any) -> Array:
+        """The largest magnitude over the cells of each entry, given as columns[j][i].
+
+        An infinite slope, such as that of √u at zero, says nothing about the step that can be taken.
+        """
+
+        def largest(entry: Any) -> Array:
+            size = jnp.abs(jnp.asarray(0 if entry is None else entry, dtype))
+            keep = size < jnp.inf
+            return jnp.where(keep if self.active is None or not size.ndim else keep & self.active, size, 0).max()
+
+        return jnp.array([[largest(entry) for entry in column] for column in columns]).T
+
+    def scales(self, u: Array, t: Any) -> Scales:
+        """Block Gershgorin bounds. Unlike power iteration they need no extra evaluations and no history."""
+        linear = self.linearise(u, t)
+        reaction = self._largest([slope.reaction for slope in linear.slopes], u.dtype)
+        diffusion, drift = self._transport_bounds(u, t, linear)
+        return Scales(*perron_root(jnp.stack([diffusion + drift + reaction, diffusion, drift, reaction])))
+
+    def _drift_bounds(self, linear: Linearised, steepness: Any, reach: Sequence[Any], dtype: Any) -> Array:
+        """`steepness(g)` bounds the size of ∇·(c ∇g) per unit of c; `reach[axis]` that of ∂b per unit of b."""
+
+        def entry(value: Any, slope: Any) -> Any:
+            pairs = zip(value.taxis, slope.taxis, strict=True)
+            parts = [jnp.abs(c) * steepness(g) for (_, g), (c, _) in pairs if jnp.ndim(g)]
+            return sum(parts) + sum(jnp.abs(b) * k for b, k in zip(slope.drift, reach, strict=False) if b is not None)
+
+        columns = [list(map(entry, linear.terms.transport, slope.transport)) for slope in linear.slopes]
+        return self._largest(columns, dtype)
+
+
+class Operator(ABC):
+    """A model on a domain. A pytree: its arrays are traced, and the rest decides what is compiled."""
+
+    model: AbstractModel
+    densities: tuple[bool, ...]
+    backend: str
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def size(self) -> int:
+        return len(self.model.species) * math.prod(self.shape)
+
+    @abstractmethod
+    def bind(self, parameters: Parameters, dtype: Any) -> System:
+        """`parameters` are the scalars and maps of `Case.values`."""
+
+    def differentiable(self) -> "Operator":
+        """The same operator on the XLA back end."""
+        return self
+
+
+def as_values(parameters: Parameters, centres: Mapping[str, Any], dtype: Any) -> dict[str, Array]:
+    return {name: jnp.asarray(value, dtype) for name, value in {**parameters, **centres}.items()}

@@ -1,0 +1,61 @@
+"""Chooses the operator and the back end for a case."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from rdsim._case import Case
+from rdsim._domain import Grid, Network
+from rdsim._errors import InputError, warn
+from rdsim._operator.base import Operator
+from rdsim._operator.finite_volume import FiniteVolume
+from rdsim._operator.patches import Kinetics, Patches
+from rdsim_kernels import native
+
+_announced: set[str] = set()
+
+
+def _say_once(message: str) -> None:
+    if message not in _announced:
+        _announced.add(message)
+        warn(message)
+
+
+def thread_count() -> int:
+    """RDSIM_THREADS, or else every core that this process may use."""
+    chosen = os.environ.get("RDSIM_THREADS", "").strip()
+    if chosen and not (chosen.isdecimal() and int(chosen) > 0):
+        raise InputError(f"RDSIM_THREADS: expected a positive whole number; found '{chosen}'.")
+    return int(chosen) if chosen else native.available_threads()
+
+
+def _on_cpu(operator: FiniteVolume, case: Case, threads: int | None) -> FiniteVolume:
+    values = case.values
+    try:
+        native.load(operator.stencil(values), {**values, **operator.inputs(values)}, case.solver.dtype)
+    except native.Unavailable as reason:
+        if case.solver.backend == "native":
+            raise InputError(f'solver.backend: "native" cannot be used, because {reason}. Use "xla".') from None
+        _say_once(f"Running on the slower XLA back end, because {reason}.")
+        return operator
+    return replace(operator, backend="native", threads=threads or thread_count())
+
+
+def build_operator(
+    case: Case, densities: Sequence[bool] | None = None, device: Any = None, threads: int | None = None
+) -> Operator:
+    """With no `device` the operator is plain JAX; with one, it uses the fastest back end for that device.
+
+    `densities` marks the species whose sign the fluxes preserve; by default, those that the case declares.
+    """
+    flags = tuple(name in (case.densities or ()) for name in case.species) if densities is None else tuple(densities)
+    domain = case.domain
+    if isinstance(domain, Network):
+        return Patches(case.model, flags, domain.edges, domain.weights, ~domain.fixed)
+    if not isinstance(domain, Grid):
+        return Kinetics(case.model, flags)
+    operator = FiniteVolume(case.model, domain, case.walls, flags, case.mask)
+    if device is None or case.solver.backend == "xla":
+        return operator
+    return _on_cpu(operator, case, threads)

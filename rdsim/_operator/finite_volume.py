@@ -1,0 +1,108 @@
+"""Conservative second-order finite volumes on a grid."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdsim._domain import Grid, Wall
+from rdsim._model import AbstractModel, Parameters
+from rdsim._model.base import Linearised, stack
+from rdsim._operator.base import Operator, System, as_values
+from rdsim._operator.fluxes import flux_rules
+from rdsim._operator.stencil import INSIDE, ModelStencil, spacing_key
+from rdsim_kernels import native
+from rdsim_kernels.xla import XlaKernel
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FiniteVolume(Operator):
+    model: AbstractModel = field(metadata=_STATIC)
+    grid: Grid = field(metadata=_STATIC)
+    walls: tuple[Wall, ...] = field(metadata=_STATIC)
+    densities: tuple[bool, ...] = field(metadata=_STATIC)
+    mask: Any = None
+    backend: str = field(default="xla", metadata=_STATIC)
+    threads: int = field(default=1, metadata=_STATIC)
+    mesh: Any = field(default=None, metadata=_STATIC)  # the devices that share the first axis
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
+
+    def differentiable(self) -> "FiniteVolume":
+        return replace(self, backend="xla", threads=1)
+
+    def stencil(self, parameters: Parameters) -> ModelStencil:
+        maps = tuple(sorted(name for name in parameters if np.ndim(parameters[name])))
+        rules = flux_rules(self.model, self.densities, parameters.keys() - set(maps), maps)
+        return ModelStencil(self.shape, self.grid.periodic, self.model, rules, self.walls, maps)
+
+    def inputs(self, parameters: Parameters, xp: Any = np) -> dict[str, Any]:
+        """The run-time inputs of the stencil, besides the parameters."""
+        inputs = dict(zip(self.grid.axes, self.grid.centres(parameters, xp), strict=True))
+        inputs |= {spacing_key(axis): h for axis, h in enumerate(self.grid.spacing(parameters, xp))}
+        return inputs if self.mask is None else {**inputs, INSIDE: self.mask}
+
+    def bind(self, parameters: Parameters, dtype: Any) -> System:
+        values = as_values(parameters, self.inputs(parameters, jnp), dtype)
+        return _FiniteVolumeSystem(self, self.stencil(parameters), values, dtype)
+
+
+class _FiniteVolumeSystem(System):
+    def __init__(self, operator: FiniteVolume, stencil: ModelStencil, values: dict[str, Array], dtype: Any) -> None:
+        super().__init__(operator.model, values)
+        self.active = None if operator.mask is None else jnp.asarray(operator.mask)
+        self._stencil = stencil
+        self._spacing = [values[spacing_key(axis)] for axis in range(len(stencil.shape))]
+        self._weights = weights = [1 / h**2 for h in self._spacing]
+        self.kernel = self._xla = XlaKernel(stencil, values, weights)
+        if operator.backend == "native":
+            self.kernel = native.NativeKernel(stencil, values, weights, dtype, operator.threads)
+
+    def transport(self, u: Array, t: Any) -> Array:
+        return self._xla.transport(u, t)
+
+    def _steepness(self, g: Array) -> Array:
+        """Σ_axis (the larger jump of g across a cell's two faces)/h²."""
+        g, steepness = jnp.broadcast_to(g, self._stencil.shape), 0
+        for axis, weight in enumerate(self._weights):
+            jump = jnp.abs(jnp.roll(g, -1, axis) - g)
+            if not self._stencil.periodic[axis]:
+                jump = jump.at[(slice(None),) * axis + (-1,)].set(0)
+            if self.active is not None:
+                jump = jnp.where(self.active & jnp.roll(self.active, -1, axis), jump, 0)
+            steepness += weight * jnp.maximum(jump, jnp.roll(jump, 1, axis))
+        return jnp.asarray(steepness)
+
+    def _wall_bound(self, u: Array, t: Any, axis: int, upper: bool) -> Array:
+        """The Gershgorin sum of a wall's flux, [species, species]."""
+        (near, first), (far, second) = self._xla.wall_cells(u, axis, upper)
+
+        def outflow(cells: Array) -> Array:
+            points = (tuple(cells[0]), first), (tuple(cells[1]), second)
+            return stack(self._stencil.wall(axis, upper, *points, jnp.asarray(t, u.dtype)), near[0])
+
+        cells = jnp.array([near, far])
+        push = jax.linearize(outflow, cells)[1]
+        units = jnp.eye(2 * len(u), dtype=u.dtype).reshape(2 * len(u), 2, len(u), *[1] * near[0].ndim)
+        slopes = jnp.abs(jax.vmap(lambda unit: push(jnp.broadcast_to(unit, cells.shape)))(units))
+        largest = jnp.where(slopes < jnp.inf, slopes, 0).reshape(2, len(u), len(u), -1).max(axis=-1)
+        return largest.sum(axis=0).T
+
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised) -> tuple[Array, Array]:
+        entries = self._largest(linear.diffusion, u.dtype)
+        diffusion = jnp.zeros_like(entries)
+        for axis, count in enumerate(self._stencil.shape):
+            walls = [self._wall_bound(u, t, *place) for place in self._stencil.open_walls if place[0] == axis]
+            if count == 1:
+                diffusion += self._weights[axis] * sum(walls)
+            else:
+                diffusion += self._weights[axis] * (2 * entries + jnp.stack([2 * entries, *walls]).max(axis=0))
+        return diffusion, self._drift_bounds(linear, self._steepness, [1 / h for h in self._spacing], u.dtype)

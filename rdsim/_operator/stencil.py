@@ -1,0 +1,92 @@
+"""A model, its walls and its mask as the pointwise functions of a finite-volume stencil."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from rdsim._domain import Wall
+from rdsim._model import AbstractModel
+from rdsim._operator.fluxes import FluxRule, flux, side
+from rdsim_kernels.stencil import Point, Stencil, Values
+
+# Inputs besides the model's own. No user's name can contain a space.
+INSIDE = "mask inside"
+
+
+def spacing_key(axis: int) -> str:
+    return f"spacing {axis}"
+
+
+def _only_where(inside: Any, values: Sequence[Any]) -> tuple:
+    """Selects rather than multiplies: a formula may well be NaN outside the mask."""
+    return tuple(value if inside is None or value is None else jnp.where(inside > 0, value, 0) for value in values)
+
+
+@dataclass(frozen=True)
+class ModelStencil(Stencil):
+    shape: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    model: AbstractModel
+    rules: tuple[FluxRule, ...]
+    walls: tuple[Wall, ...]
+    maps: tuple[str, ...]
+
+    @property
+    def components(self) -> int:
+        return len(self.model.species)
+
+    @property
+    def open_walls(self) -> tuple[tuple[int, bool], ...]:
+        return tuple(sorted({(wall.axis, wall.upper) for wall in self.walls}))
+
+    def _position(self, values: Values) -> list[Any]:
+        return [values[axis] for axis in self.model.coordinates]
+
+    def cell(self, u: Sequence[Any], values: Values, t: Any) -> tuple[Sequence[Any], Any]:
+        terms = self.model.terms(u, values, self._position(values), t)
+        spacing = [values[spacing_key(axis)] for axis in range(len(self.shape))]
+        sides = tuple(side(*pair, spacing) for pair in zip(u, terms.transport, strict=True))
+        return _only_where(values.get(INSIDE), terms.reaction), (sides, values.get(INSIDE))
+
+    def face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
+        fluxes = [flux(rule, axis, *pair) for rule, *pair in zip(self.rules, lower[0], upper[0], strict=True)]
+        return _only_where(None if lower[1] is None else lower[1] * upper[1], fluxes)
+
+    def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
+        """Whatever is not prescribed on the wall is extrapolated to it linearly, which keeps second order."""
+        (u, values), key = first, spacing_key(axis)
+
+        def extrapolate(near: Any, far: Any) -> Any:
+            return near + _only_where(second[1].get(INSIDE), [0.5 * (near - far)])[0]
+
+        def extrapolate_input(name: str, near: Any) -> Any:
+            if name == self.model.coordinates[axis]:
+                return near + (0.5 if upper else -0.5) * values[key]
+            if name not in self.maps:
+                return near
+            # A map can jump; a coefficient must not change its sign, or vanish, on the way to the wall.
+            there = extrapolate(near, second[1][name])
+            return jnp.where(jnp.abs(there - near) <= 0.5 * jnp.abs(near), there, near)
+
+        at_wall = {name: extrapolate_input(name, near) for name, near in values.items() if name != INSIDE}
+        state = [extrapolate(*pair) for pair in zip(u, second[0], strict=True)]
+        here = [wall for wall in self.walls if (wall.axis, wall.upper) == (axis, upper)]
+        prescribed = self.model.evaluator(state, at_wall, self._position(at_wall), t)
+        for wall in here:
+            if wall.kind == "value":
+                state[wall.species] = prescribed(wall.expression) + jnp.zeros_like(u[0])
+
+        evaluate = self.model.evaluator(state, at_wall, self._position(at_wall), t)
+        half = {key: values[key] / 2}
+        inner, outer = self.cell(u, {**values, **half}, t)[1][0], self.cell(state, {**at_wall, **half}, t)[1][0]
+        fluxes: list[Any] = [None] * self.components
+        for wall in here:
+            i = wall.species
+            if wall.kind == "flux":
+                fluxes[i] = values[key] * evaluate(wall.expression)
+                continue
+            across = flux(self.rules[i], axis, *((inner[i], outer[i]) if upper else (outer[i], inner[i])))
+            fluxes[i] = None if across is None else (2 if upper else -2) * across
+        return _only_where(values.get(INSIDE), fluxes)
