@@ -23,7 +23,7 @@ _HOMES = {
     "find_turing": "_analysis",
     "fit": "_fit",
     "limit": "_limit",
-    "linear_sweep": "_sweep",
+    "linear_sweep": "_analysis",
     "load_case": "_case",
     "models": "_catalogue",
     "open_result": "_store",

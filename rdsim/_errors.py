@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -10,7 +11,12 @@ class InputError(ValueError):
 
 
 class ComputationError(RuntimeError):
-    """The input was valid, but the computation could not be finished."""
+    """The input was valid, but the computation could not be finished.
+
+    After a failed `run`, `result` holds the frames up to the failure.
+    """
+
+    result: Any = None
 
 
 class RdsimWarning(UserWarning):

@@ -2,14 +2,28 @@
 
 import atexit
 import functools
+import hashlib
 import json
 import os
+import platform
 import shutil
 import tempfile
 import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+
+@functools.cache
+def processor() -> str:
+    """A name for this kind of CPU. A home folder may be shared by unlike machines."""
+    identity = platform.node() + platform.machine()
+    with suppress(OSError), open("/proc/cpuinfo") as info:
+        first = info.read(16384).split("\n\n")[0].splitlines()
+        identity = " ".join(
+            line for line in first if line.startswith(("model", "flags", "Features", "CPU part"))
+        )
+    return hashlib.sha256(identity.encode()).hexdigest()[:12]
 
 
 def location() -> Path:

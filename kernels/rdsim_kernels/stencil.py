@@ -33,6 +33,11 @@ class Stencil(ABC):
         """The (axis, is upper) walls that have a flux. Nothing crosses the others."""
         return ()
 
+    @property
+    def reflecting(self) -> bool:
+        """Whether the flux between two equal cells is always zero, so that a mirror image can be a wall."""
+        return False
+
     @abstractmethod
     def cell(self, u: Sequence[Any], values: Values, t: Any) -> tuple[Sequence[Any], Any]:
         """The source of each component, and a pytree of whatever `face` needs from this cell."""

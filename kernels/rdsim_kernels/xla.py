@@ -32,7 +32,9 @@ class XlaKernel(Stages):
             index = count - 1 - depth if upper else depth
 
             def cut(array: Any) -> Any:
-                return _cut(array, axis, index, index + 1) if jnp.shape(array)[axis:][:1] == (count,) else array
+                return (
+                    _cut(array, axis, index, index + 1) if jnp.shape(array)[axis:][:1] == (count,) else array
+                )
 
             return jax.tree.map(cut, (tuple(u), self.values))
 

@@ -73,7 +73,8 @@ class Case:
             if self._mask_source is not None:
                 self.mask = habitat.evaluate_mask(self._mask_source, self.domain, self.parameters)
         self.maps = {
-            name: fill_outside(f"parameters.{name}", array, self.mask) for name, array in self._raw_maps.items()
+            name: fill_outside(f"parameters.{name}", array, self.mask)
+            for name, array in self._raw_maps.items()
         }
 
     def _read_initial(self, parameters: list[str]) -> None:
@@ -90,7 +91,9 @@ class Case:
         self.initial: dict[str, Any] = {
             name: value
             if is_data(value)
-            else self.scope.pointwise(f"initial.{name}", formula(f"initial.{name}", value), allowed, noise=True)
+            else self.scope.pointwise(
+                f"initial.{name}", formula(f"initial.{name}", value), allowed, noise=True
+            )
             for name, value in self._document["initial"].items()
         }
 
@@ -143,7 +146,9 @@ class Case:
             elif node is not None or name in self.maps:
                 raise InputError(f"{key}: '{name}' varies in space or time. Vary a number in its expression.")
             elif name not in self.parameters:
-                raise InputError(f"{key}: the case has no parameter '{name}'. {nearest(name, self.parameters)}")
+                raise InputError(
+                    f"{key}: the case has no parameter '{name}'. {nearest(name, self.parameters)}"
+                )
         return self.changed(fixed) if fixed else self
 
     def at(self, values: Mapping[str, float], seed: int | None = None) -> "Case":
@@ -152,7 +157,10 @@ class Case:
         numbers = {name: float(value) for name, value in values.items()}
         moved.parameters = {**self.parameters, **numbers}
         moved._overrides = {**self._overrides, **numbers}
-        moved._document = {**self._document, "parameters": {**self._document.get("parameters", {}), **numbers}}
+        moved._document = {
+            **self._document,
+            "parameters": {**self._document.get("parameters", {}), **numbers},
+        }
         if seed is not None:
             moved.solver = msgspec.structs.replace(self.solver, seed=int(seed))
             moved._overrides["solver.seed"] = int(seed)

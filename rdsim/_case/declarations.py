@@ -57,7 +57,9 @@ def declare(document: Mapping[str, Any], coordinates: tuple[str, ...]) -> Declar
         raise InputError(f"equations: found {len(species)} species; the limit is {_limits.SPECIES}.")
     typed = [document.get(key) for key in ("equations", "definitions", "parameters", "initial", "boundary")]
     if (length := sum(len(text) for section in typed for text in _texts(section))) > _limits.EXPRESSION_TEXT:
-        raise InputError(f"case: expressions total {length:,} characters; the limit is {_limits.EXPRESSION_TEXT:,}.")
+        raise InputError(
+            f"case: expressions total {length:,} characters; the limit is {_limits.EXPRESSION_TEXT:,}."
+        )
     _check_names({"equations": species, "parameters": parameters, "definitions": definitions}, coordinates)
 
     maps = [name for name, value in parameters.items() if is_data(value)]

@@ -102,7 +102,9 @@ def _inherit(base: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     # A name that the user declares is theirs, even where the catalogue used it for something else.
     for section, other in (("parameters", "definitions"), ("definitions", "parameters")):
         taken = given.get(other, {}).keys() - given.get(section, {}).keys()
-        merged[section] = {name: value for name, value in merged.get(section, {}).items() if name not in taken}
+        merged[section] = {
+            name: value for name, value in merged.get(section, {}).items() if name not in taken
+        }
     return merged
 
 
@@ -156,7 +158,9 @@ def resolve(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
     """The whole document. A catalogue model is spelled out, so that a stored case stands by itself."""
     document = _checked({**given, **({"model": overrides["model"]} if "model" in overrides else {})})
     if ("model" in document) == bool(document.get("equations")):
-        raise InputError('case: give either model = "…" or [equations], and not both. `rdsim models` lists models.')
+        raise InputError(
+            'case: give either model = "…" or [equations], and not both. `rdsim models` lists models.'
+        )
     if document.get("domain") and document.get("network"):
         raise InputError("network: [network] takes the place of [domain]. Remove one of them.")
     base: dict[str, Any] = {}

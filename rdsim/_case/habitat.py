@@ -23,7 +23,9 @@ _DEFAULT_CELLS = {1: 256, 2: 128, 3: 32}
 def grid_axes(section: GridSection) -> tuple[str, ...]:
     axes = tuple(axis for axis in "xyz" if getattr(section, axis) is not None)
     if not axes or axes != tuple("xyz"[: len(axes)]):
-        raise InputError(f"domain: give x, or x and y, or x, y and z, such as x = [0, 1]; found {list(axes)}.")
+        raise InputError(
+            f"domain: give x, or x and y, or x, y and z, such as x = [0, 1]; found {list(axes)}."
+        )
     return axes
 
 
@@ -51,7 +53,9 @@ def build_grid(section: GridSection, scope: Scope, parameters: Collection[str]) 
 def check_extent(grid: Grid, parameters: Mapping[str, float]) -> None:
     for axis, (low, high) in zip(grid.axes, grid.extent(parameters), strict=True):
         if not (low < high and math.isfinite(high - low)):
-            raise InputError(f"domain.{axis}: expected finite bounds, the lower first; found [{low}, {high}].")
+            raise InputError(
+                f"domain.{axis}: expected finite bounds, the lower first; found [{low}, {high}]."
+            )
 
 
 def read_mask(value: Any, grid: Grid, scope: Scope, parameters: Collection[str]) -> Node | np.ndarray:
@@ -72,7 +76,9 @@ def evaluate_mask(source: Node | np.ndarray, grid: Grid, parameters: Mapping[str
         centres = dict(zip(grid.axes, grid.centres(parameters), strict=True))
         values = np.broadcast_to(evaluate(source, {**parameters, **centres}), grid.shape)
         if not np.isin(values, (0, 1)).all():
-            raise InputError('domain.mask: expected a condition that is true inside, such as "x^2 + y^2 < 1".')
+            raise InputError(
+                'domain.mask: expected a condition that is true inside, such as "x^2 + y^2 < 1".'
+            )
         source = values == 1
     if not source.any():
         raise InputError("domain.mask: the mask is empty; no cell centre lies inside it.")

@@ -77,7 +77,9 @@ def initial_state(case: Case, rows: range | None = None, equilibrium: np.ndarray
     values = case.values
     if needed := equilibrium_names(case):
         if 0 < len(case.defaulted) < len(case.species):
-            warn(f"[initial] leaves out {', '.join(case.defaulted)}: starting at the equilibrium, with 1% noise.")
+            warn(
+                f"[initial] leaves out {', '.join(case.defaulted)}: starting at the equilibrium, with 1% noise."
+            )
         if equilibrium is None:
             equilibrium = reference_equilibrium(case.model, typical_parameters(case))
         named = dict(zip((f"{name}_eq" for name in case.species), equilibrium, strict=True))

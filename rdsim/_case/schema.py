@@ -111,13 +111,17 @@ def convert(section: str, table: Any, schema: type[Section]) -> Section:
     prefix = f"{section}." if section else ""
     fields = schema.__struct_fields__
     if not isinstance(table, Mapping):
-        raise InputError(f"{section}: expected a table with keys from {', '.join(fields)}; found {table!r:.80}.")
+        raise InputError(
+            f"{section}: expected a table with keys from {', '.join(fields)}; found {table!r:.80}."
+        )
     for key in table:
         if key not in fields:
             advice = f"It belongs in [{_HOMES[key]}]." if key in _HOMES else nearest(str(key), fields)
             raise InputError(f"{prefix}{key!s:.80}: unknown key. {advice}")
     try:
-        checked = msgspec.convert({key: _unquote(value) for key, value in table.items()}, schema, strict=False)
+        checked = msgspec.convert(
+            {key: _unquote(value) for key, value in table.items()}, schema, strict=False
+        )
     except msgspec.ValidationError as error:
         problem, _, path = str(error).partition(" - at ")
         located = re.search(r"\$\.(\w+)", path)

@@ -15,7 +15,9 @@ from rdsim._machine import require_memory
 
 def is_data(value: Any) -> bool:
     """Whether the value is an array or names a file, rather than being a number or an expression."""
-    return isinstance(value, Mapping | list | tuple) or names_file(value) or len(getattr(value, "shape", ())) > 0
+    return (
+        isinstance(value, Mapping | list | tuple) or names_file(value) or len(getattr(value, "shape", ())) > 0
+    )
 
 
 def formula(key: str, value: Any) -> str:
@@ -48,7 +50,9 @@ def read_data(key: str, value: Any, domain: Domain) -> np.ndarray:
     if array is None:
         raise InputError(f"{key}: expected a rectangular array of real numbers; found {value!r:.80}.")
     if array.shape != domain.shape:
-        raise InputError(f"{key}: the array has shape {array.shape}, but the domain has shape {domain.shape}.")
+        raise InputError(
+            f"{key}: the array has shape {array.shape}, but the domain has shape {domain.shape}."
+        )
     return array
 
 

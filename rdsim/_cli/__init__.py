@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import click
 
 from rdsim import __version__
-from rdsim._cli import commands
+from rdsim._cli import commands, startup
 from rdsim._errors import ComputationError, InputError
 
 
@@ -34,7 +34,8 @@ def _terminate(*_: Any) -> NoReturn:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"warning: {message}", err=True)
+    if not startup.repair_cache(str(message)):
+        click.echo(f"warning: {message}", err=True)
 
 
 def execute(arguments: Sequence[str] | None = None) -> int:
@@ -60,4 +61,5 @@ def execute(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
+    startup.configure()
     sys.exit(execute())

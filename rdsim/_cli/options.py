@@ -45,6 +45,11 @@ def common(command: Command) -> Command:
     )(command)
 
 
+device_option = click.option(
+    "--device", type=click.Choice(["cpu", "gpu"]), help="Where to compute.  [default: a GPU if there is one]"
+)
+
+
 def _plain(value: Any) -> Any:
     """Strict JSON has no NaN or infinity: they become null."""
     if hasattr(value, "tolist"):

@@ -42,7 +42,9 @@ class Grid:
     def centres(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
         """One array per axis, shaped to broadcast over the grid."""
         centres = []
-        for axis, ((low, high), count) in enumerate(zip(self.extent(parameters, xp), self.shape, strict=True)):
+        for axis, ((low, high), count) in enumerate(
+            zip(self.extent(parameters, xp), self.shape, strict=True)
+        ):
             along = low + (xp.arange(count) + 0.5) * ((high - low) / count)
             centres.append(along.reshape([-1 if other == axis else 1 for other in range(len(self.shape))]))
         return centres

@@ -75,7 +75,9 @@ class Parser:
 
     def _fail(self, problem: str, token: Token, remedy: str = "") -> NoReturn:
         start, stop = max(token.position - 40, 0), token.position + 40
-        excerpt = "…" * (start > 0) + " ".join(self._text[start:stop].split()) + "…" * (stop < len(self._text))
+        excerpt = (
+            "…" * (start > 0) + " ".join(self._text[start:stop].split()) + "…" * (stop < len(self._text))
+        )
         place = f"at character {token.position + 1} of {excerpt!r}"
         raise InputError(f"{self._key}: {problem} {place}. {remedy}".rstrip())
 

@@ -26,7 +26,9 @@ class EdgeList(NamedTuple):
 def from_rows(key: str, rows: Any, species: Sequence[str]) -> EdgeList:
     """Rows [i, j] or [i, j, weight]."""
     try:
-        padded = np.array([[*row, 1.0] if len(row) == 2 else row for row in rows], float).reshape(len(rows), 3)
+        padded = np.array([[*row, 1.0] if len(row) == 2 else row for row in rows], float).reshape(
+            len(rows), 3
+        )
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{key}: each edge is [i, j] or [i, j, weight], such as [[0, 1], [1, 2]].") from None
     return EdgeList(padded[:, :2], np.tile(padded[:, 2], (len(species), 1)))
@@ -37,7 +39,9 @@ def from_matrix(key: str, matrix: Any, species: Sequence[str]) -> EdgeList:
     from scipy import sparse
 
     if matrix.shape[0] != matrix.shape[-1] or matrix.ndim != 2 or matrix.shape[0] > _limits.PATCHES:
-        raise InputError(f"{key}: expected a square matrix of up to {_limits.PATCHES:,} rows; found {matrix.shape}.")
+        raise InputError(
+            f"{key}: expected a square matrix of up to {_limits.PATCHES:,} rows; found {matrix.shape}."
+        )
     matrix = sparse.csr_array(matrix, dtype=float)
     if (matrix != matrix.T).nnz:
         raise InputError(f"{key}: the matrix is not symmetric. Edges are undirected; use A + A.T.")

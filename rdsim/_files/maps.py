@@ -42,7 +42,9 @@ def read_array(key: str, path: Path) -> np.ndarray:
     except (OSError, ValueError, EOFError):
         array = None
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
-        raise InputError(f"{key}: '{path}' is not a whole .npy array of real numbers. Pickles are never read.")
+        raise InputError(
+            f"{key}: '{path}' is not a whole .npy array of real numbers. Pickles are never read."
+        )
     return np.array(array, dtype=float)
 
 
@@ -123,7 +125,9 @@ def _resample(array: np.ndarray, shape: tuple[int, ...], method: str) -> np.ndar
         position = np.clip(position - 0.5, 0, have - 1)
         below = position.astype(int)
         weight = (position - below).reshape([-1 if other == axis else 1 for other in range(len(shape))])
-        array = (1 - weight) * array.take(below, axis) + weight * array.take(np.ceil(position).astype(int), axis)
+        array = (1 - weight) * array.take(below, axis) + weight * array.take(
+            np.ceil(position).astype(int), axis
+        )
     return array
 
 

@@ -66,7 +66,9 @@ class Table:
         if any("." in cell and _is_numeric(cell) for _, cells in self.rows for cell in cells):
             self.fail(f"'{example}' has a comma, and other numbers a point. Use one decimal mark.", line)
         if self.delimiter != ";" and all(_GROUPED.fullmatch(cell) for _, cell in marked):
-            self.fail(f"the comma in '{example}' could mark decimals or thousands. Use a decimal point.", line)
+            self.fail(
+                f"the comma in '{example}' could mark decimals or thousands. Use a decimal point.", line
+            )
 
     def numbers(self, column: int, allow_missing: bool = False) -> np.ndarray:
         """One column's values. Missing ones are NaN, or an error."""
@@ -131,7 +133,9 @@ def read_table(key: str, path: Path) -> Table:
     table.rows = [(line, cells[first:stop]) for line, cells in body]
     if before:
         line, headings = before[-1][0], before[-1][1][first:stop]
-        if len(headings) == table.width and sum(map(bool, headings)) >= max(table.width - 1, min(table.width, 2)):
+        if len(headings) == table.width and sum(map(bool, headings)) >= max(
+            table.width - 1, min(table.width, 2)
+        ):
             if any(map(_is_numeric, headings)):
                 table.fail("this line mixes numbers and text, so it is neither a header nor data.", line)
             table.header = headings

@@ -52,7 +52,9 @@ def read_text(key: str, path: Path, limit: int) -> str:
         if encoding != "utf-8" or b"\0" in data:
             raise InputError(f"{key}: '{path}' is not a text file. Save it as UTF-8.") from None
         line = data.count(b"\n", 0, error.start) + 1
-        warn(f"'{path}' is not UTF-8 (line {line}) and was read as Windows-1252. Save it as UTF-8 to be sure.")
+        warn(
+            f"'{path}' is not UTF-8 (line {line}) and was read as Windows-1252. Save it as UTF-8 to be sure."
+        )
         text = data.decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 

@@ -83,7 +83,9 @@ class AbstractModel(ABC):
         """∂b/∂u, [axis, species, species], with no axes if the model has no drift."""
 
         def drift(state: Array) -> Array:
-            drifts = [transport.drift for transport in self.terms(*self._uniform(state, parameters)).transport]
+            drifts = [
+                transport.drift for transport in self.terms(*self._uniform(state, parameters)).transport
+            ]
             axes = max(map(len, drifts))
             rows = [[b[axis] if axis < len(b) else None for b in drifts] for axis in range(axes)]
             return jnp.array([stack(row, u[0]) for row in rows], u.dtype).reshape(axes, len(u))
@@ -105,7 +107,9 @@ class AbstractModel(ABC):
             diffusion.append(
                 [
                     _diffusion_entry(value, derivative, i == j)
-                    for i, (value, derivative) in enumerate(zip(terms.transport, slope.transport, strict=True))
+                    for i, (value, derivative) in enumerate(
+                        zip(terms.transport, slope.transport, strict=True)
+                    )
                 ]
             )
         return Linearised(terms, slopes, diffusion)

@@ -120,7 +120,9 @@ class CodedModel(AbstractModel):
             return self.terms(u, {key: named[key] for key in keys}, x, named["t"])
 
         traced, shapes = jax.make_jaxpr(terms, return_shape=True)(*[1.0] * len(names))
-        sources = {id(given): frozenset([name]) for name, given in zip(names, traced.jaxpr.invars, strict=True)}
+        sources = {
+            id(given): frozenset([name]) for name, given in zip(names, traced.jaxpr.invars, strict=True)
+        }
         for equation in traced.jaxpr.eqns:
             used = frozenset().union(*(sources.get(id(variable), ()) for variable in equation.invars))
             sources.update(dict.fromkeys(map(id, equation.outvars), used))

@@ -68,7 +68,9 @@ class Lowering:
             else:
                 taxis.append((self._guard(factor), self._guard(target)))
         components = tuple(drift.get(axis) for axis in range(max(drift, default=-1) + 1))
-        return reaction, Transport(potential and self._guard(potential), diffusivity, tuple(taxis), components)
+        return reaction, Transport(
+            potential and self._guard(potential), diffusivity, tuple(taxis), components
+        )
 
     def _fail(self, problem: str) -> NoReturn:
         raise InputError(f"{self._key}: {problem}")
@@ -130,7 +132,9 @@ class Lowering:
         if kind == "vector":
             if not 1 <= len(arguments) <= 3 or dimension not in (0, len(arguments)):
                 self._fail(f"a vector has {len(arguments)} components, but the domain is {dimension}D.")
-            return _Form(True, {("component", i): part for i, part in enumerate(arguments) if part is not ZERO})
+            return _Form(
+                True, {("component", i): part for i, part in enumerate(arguments) if part is not ZERO}
+            )
         axis = "xyz".index(kind[1])
         if 0 < dimension <= axis:
             self._fail(f"{kind}(…) needs a {kind[1]} axis, but the domain is {dimension}D.")

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -61,13 +61,20 @@ class System(ABC):
         """Bounds [species, species] on the norms of the Jacobian's blocks, for diffusion and for drift."""
 
     def _arguments(self, u: Array, t: Any) -> tuple:
-        return tuple(u), self.values, [self.values[x] for x in self.model.coordinates], jnp.asarray(t, u.dtype)
+        return (
+            tuple(u),
+            self.values,
+            [self.values[x] for x in self.model.coordinates],
+            jnp.asarray(t, u.dtype),
+        )
 
-    def _where_active(self, array: Array) -> Array:
-        return array if self.active is None else jnp.where(jnp.broadcast_to(self.active, array.shape), array, 0)
+    def where_active(self, array: Array) -> Array:
+        return (
+            array if self.active is None else jnp.where(jnp.broadcast_to(self.active, array.shape), array, 0)
+        )
 
     def reaction(self, u: Array, t: Any) -> Array:
-        return self._where_active(stack(self.model.terms(*self._arguments(u, t)).reaction, u[0]))
+        return self.where_active(stack(self.model.terms(*self._arguments(u, t)).reaction, u[0]))
 
     def linearise(self, u: Array, t: Any) -> Linearised:
         return self.model.linearise(*self._arguments(u, t))
@@ -75,7 +82,11 @@ class System(ABC):
     def reaction_jacobian(self, u: Array, t: Any) -> Array:
         """[species, species, *cells]"""
         columns = [stack(slope.reaction, u[0]) for slope in self.linearise(u, t).slopes]
-        return self._where_active(jnp.stack(columns, axis=1))
+        return self.where_active(jnp.stack(columns, axis=1))
+
+    def uniform_solver(self, u: Array, t: Any, scale: Array) -> Callable[[Array], Array]:
+        """b → (I − scale·L)⁻¹ b, for a constant-coefficient L near the Jacobian. Spectral systems only."""
+        raise NotImplementedError
 
     def unknowns(self, u: Array) -> Any:
         return u.size if self.active is None else len(u) * jnp.maximum(self.active.sum(), 1)
@@ -89,7 +100,9 @@ class System(ABC):
         def largest(entry: Any) -> Array:
             size = jnp.abs(jnp.asarray(0 if entry is None else entry, dtype))
             keep = size < jnp.inf
-            return jnp.where(keep if self.active is None or not size.ndim else keep & self.active, size, 0).max()
+            return jnp.where(
+                keep if self.active is None or not size.ndim else keep & self.active, size, 0
+            ).max()
 
         return jnp.array([[largest(entry) for entry in column] for column in columns]).T
 
@@ -106,7 +119,9 @@ class System(ABC):
         def entry(value: Any, slope: Any) -> Any:
             pairs = zip(value.taxis, slope.taxis, strict=True)
             parts = [jnp.abs(c) * steepness(g) for (_, g), (c, _) in pairs if jnp.ndim(g)]
-            return sum(parts) + sum(jnp.abs(b) * k for b, k in zip(slope.drift, reach, strict=False) if b is not None)
+            return sum(parts) + sum(
+                jnp.abs(b) * k for b, k in zip(slope.drift, reach, strict=False) if b is not None
+            )
 
         columns = [list(map(entry, linear.terms.transport, slope.transport)) for slope in linear.slopes]
         return self._largest(columns, dtype)
@@ -130,6 +145,10 @@ class Operator(ABC):
     @abstractmethod
     def bind(self, parameters: Parameters, dtype: Any) -> System:
         """`parameters` are the scalars and maps of `Case.values`."""
+
+    def place(self, device: Any, state: Any, values: Parameters) -> tuple[Array, "Operator", Parameters]:
+        """A copy of the state, this operator and the parameters, moved to where they are computed."""
+        return jax.device_put(state, device, may_alias=False), *jax.device_put((self, values), device)
 
     def differentiable(self) -> "Operator":
         """The same operator on the XLA back end."""

@@ -11,7 +11,9 @@ from rdsim._errors import InputError, warn
 from rdsim._operator.base import Operator
 from rdsim._operator.finite_volume import FiniteVolume
 from rdsim._operator.patches import Kinetics, Patches
+from rdsim._operator.spectral import Spectral, grid_axes
 from rdsim_kernels import native
+from rdsim_kernels.transforms import prefers_dense
 
 _announced: set[str] = set()
 
@@ -36,26 +38,70 @@ def _on_cpu(operator: FiniteVolume, case: Case, threads: int | None) -> FiniteVo
         native.load(operator.stencil(values), {**values, **operator.inputs(values)}, case.solver.dtype)
     except native.Unavailable as reason:
         if case.solver.backend == "native":
-            raise InputError(f'solver.backend: "native" cannot be used, because {reason}. Use "xla".') from None
+            raise InputError(
+                f'solver.backend: "native" cannot be used, because {reason}. Use "xla".'
+            ) from None
         _say_once(f"Running on the slower XLA back end, because {reason}.")
         return operator
     return replace(operator, backend="native", threads=threads or thread_count())
 
 
+def _check_spectral(case: Case) -> None:
+    obstacles = {
+        "a mask": case.mask is not None,
+        "a [boundary] section": bool(case.walls),
+        "a network": isinstance(case.domain, Network),
+        f"the {case.solver.backend} back end": case.solver.backend in ("native", "pallas"),
+        "more than one shard": case.solver.shards > 1,
+    }
+    for obstacle, present in obstacles.items():
+        if present:
+            raise InputError(
+                f'solver.space: "spectral" cannot work with {obstacle}. Use space = "finite-volume".'
+            )
+
+
+def dense_axes(case: Case, device: Any) -> tuple[bool, ...]:
+    """For a spectral grid, the axes on which matrix products are quicker than FFTs."""
+    grid = case.domain
+    if not isinstance(grid, Grid) or case.solver.space != "spectral":
+        return ()
+    axes = grid_axes(grid, [False] * len(grid.shape))
+    return tuple(prefers_dense(axis, grid.shape, case.solver.dtype, device) for axis in axes)
+
+
 def build_operator(
-    case: Case, densities: Sequence[bool] | None = None, device: Any = None, threads: int | None = None
+    case: Case,
+    densities: Sequence[bool] | None = None,
+    device: Any = None,
+    threads: int | None = None,
+    dense: Sequence[bool] | None = None,
 ) -> Operator:
     """With no `device` the operator is plain JAX; with one, it uses the fastest back end for that device.
 
     `densities` marks the species whose sign the fluxes preserve; by default, those that the case declares.
     """
-    flags = tuple(name in (case.densities or ()) for name in case.species) if densities is None else tuple(densities)
-    domain = case.domain
-    if isinstance(domain, Network):
-        return Patches(case.model, flags, domain.edges, domain.weights, ~domain.fixed)
+    flags = (
+        tuple(name in (case.densities or ()) for name in case.species)
+        if densities is None
+        else tuple(densities)
+    )
+    domain, solver = case.domain, case.solver
+    if solver.space == "spectral":
+        _check_spectral(case)
+    elif solver.dealias:
+        raise InputError(
+            'solver.dealias: only space = "spectral" has aliasing to remove. Leave this key out.'
+        )
     if not isinstance(domain, Grid):
+        if solver.backend in ("native", "pallas") or solver.shards > 1:
+            raise InputError('solver: networks and ODEs run on one device, with backend = "xla".')
+        if isinstance(domain, Network):
+            return Patches(case.model, flags, domain.edges, domain.weights, ~domain.fixed)
         return Kinetics(case.model, flags)
+    if solver.space == "spectral":
+        return Spectral(case.model, domain, flags, tuple(dense or dense_axes(case, device)), solver.dealias)
     operator = FiniteVolume(case.model, domain, case.walls, flags, case.mask)
-    if device is None or case.solver.backend == "xla":
+    if device is None or solver.backend == "xla":
         return operator
     return _on_cpu(operator, case, threads)

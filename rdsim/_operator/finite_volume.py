@@ -56,7 +56,9 @@ class FiniteVolume(Operator):
 
 
 class _FiniteVolumeSystem(System):
-    def __init__(self, operator: FiniteVolume, stencil: ModelStencil, values: dict[str, Array], dtype: Any) -> None:
+    def __init__(
+        self, operator: FiniteVolume, stencil: ModelStencil, values: dict[str, Array], dtype: Any
+    ) -> None:
         super().__init__(operator.model, values)
         self.active = None if operator.mask is None else jnp.asarray(operator.mask)
         self._stencil = stencil
@@ -104,5 +106,7 @@ class _FiniteVolumeSystem(System):
             if count == 1:
                 diffusion += self._weights[axis] * sum(walls)
             else:
-                diffusion += self._weights[axis] * (2 * entries + jnp.stack([2 * entries, *walls]).max(axis=0))
+                diffusion += self._weights[axis] * (
+                    2 * entries + jnp.stack([2 * entries, *walls]).max(axis=0)
+                )
         return diffusion, self._drift_bounds(linear, self._steepness, [1 / h for h in self._spacing], u.dtype)

@@ -19,13 +19,17 @@ class FluxRule(NamedTuple):
 
     density: bool  # keep it from flowing out of an empty cell
     layered: bool  # its diffusivity varies with position alone
+    drifts: bool
 
 
-def flux_rules(model: AbstractModel, densities: Sequence[bool], scalars: Iterable[str], maps: Iterable[str]) -> tuple[FluxRule, ...]:
+def flux_rules(
+    model: AbstractModel, densities: Sequence[bool], scalars: Iterable[str], maps: Iterable[str]
+) -> tuple[FluxRule, ...]:
     spatial = {*maps, *model.coordinates}
-    needs = [transport.diffusivity or set() for transport in model.dependencies([*scalars, *maps]).transport]
+    transports = model.dependencies([*scalars, *maps]).transport
+    needs = [transport.diffusivity or set() for transport in transports]
     layered = [bool(names & spatial) and not names & set(model.species) for names in needs]
-    return tuple(map(FluxRule, densities, layered))
+    return tuple(map(FluxRule, densities, layered, (bool(transport.drift) for transport in transports)))
 
 
 class Side(NamedTuple):

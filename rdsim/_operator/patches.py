@@ -64,7 +64,9 @@ class Patches(Operator):
 
 class _PatchSystem(System):
     def __init__(self, operator: Patches, parameters: Parameters, dtype: Any) -> None:
-        super().__init__(operator.model, as_values(parameters, {"patch": jnp.arange(len(operator.free))}, dtype))
+        super().__init__(
+            operator.model, as_values(parameters, {"patch": jnp.arange(len(operator.free))}, dtype)
+        )
         maps = [name for name in parameters if jnp.ndim(parameters[name])]
         self._rules = flux_rules(self.model, operator.densities, parameters.keys() - set(maps), maps)
         self._ends = tuple(jnp.asarray(operator.edges).T)
@@ -85,8 +87,10 @@ class _PatchSystem(System):
         for rule, weights, own, transport in zip(self._rules, self._weights, u, transports, strict=True):
             patches = side(own, transport, ())
             along = flux(rule, 0, jax.tree.map(self._at(0), patches), jax.tree.map(self._at(1), patches))
-            rates.append(jnp.zeros_like(own) if along is None else self._collect(-weights * along, weights * along))
-        return self._where_active(jnp.stack(rates))
+            rates.append(
+                jnp.zeros_like(own) if along is None else self._collect(-weights * along, weights * along)
+            )
+        return self.where_active(jnp.stack(rates))
 
     def _transport_bounds(self, u: Array, t: Any, linear: Linearised) -> tuple[Array, Array]:
         degrees = jnp.stack([self._collect(weights, weights).max() for weights in self._weights])

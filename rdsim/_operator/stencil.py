@@ -21,7 +21,9 @@ def spacing_key(axis: int) -> str:
 
 def _only_where(inside: Any, values: Sequence[Any]) -> tuple:
     """Selects rather than multiplies: a formula may well be NaN outside the mask."""
-    return tuple(value if inside is None or value is None else jnp.where(inside > 0, value, 0) for value in values)
+    return tuple(
+        value if inside is None or value is None else jnp.where(inside > 0, value, 0) for value in values
+    )
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class ModelStencil(Stencil):
     @property
     def open_walls(self) -> tuple[tuple[int, bool], ...]:
         return tuple(sorted({(wall.axis, wall.upper) for wall in self.walls}))
+
+    @property
+    def reflecting(self) -> bool:
+        return not any(rule.drifts for rule in self.rules)
 
     def _position(self, values: Values) -> list[Any]:
         return [values[axis] for axis in self.model.coordinates]
@@ -80,7 +86,10 @@ class ModelStencil(Stencil):
 
         evaluate = self.model.evaluator(state, at_wall, self._position(at_wall), t)
         half = {key: values[key] / 2}
-        inner, outer = self.cell(u, {**values, **half}, t)[1][0], self.cell(state, {**at_wall, **half}, t)[1][0]
+        inner, outer = (
+            self.cell(u, {**values, **half}, t)[1][0],
+            self.cell(state, {**at_wall, **half}, t)[1][0],
+        )
         fluxes: list[Any] = [None] * self.components
         for wall in here:
             i = wall.species

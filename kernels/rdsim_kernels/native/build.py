@@ -1,15 +1,12 @@
 """Compiles a kernel on first use, and caches it by source, compiler, flags and CPU."""
 
 import ctypes
-import functools
 import hashlib
 import os
-import platform
 import shlex
 import shutil
 import subprocess
 import tempfile
-from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -20,7 +17,8 @@ _HERE = Path(__file__).parent
 _FIXED = ("sweep.c", "team.c", "handlers.c")
 _COMMON = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-pthread", "-fno-math-errno", "-fno-trapping-math"]
 _CHOICES = [  # the first set that the compiler takes
-    ["-march=native", "-fopenmp-simd", "-DVECTOR_MATH", "-lmvec", "-lm"],
+    # Skylake's tuning keeps loaded values in registers, which is quicker on Zen too.
+    ["-march=native", "-mtune=skylake", "-fopenmp-simd", "-DVECTOR_MATH", "-lmvec", "-lm"],
     ["-march=native", "-fopenmp-simd", "-lm"],
     ["-lm"],
 ]
@@ -36,16 +34,9 @@ def find_compiler() -> list[str]:
     for command in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if found := shutil.which(command[0]):
             return [found, *command[1:]]
-    raise Unavailable(f"the C compiler '{chosen[0]}' (CC) was not found" if chosen else "no C compiler was found")
-
-
-@functools.cache
-def processor() -> str:
-    """What `-march=native` depends on. A home folder may be shared by unlike machines."""
-    with suppress(OSError), open("/proc/cpuinfo") as info:
-        first = info.read(16384).split("\n\n")[0].splitlines()
-        return " ".join(line for line in first if line.startswith(("model", "flags", "Features", "CPU part")))
-    return platform.node() + platform.machine()
+    raise Unavailable(
+        f"the C compiler '{chosen[0]}' (CC) was not found" if chosen else "no C compiler was found"
+    )
 
 
 def _digest(data: bytes) -> str:
@@ -62,7 +53,9 @@ def _compile(source: str, compiler: list[str], folder: Path, key: str) -> Path:
             if done.returncode == 0:
                 built = Path(work, "kernel.so")
                 return built.replace(folder / f"{key}-{_digest(built.read_bytes())}.so")
-    reasons = [line for line in done.stderr.splitlines() if "error" in line] or [f"exit code {done.returncode}"]
+    reasons = [line for line in done.stderr.splitlines() if "error" in line] or [
+        f"exit code {done.returncode}"
+    ]
     raise Unavailable(f"the C compiler {compiler[0]} failed ({reasons[0].strip()})")
 
 
@@ -76,10 +69,20 @@ def build(generated: str) -> tuple[str, ctypes.CDLL]:
     source = generated + "".join((_HERE / name).read_text(encoding="utf-8") for name in _FIXED)
     try:
         status = os.stat(compiler[0])
-        identity = (compiler, status.st_size, status.st_mtime, _COMMON, _CHOICES, processor(), jax.__version__)
+        identity = (
+            compiler,
+            status.st_size,
+            status.st_mtime,
+            _COMMON,
+            _CHOICES,
+            cache.processor(),
+            jax.__version__,
+        )
         key = _digest((source + repr(identity)).encode() + (_HERE / "prelude.c").read_bytes())
         folder = cache.folder("kernels")
-        whole = (path for path in folder.glob(f"{key}-*.so") if path.stem.endswith(_digest(path.read_bytes())))
+        whole = (
+            path for path in folder.glob(f"{key}-*.so") if path.stem.endswith(_digest(path.read_bytes()))
+        )
         return key, ctypes.CDLL(str(next(whole, None) or _compile(source, compiler, folder, key)))
     except OSError as error:
         raise Unavailable(f"the kernel could not be built or loaded ({error})") from None

@@ -71,7 +71,9 @@ def _function(signature: str, body: str) -> str:
 
 
 def _switch(signature: str, bodies: Mapping[int, str]) -> str:
-    return _function(signature, "".join(f"  if (which == {i}) {{\n{body}  }}\n" for i, body in bodies.items()))
+    return _function(
+        signature, "".join(f"  if (which == {i}) {{\n{body}  }}\n" for i, body in bodies.items())
+    )
 
 
 def emit(stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype: Any) -> Source:
@@ -94,21 +96,29 @@ def emit(stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype:
     kept = list(dict.fromkeys(q for q in jax.tree.leaves(shared) if graph.nodes[q].varies >= SPACE))
 
     def side(array: str) -> Any:
-        return jax.tree.map(lambda q: graph.input(f"{array}[{kept.index(q)}]", STATE) if q in kept else q, shared)
+        return jax.tree.map(
+            lambda q: graph.input(f"{array}[{kept.index(q)}]", STATE) if q in kept else q, shared
+        )
 
     faces = {}
     for axis, slot in enumerate(axes):
-        traced = graph.trace(lambda *pair, axis=axis: stencil.face(axis, *pair), dtype, side("lo"), side("hi"))
+        traced = graph.trace(
+            lambda *pair, axis=axis: stencil.face(axis, *pair), dtype, side("lo"), side("hi")
+        )
         faces[slot] = writer.body(fluxes(traced), "face")
 
     def point(number: int) -> tuple:
         slots = [writer.statics.setdefault(node, len(writer.statics)) for node in raw]
-        there = {name: graph.input(f"m{number}[{slot}]", STATE) for name, slot in zip(fields, slots, strict=True)}
+        there = {
+            name: graph.input(f"m{number}[{slot}]", STATE) for name, slot in zip(fields, slots, strict=True)
+        }
         return inputs(f"u{number}", stencil.components, STATE), {**named, **there}
 
     walls = {}
     for place in stencil.open_walls:
-        traced = graph.trace(lambda *rest, place=place: stencil.wall(*place, *rest), dtype, point(0), point(1), t)
+        traced = graph.trace(
+            lambda *rest, place=place: stencil.wall(*place, *rest), dtype, point(0), point(1), t
+        )
         walls[2 * axes[place[0]] + place[1]] = writer.body(fluxes(traced), "face")
     if len(graph.nodes) > _MOST_NODES:
         raise Unavailable(f"the model has more than {_MOST_NODES:,} operations")
@@ -118,12 +128,17 @@ def emit(stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype:
     functions = [
         _function(f"cell({given}u, const real *m, real *source, real *q)", cell),
         _switch(f"face(int which, {given}lo, const real *hi, real *flux)", faces),
-        _switch(f"wall(int which, {given}u0, const real *m0, const real *u1, const real *m1, real *flux)", walls),
+        _switch(
+            f"wall(int which, {given}u0, const real *m0, const real *u1, const real *m1, real *flux)", walls
+        ),
         _function(
             "statics(const real *scalars, const real *raw, real *m)",
             writer.body({"m": list(writer.statics)}, "once"),
         ),
-        _function("uniforms(const real *scalars, real t, real *c)", writer.body({"c": list(writer.uniforms)}, "once")),
+        _function(
+            "uniforms(const real *scalars, real t, real *c)",
+            writer.body({"c": list(writer.uniforms)}, "once"),
+        ),
     ]
     sizes = {
         **{f"N{slot}": stencil.shape[axes.index(slot)] if slot in axes else 1 for slot in range(3)},
@@ -134,6 +149,7 @@ def emit(stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype:
         "STATICS": len(writer.statics),
         "UNIFORMS": len(writer.uniforms),
         "WALLS": sum(1 << which for which in walls),
+        "REFLECTING": int(stencil.reflecting),
         "SINGLE": int(np.dtype(dtype) == np.float32),
     }
     defines = "".join(f"#define {name} {value}L\n" for name, value in sizes.items())

@@ -44,7 +44,18 @@ OPERATIONS = {
     **{name: f"{{0}} {sign} {{1}} ? (real)1 : (real)0" for name, sign in _SIGNS.items()},
     **{name: f"MATH({name})({{0}})" for name in _LIBM},
 }
-_MOVES = ("stack", "unstack", "concatenate", "split", "slice", "squeeze", "reshape", "transpose", "rev", "pad")
+_MOVES = (
+    "stack",
+    "unstack",
+    "concatenate",
+    "split",
+    "slice",
+    "squeeze",
+    "reshape",
+    "transpose",
+    "rev",
+    "pad",
+)
 _INDEXED = {"gather": [1], "scatter": [1], "dynamic_slice": range(1, 9), "dynamic_update_slice": range(2, 9)}
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_max": "max", "reduce_min": "min"}
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
@@ -93,7 +104,47 @@ class Graph:
         if operation == "div" and varies[0] & STATE and not varies[1] & STATE:
             # The reciprocal is taken once, outside the loop over cells.
             return self.apply("mul", arguments[0], self.apply("div", one, arguments[1]))
-        return self._add(Node(operation, arguments, None, reduce(int.__or__, varies)))
+        if operation in ("add", "sub") and all(kind & STATE for kind in varies):
+            merged = self._collect(operation, *arguments)
+            if merged is not None:
+                return merged
+        if operation in ("mul", "div") and any(kind & STATE for kind in varies):
+            # Constant factors are gathered in front, where they merge and then fuse with an addition.
+            (scale, rest), (other_scale, other_rest) = map(self._split, arguments)
+            scale = scale if other_scale == one else self.apply(operation, scale, other_scale)
+            if operation == "mul" and one in (rest, other_rest):
+                rest = other_rest if rest == one else rest
+            else:
+                rest = self._plain(operation, rest, other_rest)
+            return rest if scale == one else self._plain("mul", scale, rest)
+        return self._plain(operation, *arguments)
+
+    def _plain(self, operation: str, *arguments: int) -> int:
+        if operation in ("add", "mul"):
+            arguments = tuple(sorted(arguments, key=lambda index: (self.nodes[index].varies, index)))
+        varies = reduce(int.__or__, (self.nodes[argument].varies for argument in arguments))
+        return self._add(Node(operation, arguments, None, varies))
+
+    def _collect(self, operation: str, left: int, right: int) -> int | None:
+        """a (x ± b y) ± c y as a x ± (a b ± c) y, which saves a product; None if it has another form."""
+        (a, inner), (c, y) = self._split(left), self._split(right)
+        node = self.nodes[inner]
+        if node.operation not in ("add", "sub") or self._split(node.arguments[1])[1] != y:
+            return None
+        ab = self.apply("mul", a, self._split(node.arguments[1])[0])
+        factor = self.apply("add" if operation == node.operation else "sub", ab, c)
+        return self.apply(
+            node.operation, self.apply("mul", a, node.arguments[0]), self.apply("mul", factor, y)
+        )
+
+    def _split(self, index: int) -> tuple[int, int]:
+        """A value as a factor that is the same in all cells, times the rest."""
+        node = self.nodes[index]
+        if node.varies < SPACE:
+            return index, self.number(1)
+        if node.operation == "mul" and node.varies & STATE and self.nodes[node.arguments[0]].varies < SPACE:
+            return node.arguments[0], node.arguments[1]
+        return self.number(1), index
 
     def trace(self, function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
         """Applies a function of scalars to pytrees of nodes, and gives its result as a pytree of nodes."""
@@ -164,7 +215,9 @@ class Graph:
             # Moving node numbers about is the same operation as moving values.
             indices = _INDEXED.get(name, ())
             pairs = enumerate(zip(inputs, equation.invars, strict=True))
-            operands = [self._known(*pair) if i in indices else pair[0].astype(np.float32) for i, pair in pairs]
+            operands = [
+                self._known(*pair) if i in indices else pair[0].astype(np.float32) for i, pair in pairs
+            ]
             moved = _bind(equation, operands)
             if any(np.isnan(part).any() for part in jax.tree.leaves(moved)):
                 raise Unavailable("the model indexes out of bounds")

@@ -1,5 +1,6 @@
 /* Sequences of stages, tiled in time and shared among threads, and their entry points for XLA. */
 #include <string.h>
+#include <sys/mman.h>
 
 #include "xla/ffi/api/c_api.h"
 
@@ -11,7 +12,7 @@ typedef struct {
   const real *rows;  /* a recurrence's (t, sigma, a, b, c, d) per stage; or one (t, step, a, c) for all */
   Array start, work[2];
   real *scratch;
-  real *error; /* in: the threshold and the number of unknowns */
+  real *error;
 } Sequence;
 
 /* Stages write to the two work arrays in turn, ending in work[0]. */
@@ -81,6 +82,7 @@ static void run_sequence(Job *job, int rank) {
     const long depth = clamp(s->count - from, 1, most);
     run_tile(s, from, depth, first, stop, scratch);
     barrier(job);
+    if (depth == 1) continue;
     if (N0 > 1 && (stop < N0 || PERIODIC0)) close_seam(s, from, depth, stop, scratch);
     barrier(job);
   }
@@ -105,6 +107,15 @@ static int answer_metadata(XLA_FFI_CallFrame *frame) {
 /* Work arrays are spaced so that their rows fall into different cache sets than those of the state. */
 #define SPACED ((CELLS + 1023) / 1024 * 1024 + 5 * MARGIN)
 
+/* Fresh memory for a large grid costs more in page faults than several stages do. */
+static void use_huge_pages(real *array) {
+#ifdef MADV_HUGEPAGE
+  const size_t bytes = COMPONENTS * CELLS * sizeof(real), page = 4096;
+  if (array && bytes >= 8 << 20)
+    madvise((void *)(((uintptr_t)array + page - 1) / page * page), bytes - page, MADV_HUGEPAGE);
+#endif
+}
+
 /* Arguments: scalars, statics, weights, (stages, threads, depth, band), rows, and then each entry's own.
  * The first result is working memory; `workspace_size` tells how much. */
 static void launch(XLA_FFI_CallFrame *frame, Sequence *s, int work_arrays) {
@@ -117,6 +128,7 @@ static void launch(XLA_FFI_CallFrame *frame, Sequence *s, int work_arrays) {
   space += plan[1] * SCRATCH;
   for (int i = 0; i < work_arrays; i++, space += COMPONENTS * SPACED) s->work[1 - i] = (Array){space, SPACED};
   s->problem.errors = space;
+  EACH(i, 2) use_huge_pages(s->work[i].data);
   run_team(&s->job, plan[1]);
 }
 

@@ -20,7 +20,7 @@ from rdsim_kernels.stages import Gauge, Recurrence, Settled, Stages
 from rdsim_kernels.stencil import Stencil, Values
 
 _CELLS_PER_THREAD = 4096  # below this, barriers cost more than a thread saves
-_TILE_BYTES = 4 * 2**20  # a thread's share of the last-level cache
+_TILE_BYTES = 6 * 2**20  # a thread's share of the last-level cache
 
 
 class Library(NamedTuple):
@@ -60,7 +60,9 @@ def load(stencil: Stencil, values: Values, dtype: Any) -> Library:
 class NativeKernel(Stages):
     """Not differentiable: JAX refuses to differentiate a foreign call, so no gradient is silently zero."""
 
-    def __init__(self, stencil: Stencil, values: Values, weights: Sequence[Any], dtype: Any, threads: int) -> None:
+    def __init__(
+        self, stencil: Stencil, values: Values, weights: Sequence[Any], dtype: Any, threads: int
+    ) -> None:
         self._library = library = load(stencil, values, dtype)
         self._dtype, sizes, cells = dtype, library.sizes, math.prod(stencil.shape)
         self._threads = max(1, min(threads, cells // _CELLS_PER_THREAD, sizes["N0"] // 4))
@@ -68,7 +70,9 @@ class NativeKernel(Stages):
         statics = jnp.zeros(1, dtype)
         if sizes["STATICS"]:
             fields = jnp.stack([jnp.broadcast_to(values[name], stencil.shape) for name in library.fields])
-            statics = self._call("prepare", self._array(sizes["STATICS"], cells), scalars, fields.astype(dtype))
+            statics = self._call(
+                "prepare", self._array(sizes["STATICS"], cells), scalars, fields.astype(dtype)
+            )
         padded = {1: [0, 0, weights[0]], 2: [weights[0], 0, weights[-1]], 3: weights}[len(weights)]
         self._common = scalars, statics, jnp.array(padded, dtype)
 
@@ -84,7 +88,7 @@ class NativeKernel(Stages):
         sizes = self._library.sizes
         plane = sizes["N1"] * sizes["N2"] * (arrays * sizes["COMPONENTS"] + sizes["STATICS"])
         fitting = _TILE_BYTES // (plane * np.dtype(self._dtype).itemsize)
-        depth, band = 8, sizes["N0"]
+        depth, band = 2, sizes["N0"]
         if fitting < sizes["N0"] / self._threads:
             band = max(fitting // 2, 8)
             depth = min(band, 16)
@@ -94,7 +98,9 @@ class NativeKernel(Stages):
 
     def _plain(self, u: Array, count: Any, row: Sequence[Any], work_arrays: int) -> Array:
         results = self._array(self._library.workspace_size(self._threads, work_arrays)), self._array(*u.shape)
-        return self._call("plain", results, *self._common, self._plan(count, 2), jnp.array(row, u.dtype), u)[1]
+        return self._call("plain", results, *self._common, self._plan(count, 2), jnp.array(row, u.dtype), u)[
+            1
+        ]
 
     def rate(self, u: Array, t: Any) -> Array:
         return self._plain(u, 1, [t, 0, 0, 1], work_arrays=0)
@@ -106,6 +112,14 @@ class NativeKernel(Stages):
         state = self._array(*u.shape)
         results = self._array(self._library.workspace_size(self._threads, 2)), state, state, self._array()
         measure = (gauge.rtol, recurrence.step, gauge.atol, gauge.positive, gauge.size, gauge.threshold)
-        arguments = (self._plan(recurrence.count, 4), recurrence.rows, u, f, jnp.hstack(measure).astype(u.dtype))
+        arguments = (
+            self._plan(recurrence.count, 4),
+            recurrence.rows,
+            u,
+            f,
+            jnp.hstack(measure).astype(u.dtype),
+        )
         aliases = {5: 1, 6: 2}
-        return Settled(*self._call("recur", results, *self._common, *arguments, input_output_aliases=aliases)[1:])
+        return Settled(
+            *self._call("recur", results, *self._common, *arguments, input_output_aliases=aliases)[1:]
+        )

@@ -10,12 +10,14 @@
 #define CELLS (N0 * N1 * N2)
 #define MARGIN 16L /* room for a ghost cell at either end of a row, keeping rows aligned */
 #define ROW ((N2 + 2 * MARGIN - 1) / MARGIN * MARGIN)
-#define PLANE (N1 * ROW)
+/* Planes start 512 bytes apart modulo 4 KiB, so that a load is not mistaken for one of a recent store. */
+#define PAGE (4096 / (long)sizeof(real))
+#define PLANE ((N1 * ROW + PAGE * 7 / 8 - 1) / PAGE * PAGE + PAGE / 8)
 
 typedef struct {
   const real *scalars, *statics, *weights; /* statics: [STATICS][CELLS] */
   const real *base, *rate;                 /* u and f of a recurrence */
-  const real *gauge;                       /* rtol, step, atol[COMPONENTS], positive[COMPONENTS] */
+  const real *gauge;                       /* rtol, step, atol[COMPONENTS], positive[COMPONENTS], size, threshold */
   real *errors;                            /* [N0][2]: sum of squares, worst undershoot */
 } Problem;
 
@@ -24,7 +26,7 @@ typedef struct {
   long stride; /* between components */
 } Array;
 
-/* Plain:      out = a z + c F(z)
+/* Plain:      out = a z + c F(z), where a is 0 or 1
  * Recurrence: out = a z + b before + c F(base + sigma z) + d rate */
 typedef struct {
   Array z, before, out;
@@ -112,13 +114,14 @@ static __attribute__((noinline)) void add_walls(int recurrence, const Context *x
 }
 
 INLINE void add_faces(const Context *x, int axis, const real *plane, const real *q, long lower, long upper,
-                      real lower_weight, real upper_weight, real *rate) {
+                      real weight, real lower_weight, real upper_weight, real *rate) {
   real lo[SHARED + 1], hi[SHARED + 1], in[COMPONENTS], out[COMPONENTS];
   load_shared(plane, lower, lo);
   load_shared(plane, upper, hi);
   face(axis, x->c, lo, q, in);
   face(axis, x->c, q, hi, out);
-  EACH(n, COMPONENTS) rate[n] = rate[n] + lower_weight * in[n] - upper_weight * out[n];
+  EACH(n, COMPONENTS)
+    rate[n] = REFLECTING ? rate[n] + weight * (in[n] - out[n]) : rate[n] + lower_weight * in[n] - upper_weight * out[n];
 }
 
 static __attribute__((noinline)) void measure_plane(const Context *x, long i) {
@@ -149,9 +152,8 @@ INLINE void sweep(int recurrence, const Problem *problem, const Stage *stage, lo
   uniforms(problem->scalars, stage->t, context.c);
   EACH(axis, 3) context.w[axis] = problem->weights[axis];
   const Context x = context;
-  const real *edges = scratch;
-  real *pending = scratch + ROW + MARGIN, *sources = pending + COMPONENTS * PLANE;
-  real *current = sources + COMPONENTS * PLANE, *next = current + SHARED * PLANE;
+  const real *edges = scratch, *zeros = scratch + ROW;
+  real *pending = scratch + 2 * ROW + MARGIN, *current = pending + COMPONENTS * PLANE, *next = current + SHARED * PLANE;
 
   const int inflow = N0 > 1 && (first > 0 || PERIODIC0);
   if (inflow) start_plane(recurrence, &context, neighbour(first - 1, N0, PERIODIC0), next, pending, 0);
@@ -164,42 +166,35 @@ INLINE void sweep(int recurrence, const Problem *problem, const Stage *stage, lo
       const long below = neighbour(j - 1, N1, PERIODIC1), above = neighbour(j + 1, N1, PERIODIC1);
       const real w_below = below == j ? 0 : x.w[1], w_above = above == j ? 0 : x.w[1];
       if (WALLS) add_walls(recurrence, &context, i, j, pending + j * ROW);
-#if !FUSED
-      if (N0 > 1) ALONG_ROW(k) {
-        real source[COMPONENTS], q[SHARED + 1];
-        evaluate_cell(recurrence, &x, (after * N1 + j) * N2 + k, source, q);
-        EACH(n, SHARED) next[n * PLANE + j * ROW + k] = q[n];
-        EACH(n, COMPONENTS) sources[n * PLANE + k] = source[n];
-      }
-#endif
+      const real *kept = x.s.a ? x.s.z.data + (i * N1 + j) * N2 : zeros;
+      const long kept_stride = x.s.a ? x.s.z.stride : 0;
+      /* All loads come before all stores: the arrays lie multiples of 4 KiB apart, and a load that seems to
+       * overlap an earlier store waits for it. */
       ALONG_ROW(k) {
         const long here = j * ROW + k, at = (i * N1 + j) * N2 + k;
-        real q[SHARED + 1], rate[COMPONENTS];
+        real q[SHARED + 1], hi[SHARED + 1], rate[COMPONENTS], source[COMPONENTS], out[COMPONENTS];
+        if (N0 > 1) evaluate_cell(recurrence, &x, (after * N1 + j) * N2 + k, source, hi);
         load_shared(current, here, q);
         EACH(n, COMPONENTS) rate[n] = pending[n * PLANE + here];
-        add_faces(&x, 2, current, q, here - 1, here + 1, edges[k], edges[k + 1], rate);
-        if (N1 > 1) add_faces(&x, 1, current, q, below * ROW + k, above * ROW + k, w_below, w_above, rate);
+        add_faces(&x, 2, current, q, here - 1, here + 1, x.w[2], edges[k], edges[k + 1], rate);
+        if (N1 > 1) add_faces(&x, 1, current, q, below * ROW + k, above * ROW + k, x.w[1], w_below, w_above, rate);
         if (N0 > 1) {
-          real source[COMPONENTS], hi[SHARED + 1], flux[COMPONENTS];
-#if FUSED
-          evaluate_cell(recurrence, &x, (after * N1 + j) * N2 + k, source, hi);
-          EACH(n, SHARED) next[n * PLANE + here] = hi[n];
-#else
-          load_shared(next, here, hi);
-          EACH(n, COMPONENTS) source[n] = sources[n * PLANE + k];
-#endif
+          real flux[COMPONENTS];
           face(0, x.c, q, hi, flux);
-          EACH(n, COMPONENTS) {
-            rate[n] -= w0 * flux[n];
-            pending[n * PLANE + here] = source[n] + w0 * flux[n];
-          }
+          EACH(n, COMPONENTS) rate[n] -= w0 * flux[n], source[n] += w0 * flux[n];
         }
         EACH(n, COMPONENTS) {
-          real out = x.s.a * x.s.z.data[n * x.s.z.stride + at];
-          if (recurrence)
-            out = out + x.s.b * x.s.before.data[n * x.s.before.stride + at] + x.s.d * x.p.rate[n * CELLS + at];
-          x.s.out.data[n * x.s.out.stride + at] = out + x.s.c * rate[n];
+          const real before = recurrence ? x.s.a * x.s.z.data[n * x.s.z.stride + at] +
+                                               x.s.b * x.s.before.data[n * x.s.before.stride + at] +
+                                               x.s.d * x.p.rate[n * CELLS + at]
+                                         : kept[n * kept_stride + k];
+          out[n] = before + x.s.c * rate[n];
         }
+        if (N0 > 1) {
+          EACH(n, SHARED) next[n * PLANE + here] = hi[n];
+          EACH(n, COMPONENTS) pending[n * PLANE + here] = source[n];
+        }
+        EACH(n, COMPONENTS) x.s.out.data[n * x.s.out.stride + at] = out[n];
       }
       if (N0 > 1) set_ghosts(next + j * ROW);
     }
@@ -210,10 +205,11 @@ INLINE void sweep(int recurrence, const Problem *problem, const Stage *stage, lo
   }
 }
 
-#define SCRATCH (ROW + 2 * MARGIN + 2 * (COMPONENTS + SHARED) * PLANE)
+#define SCRATCH (2 * ROW + 2 * MARGIN + (COMPONENTS + 2 * SHARED) * PLANE)
 
 static void prepare_scratch(const Problem *problem, real *scratch) {
   for (long k = 0; k <= N2; k++) scratch[k] = PERIODIC2 || (0 < k && k < N2) ? problem->weights[2] : 0;
+  for (long k = 0; k < N2; k++) scratch[ROW + k] = 0;
 }
 
 static __attribute__((noinline)) void run_stage(const Problem *problem, const Stage *stage, long first,

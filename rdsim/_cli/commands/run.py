@@ -1,0 +1,48 @@
+from typing import Any
+
+import click
+
+from rdsim._cli.options import common, device_option, emit
+
+
+@click.command("run")
+@click.argument("case")
+@click.option("-o", "--output", metavar="OUT.zarr", help="The store to write.  [default: the case's name]")
+@click.option("--animate", metavar="FILE", help="Also write a GIF or MP4.")
+@click.option("--resume", is_flag=True, help="Go on from the store's last frame, also to a later time.end.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
+@device_option
+@common
+def command(
+    case: str,
+    output: str | None,
+    animate: str | None,
+    resume: bool,
+    overwrite: bool,
+    device: str | None,
+    overrides: dict[str, Any],
+    as_json: bool,
+) -> None:
+    """Simulate a case."""
+    from pathlib import Path
+
+    from rdsim._case import load_case
+    from rdsim._run import simulate
+
+    loaded = load_case(case, {**overrides, **({"solver.device": device} if device else {})})
+    output = output or f"{Path(case).stem}.zarr"
+    if animate:
+        from rdsim import _figures
+
+        _figures.check_animation_target(animate, overwrite=overwrite or resume)
+    attributes = simulate(loaded, output, overwrite=overwrite, resume=resume, progress=True)
+    if animate:
+        _figures.animate(output, animate, overwrite=overwrite or resume, progress=True)
+    done = attributes["statistics"]
+    summary = (
+        f"Reached t = {loaded.times[-1]:g} in {done['seconds']:.2f} s: {done['steps']:,} steps of {done['method']}, "
+        f"{done['evaluations']:,} evaluations, {attributes['backend']} back end on {attributes['device']}.\n"
+        f"Wrote {output}{f' and {animate}' if animate else ''}."
+    )
+    shown = {key: attributes[key] for key in ("status", "backend", "device", "statistics", "warnings")}
+    emit(as_json, {"output": output, "animation": animate, **shown}, summary)

@@ -1,0 +1,162 @@
+"""Where the frames of a run go: to a store, or to memory."""
+
+import math
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rdsim._case import Case
+from rdsim._machine import require_memory
+from rdsim._store import ZarrWriter
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_CHUNK_BYTES = 2**18
+_TIME_CHUNK = 4096
+_COMMIT_SECONDS = 0.05
+
+
+def coordinates(case: Case) -> dict[str, np.ndarray]:
+    centres = zip(case.domain.axes, case.domain.centres(case.parameters), strict=True)
+    return {axis: along.ravel().astype(int if axis == "patch" else float) for axis, along in centres}
+
+
+def as_frame(case: Case, state: Any) -> np.ndarray:
+    """A copy on the host, with NaN outside the mask."""
+    return np.array(state) if case.mask is None else np.where(case.mask, np.asarray(state), np.nan)
+
+
+class MemoryFrames:
+    def __init__(self, case: Case, attributes: dict[str, Any]) -> None:
+        shape = (len(case.species), len(case.times), *case.domain.shape)
+        needed = math.prod(shape) * np.dtype(case.solver.dtype).itemsize
+        require_memory("time.frames", needed, "Give an output store, to which frames are streamed.")
+        self._case, self.attributes = case, attributes
+        self._frames, self._count = np.empty(shape, case.solver.dtype), 0
+
+    def append(self, state: Any, attributes: dict[str, Any]) -> None:
+        self._frames[:, self._count] = as_frame(self._case, state)
+        self._count += 1
+        self.attributes.update(attributes)
+
+    def finish(self, attributes: dict[str, Any]) -> None:
+        self.attributes.update(attributes)
+
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        case, dims = self._case, ("time", *self._case.domain.axes)
+        variables = {
+            name: (dims, frames[: self._count])
+            for name, frames in zip(case.species, self._frames, strict=True)
+        }
+        return xr.Dataset(
+            variables, {"time": case.times[: self._count], **coordinates(case)}, self.attributes
+        )
+
+
+def define_run(store: ZarrWriter, case: Case) -> None:
+    """Small frames share a chunk. Each shard has chunks of its own."""
+    shape, shards = case.domain.shape, case.solver.shards
+    frame_bytes = math.prod(shape) * np.dtype(case.solver.dtype).itemsize
+    together = 1 if shards > 1 else int(np.clip(_CHUNK_BYTES // frame_bytes, 1, min(len(case.times), 1024)))
+    store.define("time", ["time"], [0], [min(len(case.times), _TIME_CHUNK)], float)
+    for axis, values in coordinates(case).items():
+        store.add(axis, [axis], values)
+    for name in case.species:
+        chunks = (together, *(count // shards for count in shape[:1]), *shape[1:])
+        store.define(name, ("time", *case.domain.axes), (0, *shape), chunks, case.solver.dtype)
+
+
+def stored_times(store: ZarrWriter) -> np.ndarray:
+    (count,), (chunk,) = store.layout("time")["shape"], store.layout("time")["chunks"]
+    return np.concatenate([store.read_chunk("time", [index]) for index in range(-(-count // chunk))])[:count]
+
+
+def last_frame(store: ZarrWriter, species: tuple[str, ...]) -> np.ndarray:
+    layout = store.layout(species[0])
+    chunk, within = divmod(layout["shape"][0] - 1, layout["chunks"][0])
+    return np.stack(
+        [store.read_chunk(name, (chunk, *[0] * len(layout["shape"][1:])))[within] for name in species]
+    )
+
+
+class StoredFrames:
+    """Appends to a store from a thread of its own, so that saving overlaps computing.
+
+    Only that thread touches the store. An interrupt in the main thread therefore never splits a frame.
+    """
+
+    def __init__(self, store: ZarrWriter, case: Case, times: np.ndarray) -> None:
+        self._store, self._case = store, case
+        self._count = store.layout("time")["shape"][0]
+        (size,), self._together = store.layout("time")["chunks"], store.layout(case.species[0])["chunks"][0]
+        for index in range(self._count // size, -(-len(times) // size)):
+            store.write_chunk("time", [index], times[index * size : (index + 1) * size])
+        chunk, within = divmod(self._count, self._together)
+        self._open: list[np.ndarray] = []  # the frames of the chunk being filled
+        if within:
+            self._open = list(
+                np.stack(
+                    [store.read_chunk(name, self._index(chunk))[:within] for name in case.species], axis=1
+                )
+            )
+        self._thread = ThreadPoolExecutor(1)
+        self._pending: Future | None = None
+        self._committed_at = -math.inf
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self._store.attributes
+
+    def _index(self, chunk: int) -> tuple[int, ...]:
+        return (chunk, *[0] * len(self._case.domain.shape))
+
+    def _write_open_chunk(self) -> None:
+        for i, name in enumerate(self._case.species if self._open else ()):
+            frames = (
+                self._open[0][i : i + 1]
+                if len(self._open) == 1
+                else np.stack([frame[i] for frame in self._open])
+            )
+            self._store.write_chunk(name, self._index((self._count - 1) // self._together), frames)
+
+    def _commit(self) -> None:
+        self._write_open_chunk()
+        for name in ("time", *self._case.species):
+            self._store.layout(name)["shape"][0] = self._count
+        self._store.commit()
+        self._committed_at = time.monotonic()
+
+    def _save(self, frame: np.ndarray | None, attributes: dict[str, Any]) -> None:
+        self._open += [] if frame is None else [frame]
+        self._count += 1
+        self.attributes.update(attributes)
+        if len(self._open) == self._together:
+            self._write_open_chunk()
+            self._open = []
+        if time.monotonic() - self._committed_at > _COMMIT_SECONDS:
+            self._commit()
+
+    def _submit(self, frame: np.ndarray | None, attributes: dict[str, Any]) -> None:
+        first = self._pending is None
+        if self._pending is not None:
+            self._pending.result()
+        self._pending = self._thread.submit(self._save, frame, attributes)
+        if first:  # The store exists, under its name, before any computing starts.
+            self._pending.result()
+
+    def append(self, state: Any, attributes: dict[str, Any]) -> None:
+        """`attributes` describe the run as of this frame."""
+        self._submit(as_frame(self._case, state), attributes)
+
+    def finish(self, attributes: dict[str, Any]) -> None:
+        """After a failed write nothing more is committed: the store stays as it last was."""
+        self._thread.shutdown()
+        if self._pending is not None:
+            self._pending.result()
+        self.attributes.update(attributes)
+        self._commit()

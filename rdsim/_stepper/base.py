@@ -1,0 +1,41 @@
+"""What a stepper is."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdsim._operator import System
+from rdsim_kernels.stages import Gauge, Settled
+
+
+class Step(NamedTuple):
+    t: Array
+    length: Array
+    radius: Array  # bounds the spectral radius of the Jacobian
+    repeats: Any = 1  # more only for steppers with `batches`
+
+
+class Stepper(ABC):
+    """Stateless: all that changes from step to step is in the loop's `Control`."""
+
+    name: str
+    order: int
+    estimate_order: int | None = None  # the error estimate is O(h^this); None for fixed-step methods
+    stability_limit: float | None = None  # of h·radius, on the negative real axis
+    uses_rate = True  # whether it takes the rate at the start of a step, and hands on that at the end
+    batches = False
+
+    @abstractmethod
+    def attempt(
+        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
+    ) -> tuple[Settled, Any]:
+        """Tries a step from the state `u` with rate `f`, and counts the evaluations that it took.
+
+        If `exact`, inner iterations converge fully, so that the step is a smooth function of its inputs.
+        """
+
+    def longest(self, u: Array, radius: Array) -> Array:
+        """The longest step that the method can be asked to take."""
+        return jnp.full_like(radius, jnp.inf)

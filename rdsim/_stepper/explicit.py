@@ -1,0 +1,76 @@
+"""Classical explicit methods."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rdsim._operator import System
+from rdsim._stepper.base import Step, Stepper
+from rdsim_kernels.stages import Gauge, Settled
+
+
+def combine(weights: Array, arrays: Array) -> Array:
+    """Σ weights[i]·arrays[i], in a form that fuses."""
+    return sum((weights[i] * arrays[i] for i in range(1, len(arrays))), weights[0] * arrays[0])
+
+
+class Euler(Stepper):
+    name = "euler"
+    order = 1
+    stability_limit = 2.0
+    uses_rate = False
+    batches = True
+
+    def attempt(
+        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
+    ) -> tuple[Settled, Any]:
+        new = system.kernel.euler(u, step.t, step.length, step.repeats)
+        finite = jnp.isfinite(new).all()
+        return Settled(
+            jnp.where(finite, new, u), f, jnp.where(finite, 0, jnp.nan).astype(u.dtype)
+        ), step.repeats
+
+
+class RungeKutta(Stepper):
+    """A tableau whose last row is the solution, so that its last rate starts the next step."""
+
+    def __init__(
+        self, name: str, order: int, limit: float, rows: list[list[float]], error: list[float]
+    ) -> None:
+        self.name, self.order, self.stability_limit = name, order, limit
+        self.estimate_order = order if error else None
+        self._rows = np.array([row + [0] * (len(rows) - len(row)) for row in rows])
+        self._error = np.array(error or [0] * (len(rows) + 1))
+
+    def attempt(
+        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
+    ) -> tuple[Settled, Any]:
+        h, count = step.length.astype(u.dtype), len(self._rows)
+        rows, nodes = jnp.asarray(self._rows, u.dtype), jnp.asarray(self._rows.sum(axis=1), step.t.dtype)
+
+        def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            state = u + h * combine(rows[index], carry[1][:count])
+            return state, carry[1].at[index + 1].set(system.rate(state, step.t + nodes[index] * step.length))
+
+        new, rates = lax.fori_loop(0, count, stage, (u, jnp.broadcast_to(f, (count + 1, *f.shape))))
+        estimate = h * combine(jnp.asarray(self._error, u.dtype), rates)
+        return gauge.settle((u, f), (new, rates[-1]), estimate), count
+
+
+RK4 = RungeKutta("rk4", 4, 2.78, [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]], [])
+DORMAND_PRINCE = RungeKutta(
+    "rk45",
+    5,
+    3.3,
+    [
+        [1 / 5],
+        [3 / 40, 9 / 40],
+        [44 / 45, -56 / 15, 32 / 9],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ],
+    [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],
+)

@@ -1,0 +1,53 @@
+"""BiCGStab. JAX's own reports neither its iterations nor whether it converged, and takes no weights."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MOST_ITERATIONS = 2000
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    rho: Array
+    size: Array  # the residual's squared norm
+    count: Array
+
+
+def solve(
+    apply: Callable[[Array], Array], b: Array, weights: Any, rtol: float, cap: Any = jnp.inf
+) -> tuple[Array, Array]:
+    """x with ‖weights·(b − apply(x))‖ ≤ min(rtol·‖weights·b‖, cap), or else NaN; and the products taken."""
+    unit = jnp.abs(weights * b).max()
+    unit = jnp.where(unit > 0, unit, 1)
+    b = b / unit
+    squared = weights * weights
+    shadow = squared * b
+    start = jnp.sum(shadow * b)
+    goal = jnp.minimum(rtol**2 * start, (cap / unit) ** 2)
+
+    def ratio(a: Array, b: Array) -> Array:
+        return jnp.where(b == 0, 0, a / b)
+
+    def iterate(now: _Iterate) -> _Iterate:
+        v = apply(now.direction)
+        alpha = ratio(now.rho, jnp.sum(shadow * v))
+        s = now.residual - alpha * v
+        t = apply(s)
+        omega = ratio(jnp.sum(squared * t * s), jnp.sum(squared * t * t))
+        residual = s - omega * t
+        rho = jnp.sum(shadow * residual)
+        direction = residual + ratio(rho * alpha, now.rho * omega) * (now.direction - omega * v)
+        x = now.x + alpha * now.direction + omega * s
+        return _Iterate(x, residual, direction, rho, jnp.sum(squared * residual**2), now.count + 1)
+
+    end = lax.while_loop(
+        lambda now: (now.size > goal) & (now.count < _MOST_ITERATIONS) & (now.rho != 0),
+        iterate,
+        _Iterate(jnp.zeros_like(b), b, b, start, start, jnp.int32(0)),
+    )
+    return jnp.where(end.size <= goal, unit * end.x, jnp.nan), 2 * end.count

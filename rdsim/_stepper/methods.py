@@ -1,0 +1,38 @@
+"""The steppers by name, and the evidence on which `auto` moves from one to another."""
+
+from collections.abc import Collection
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdsim._operator import Scales
+from rdsim._stepper.base import Stepper
+from rdsim._stepper.chebyshev import Chebyshev
+from rdsim._stepper.explicit import DORMAND_PRINCE, RK4, Euler
+from rdsim._stepper.rosenbrock import Imex, Stiff
+
+METHODS: dict[str, Stepper] = {
+    stepper.name: stepper for stepper in (Chebyshev(), DORMAND_PRINCE, Stiff(), Imex(), Euler(), RK4)
+}
+
+
+def better_method(method: str, allowed: Collection[str], h: Array, interval: Array, scales: Scales) -> Array:
+    """The place in METHODS of the method that an accepted step of length h speaks for."""
+    fast_reactions = scales.reaction > 10 * (scales.diffusion + scales.drift)
+    worth_compiling = scales.total * interval > 100
+    reasons = {}
+    if method == "rkc":
+        # Drift beyond a cell Péclet number of 2 leaves the real axis; short steps want a higher order.
+        reasons["rk45"] = (scales.drift > scales.diffusion / 2) | (h * scales.total < 0.5)
+        reasons["stiff"] = fast_reactions & (h * scales.reaction > 300)
+    elif method == "rk45":
+        unstable = (h * scales.total > 2.5) & worth_compiling
+        reasons["rkc"] = unstable & (scales.drift < scales.diffusion / 4)
+        reasons["stiff"] = unstable & fast_reactions
+    elif method == "imex":
+        reasons["stiff"] = (h * scales.reaction > 1) & (scales.reaction * interval > 100)
+    choice = jnp.int32(list(METHODS).index(method))
+    for other, reason in reasons.items():
+        if other in allowed:
+            choice = jnp.where(reason, list(METHODS).index(other), choice)
+    return choice
