@@ -22,8 +22,7 @@ def progress_bar(label: str, total: float, shown: bool, done: float = 0) -> Iter
     ) as bar:
 
         def update(amount: float) -> None:
-            bar.update(
-                (min(amount, total) - bar.n) * (1 - 1e-12)
-            )  # Rounding must not carry it past the total.
+            bar.n = min(amount, total)
+            bar.update(0)
 
         yield update
