@@ -1,0 +1,24 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rdsim._cli.options import common, emit
+from rdsim._cli.results import refuse_overrides, result_options
+
+
+@click.command("plot")
+@result_options("FILE.png|pdf|svg")
+@click.option("--species", multiple=True, metavar="NAME", help="Show only these.  [default: all]")
+@click.option("--time", type=float, help="Show the saved frame nearest to this.  [default: the last]")
+@common
+def command(
+    result: str, output: str | None, overrides: dict[str, Any], as_json: bool, **options: Any
+) -> None:
+    """Draw a run, a sweep, a stability map or branches."""
+    from rdsim._figures import plot
+
+    refuse_overrides(overrides)
+    output = output or f"{Path(result).stem}.png"
+    plot(result, output, **options)
+    emit(as_json, {"output": output}, f"Wrote {output}.")

@@ -1,0 +1,53 @@
+"""Options of the commands that read a stored result and write a file."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import click
+
+from rdsim._cli.options import Command
+from rdsim._errors import InputError
+
+
+def _parse_selection(_context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]) -> dict:
+    selection = {}
+    for pair in pairs:
+        name, _, value = pair.partition("=")
+        try:
+            selection[name.strip()] = float(value)
+        except ValueError:
+            raise InputError(f"--select: expected NAME=NUMBER, such as D1=0.01; found '{pair}'.") from None
+    return selection
+
+
+def result_options(file: str) -> Callable[[Command], Command]:
+    """Adds `result`, `output`, `select` and `overwrite`."""
+    options = [
+        click.argument("result", metavar="RESULT.zarr"),
+        click.option(
+            "-o", "--output", metavar=file, help="The file to write.  [default: named after the result]"
+        ),
+        click.option(
+            "--select",
+            multiple=True,
+            metavar="NAME=VALUE",
+            callback=_parse_selection,
+            help="Pick members of a sweep.",
+        ),
+        click.option("--overwrite", is_flag=True, help="Replace an existing file."),
+    ]
+
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def refuse_overrides(overrides: Mapping[str, Any]) -> None:
+    for key in overrides:
+        raise InputError(
+            f"--set {key}: a stored result cannot be changed. Run the case again with this setting, or pick a "
+            "sweep's member with --select."
+        )
