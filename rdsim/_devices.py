@@ -1,5 +1,6 @@
 """The devices that a case asks for."""
 
+import os
 from typing import Any
 
 import jax
@@ -25,3 +26,17 @@ def device_memory(device: Any) -> float:
     if device.platform == "cpu":
         return memory_bytes()
     return float((device.memory_stats() or {}).get("bytes_limit", "inf"))
+
+
+def join_processes() -> bool:
+    """Starts `jax.distributed`, and tells whether this is the first process.
+
+    JAX finds its way under Slurm and MPI. Elsewhere, three environment variables say where and who it is.
+    """
+    names = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
+    address, count, rank = (os.environ.get(name) for name in names)
+    try:
+        jax.distributed.initialize(address, int(count) if count else None, int(rank) if rank else None)
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"--distributed: {error} Outside Slurm or MPI, set {', '.join(names)}.") from None
+    return jax.process_index() == 0

@@ -81,14 +81,16 @@ class Stages(ABC):
         t, sigma, a, b, c, d = row
         return a * z + b * before + c * self.rate(u + sigma * z, t) + d * f
 
-    def increment(self, u: Array, f: Array, recurrence: Recurrence) -> Array:
+    def last_stages(self, u: Array, f: Array, recurrence: Recurrence) -> tuple[Array, Array]:
+        """The step's increment, and the stage before it."""
+
         def advance(index: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             return self.stage(recurrence.rows[index], u, f, *pair), pair[0]
 
-        return lax.fori_loop(0, recurrence.count - 1, advance, (f, f))[0]
+        return lax.fori_loop(0, recurrence.count - 1, advance, (f, f))
 
     def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
-        z = self.increment(u, f, recurrence)
+        z = self.last_stages(u, f, recurrence)[0]
         new_rate = self.rate(u + z, recurrence.rows[recurrence.count - 1, 0])
         estimate = 0.4 * recurrence.step.astype(u.dtype) * (f + new_rate) - 0.8 * z
         return gauge.settle((u, f), (u + z, new_rate), estimate)

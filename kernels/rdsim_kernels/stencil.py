@@ -11,6 +11,10 @@ Point = tuple[Sequence[Any], Values]
 """The state and the inputs at one cell."""
 
 
+class Unavailable(Exception):
+    """A generated kernel can't serve here. The message completes "… because"."""
+
+
 class Stencil(ABC):
     """A conservative nearest-neighbour scheme:
 

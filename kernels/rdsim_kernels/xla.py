@@ -11,8 +11,8 @@ from rdsim_kernels.stages import Stages
 from rdsim_kernels.stencil import Point, Stencil, Values
 
 
-def _cut(array: Any, axis: int, start: int, stop: int) -> Any:
-    return lax.slice_in_dim(array, start, stop, axis=axis) if jnp.ndim(array) else array
+def cut(tree: Any, axis: int, start: int, stop: int | None) -> Any:
+    return jax.tree.map(lambda array: lax.slice_in_dim(array, start, stop, axis=axis), tree)
 
 
 def _pad(array: Array, axis: int, before: int, after: int) -> Array:
@@ -31,48 +31,53 @@ class XlaKernel(Stages):
         def layer(depth: int) -> Point:
             index = count - 1 - depth if upper else depth
 
-            def cut(array: Any) -> Any:
+            def select(array: Any) -> Any:
                 return (
-                    _cut(array, axis, index, index + 1) if jnp.shape(array)[axis:][:1] == (count,) else array
+                    cut(array, axis, index, index + 1)
+                    if jnp.ndim(array) and array.shape[axis] == count
+                    else array
                 )
 
-            return jax.tree.map(cut, (tuple(u), self.values))
+            return jax.tree.map(select, (tuple(u), self.values))
 
         return layer(0), layer(min(1, count - 1))
 
     def rate(self, u: Array, t: Any) -> Array:
-        return self._evaluate(u, t, with_source=True)
+        return self.evaluate(u, jnp.asarray(t, u.dtype), with_source=True)
 
     def transport(self, u: Array, t: Any) -> Array:
         """The rate without its sources."""
-        return self._evaluate(u, t, with_source=False)
+        return self.evaluate(u, jnp.asarray(t, u.dtype), with_source=False)
 
-    def _evaluate(self, u: Array, t: Any, with_source: bool) -> Array:
-        stencil, shape, t = self.stencil, u.shape[1:], jnp.asarray(t, u.dtype)
+    def net_inflows(self, axis: int, cells: Any) -> Sequence[Any]:
+        """For each component, the flux through each cell's lower face less that through its upper one."""
+        if self.stencil.periodic[axis]:
+            fluxes = self.stencil.face(axis, cells, jax.tree.map(lambda q: jnp.roll(q, -1, axis), cells))
+            return jax.tree.map(lambda flux: jnp.roll(flux, 1, axis) - flux, fluxes)
+        fluxes = self.stencil.face(axis, cut(cells, axis, 0, -1), cut(cells, axis, 1, None))
+        return jax.tree.map(lambda flux: _pad(flux, axis, 1, 0) - _pad(flux, axis, 0, 1), fluxes)
+
+    def wall_fluxes(self, u: Array, t: Array, axis: int, upper: bool) -> Sequence[Any]:
+        return self.stencil.wall(axis, upper, *self.wall_cells(u, axis, upper), t)
+
+    def evaluate(self, u: Array, t: Array, with_source: bool) -> Array:
+        shape = u.shape[1:]
 
         def full(array: Any, shape: tuple[int, ...] = shape) -> Array:
             return jnp.broadcast_to(jnp.asarray(array, u.dtype), shape)
 
-        sources, cells = stencil.cell(tuple(u), self.values, t)
+        sources, cells = self.stencil.cell(tuple(u), self.values, t)
         cells = jax.tree.map(full, cells)
         rates = [full(source if with_source else 0) for source in sources]
-        for axis, count in enumerate(shape):
-            if stencil.periodic[axis]:
-                pair = cells, jax.tree.map(lambda q, axis=axis: jnp.roll(q, -1, axis), cells)
-            else:
-                lower = jax.tree.map(lambda q, axis=axis, count=count: _cut(q, axis, 0, count - 1), cells)
-                pair = lower, jax.tree.map(lambda q, axis=axis, count=count: _cut(q, axis, 1, count), cells)
-            for index, flux in enumerate(stencil.face(axis, *pair)):
-                if flux is None:
-                    continue
-                if stencil.periodic[axis]:
-                    rates[index] += self.weights[axis] * (jnp.roll(flux, 1, axis) - flux)
-                else:
-                    rates[index] += self.weights[axis] * (_pad(flux, axis, 1, 0) - _pad(flux, axis, 0, 1))
-        for axis, upper in stencil.open_walls:
+        for axis, weight in enumerate(self.weights):
+            for index, inflow in enumerate(self.net_inflows(axis, cells)):
+                if inflow is not None:
+                    rates[index] += weight * inflow
+        for axis, upper in self.stencil.open_walls:
             layer, rest = (*shape[:axis], 1, *shape[axis + 1 :]), shape[axis] - 1
-            for index, flux in enumerate(stencil.wall(axis, upper, *self.wall_cells(u, axis, upper), t)):
+            for index, flux in enumerate(self.wall_fluxes(u, t, axis, upper)):
                 if flux is not None:
-                    padded = _pad(full(flux, layer), axis, *((rest, 0) if upper else (0, rest)))
-                    rates[index] -= self.weights[axis] * padded
+                    rates[index] -= self.weights[axis] * _pad(
+                        full(flux, layer), axis, *((rest, 0) if upper else (0, rest))
+                    )
         return jnp.stack(rates)

@@ -136,6 +136,23 @@ class Case:
         changed._build(self._given, {**kept, **overrides}, quiet=True)
         return changed
 
+    @property
+    def mask_parameters(self) -> frozenset[str]:
+        """The parameters on which it depends which cells lie inside the mask."""
+        if not isinstance(self._mask_source, Node) or not isinstance(self.domain, Grid):
+            return frozenset()
+        bounds = (node.names for pair in self.domain.bounds for node in pair)
+        return self._mask_source.names.union(*bounds) - set(self.domain.axes)
+
+    def sibling(self, **sections: Any) -> "Case":
+        """Another model with this case's parameters, domain, times and solver settings."""
+        habitat_key = "network" if self._document.get("network") else "domain"
+        kept = {key: self._document.get(key, {}) for key in (habitat_key, "time", "solver")}
+        parameters = {**self._document.get("parameters", {}), **sections.pop("parameters", {})}
+        other = Case.__new__(Case)
+        other._build({**kept, **sections, "parameters": parameters}, {}, quiet=True)
+        return other
+
     def freed(self, names: Iterable[str], key: str) -> "Case":
         """A copy in which these parameters are plain numbers that can be varied. `key` heads any error."""
         fixed = {}

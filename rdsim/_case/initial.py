@@ -45,7 +45,7 @@ def initial_fields(case: Case, values: dict[str, Any], xp: Any = np, rows: range
     rows = range(shape[0] if shape else 1) if rows is None else rows
 
     def part(array: Any) -> Any:
-        return array[rows.start : rows.stop] if np.ndim(array) and len(array) == shape[0] else array
+        return array[rows.start : rows.stop] if np.shape(array)[:1] == shape[:1] != () else array
 
     centres = dict(zip(case.domain.axes, case.domain.centres(values, xp), strict=True))
     known = {name: part(value) for name, value in {**values, **centres, "t": 0.0}.items()}

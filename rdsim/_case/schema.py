@@ -67,6 +67,7 @@ class Limit(Struct):
     equations: dict[str, Formula] = field(default_factory=dict)
     definitions: dict[str, Formula] = field(default_factory=dict)
     parameters: dict[str, Formula] = field(default_factory=dict)
+    boundary: dict[str, Any] = field(default_factory=dict)
     map: dict[str, Formula] = field(default_factory=dict)
     residual: str | list[str] | None = None
     manifold: dict[str, Formula] = field(default_factory=dict)

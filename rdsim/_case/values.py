@@ -66,4 +66,8 @@ def fill_outside(key: str, array: np.ndarray, mask: np.ndarray | None) -> np.nda
         index = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
         place = f" in {bad.sum():,} of {bad.size:,} places, first at index {list(index)}" if index else ""
         raise InputError(f"{key}: the value is not finite ({array[index]}){place}.")
-    return array if mask is None else np.where(mask, array, array.flat[mask.argmax()])
+    return (
+        array
+        if mask is None
+        else np.where(mask, array, array.flat[mask.argmax()] if mask.any() else array.dtype.type(0))
+    )

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from rdsim._errors import InputError
+from rdsim._files.output import FIGURE_SUFFIXES, check_output
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -48,6 +49,22 @@ def common(command: Command) -> Command:
 device_option = click.option(
     "--device", type=click.Choice(["cpu", "gpu"]), help="Where to compute.  [default: a GPU if there is one]"
 )
+
+
+def plot_options(command: Command) -> Command:
+    """Adds `--plot` and `--overwrite`, and checks the file's name before the work starts."""
+
+    def check(context: click.Context, _option: click.Parameter, path: str | None) -> str | None:
+        if path is not None:
+            check_output(path, FIGURE_SUFFIXES, context.params["overwrite"])
+        return path
+
+    command = click.option("--overwrite", is_flag=True, is_eager=True, help="Replace existing outputs.")(
+        command
+    )
+    return click.option("--plot", metavar="FILE", callback=check, help="Draw a figure: PNG, PDF or SVG.")(
+        command
+    )
 
 
 def _plain(value: Any) -> Any:

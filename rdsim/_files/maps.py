@@ -4,8 +4,11 @@
 Images and tables are read as they look: columns run along x, and the top row is the largest y.
 """
 
+import json
+import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -74,20 +77,38 @@ def _read_image(key: str, path: Path) -> np.ndarray:
         raise InputError(f"{key}: cannot read the image '{path}': {error}.") from None
 
 
-def _read_labelled(key: str, path: Path, variable: str | None, default: str, axes: Sequence[str]) -> Any:
+def open_labelled(key: str, path: Path) -> Any:
+    """A Zarr store or a NetCDF file, as an `xarray.Dataset`."""
     import xarray as xr
 
-    from rdsim._store import open_result
-
-    if path.suffix.lower() == ".zarr":
-        dataset = open_result(path)
-    else:
+    options: dict[str, Any] = {"engine": "zarr"}
+    if not any((path / marker).is_file() for marker in (".zgroup", "zarr.json")):
         check_file(key, path, _limits.DATA_BYTES)
-        try:
-            dataset = xr.open_dataset(path.resolve(), engine="netcdf4", decode_times=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{key}: cannot read '{path}' as NetCDF: {error}.") from None
-    with dataset:
+        options = {"engine": "netcdf4"}
+    else:
+        check_codecs(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*consolidated metadata")
+            return xr.open_dataset(path.resolve(), decode_times=False, decode_timedelta=False, **options)
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{key}: cannot read '{path}' as Zarr or NetCDF: {error}") from None
+
+
+def check_codecs(store: Path) -> None:
+    """A Zarr store's metadata can name a codec that unpickles, which would run a stranger's code."""
+    for name in (".zmetadata", "zarr.json", ".zarray"):
+        for path in [*store.glob(name), *store.glob(f"*/{name}")]:
+            check_file("data", path, _limits.TABLE_BYTES)
+            spelled_out = ""
+            with suppress(ValueError, RecursionError):  # Zarr itself will refuse what is not JSON.
+                spelled_out = json.dumps(json.loads(path.read_bytes()))
+            if re.search(r'"(id|name)": "(numcodecs\.)?pickle"', spelled_out):
+                raise InputError(f"'{store}' holds pickled data, which is never read.")
+
+
+def _read_labelled(key: str, path: Path, variable: str | None, default: str, axes: Sequence[str]) -> Any:
+    with open_labelled(key, path) as dataset:
         names = [str(name) for name in dataset.data_vars]
         only = len(names) == 1 and path.suffix.lower() != ".zarr"
         chosen = variable or (names[0] if only else default)

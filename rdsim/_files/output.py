@@ -9,6 +9,8 @@ from pathlib import Path
 
 from rdsim._errors import InputError
 
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
 
 def check_output(path: str | os.PathLike, suffixes: Collection[str], overwrite: bool) -> Path:
     """Call this before the work, so that a bad name costs nothing."""

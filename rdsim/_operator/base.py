@@ -133,6 +133,7 @@ class Operator(ABC):
     model: AbstractModel
     densities: tuple[bool, ...]
     backend: str
+    mesh: Any = None  # the devices among which the first axis is divided
 
     @property
     @abstractmethod

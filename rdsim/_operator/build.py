@@ -5,14 +5,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
+import numpy as np
+
 from rdsim._case import Case
+from rdsim._devices import devices
 from rdsim._domain import Grid, Network
 from rdsim._errors import InputError, warn
 from rdsim._operator.base import Operator
 from rdsim._operator.finite_volume import FiniteVolume
 from rdsim._operator.patches import Kinetics, Patches
 from rdsim._operator.spectral import Spectral, grid_axes
+from rdsim._operator.trial import pallas_objection
 from rdsim_kernels import native
+from rdsim_kernels.stencil import Unavailable
 from rdsim_kernels.transforms import prefers_dense
 
 _announced: set[str] = set()
@@ -36,7 +42,7 @@ def _on_cpu(operator: FiniteVolume, case: Case, threads: int | None) -> FiniteVo
     values = case.values
     try:
         native.load(operator.stencil(values), {**values, **operator.inputs(values)}, case.solver.dtype)
-    except native.Unavailable as reason:
+    except Unavailable as reason:
         if case.solver.backend == "native":
             raise InputError(
                 f'solver.backend: "native" cannot be used, because {reason}. Use "xla".'
@@ -44,6 +50,38 @@ def _on_cpu(operator: FiniteVolume, case: Case, threads: int | None) -> FiniteVo
         _say_once(f"Running on the slower XLA back end, because {reason}.")
         return operator
     return replace(operator, backend="native", threads=threads or thread_count())
+
+
+def _on_gpu(operator: FiniteVolume, case: Case, device: Any) -> FiniteVolume:
+    if case.solver.backend == "native":
+        raise InputError('solver.backend: "native" is for CPUs. Use --device cpu, or backend = "auto".')
+    if objection := pallas_objection(operator, case.values, case.solver.dtype, device):
+        _say_once(f"Running on the XLA back end, because the Pallas kernel {objection}.")
+        return operator
+    return replace(operator, backend="pallas")
+
+
+def shard_mesh(case: Case) -> jax.sharding.Mesh:
+    """The devices among which the grid's first axis is divided, drawn equally from all processes."""
+    shards, processes = case.solver.shards, jax.process_count()
+    rows, everyone = (
+        case.domain.shape[0] if isinstance(case.domain, Grid) else 0,
+        devices(case.solver.device, local=False),
+    )
+    if shards > len(everyone) or shards % processes:
+        raise InputError(
+            f"solver.shards: found {shards}, for {len(everyone)} device(s) in {processes} process(es). Use at most "
+            "one shard per device, and equally many per process."
+        )
+    if rows % shards or rows < 2 * shards:
+        raise InputError(
+            f"solver.shards: {shards} shards need a [domain] whose cells along x are a multiple of {shards}, and at "
+            f"least {2 * shards}; found {rows}."
+        )
+    chosen = [
+        [d for d in everyone if d.process_index == rank][: shards // processes] for rank in range(processes)
+    ]
+    return jax.sharding.Mesh(np.array(chosen).ravel(), ("x",))
 
 
 def _check_spectral(case: Case) -> None:
@@ -102,6 +140,14 @@ def build_operator(
     if solver.space == "spectral":
         return Spectral(case.model, domain, flags, tuple(dense or dense_axes(case, device)), solver.dealias)
     operator = FiniteVolume(case.model, domain, case.walls, flags, case.mask)
+    if device is not None and solver.shards > 1:
+        if solver.backend not in ("auto", "xla"):
+            raise InputError(
+                f'solver.backend: "{solver.backend}" runs on one device. With shards, use "xla".'
+            )
+        return replace(operator, mesh=shard_mesh(case))
     if device is None or solver.backend == "xla":
         return operator
-    return _on_cpu(operator, case, threads)
+    if solver.backend == "pallas":
+        return replace(operator, backend="pallas")
+    return _on_cpu(operator, case, threads) if device.platform == "cpu" else _on_gpu(operator, case, device)

@@ -15,6 +15,7 @@ from rdsim._operator.base import Operator, System, as_values
 from rdsim._operator.fluxes import flux_rules
 from rdsim._operator.stencil import INSIDE, ModelStencil, spacing_key
 from rdsim_kernels import native
+from rdsim_kernels.sharded import ShardedKernel, distribute
 from rdsim_kernels.xla import XlaKernel
 
 _STATIC = {"static": True}
@@ -30,7 +31,7 @@ class FiniteVolume(Operator):
     mask: Any = None
     backend: str = field(default="xla", metadata=_STATIC)
     threads: int = field(default=1, metadata=_STATIC)
-    mesh: Any = field(default=None, metadata=_STATIC)  # the devices that share the first axis
+    mesh: Any = field(default=None, metadata=_STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,6 +39,22 @@ class FiniteVolume(Operator):
 
     def differentiable(self) -> "FiniteVolume":
         return replace(self, backend="xla", threads=1)
+
+    def place(self, device: Any, state: Any, values: Parameters) -> tuple[Array, Operator, Parameters]:
+        """On a mesh, `state` is a function from a range of rows to that part of the state."""
+        if self.mesh is None:
+            return super().place(device, state, values)
+
+        def divide(array: Any) -> Any:
+            return (
+                distribute(self.mesh, array.shape, 0, lambda rows: array[rows.start : rows.stop])
+                if np.ndim(array)
+                else array
+            )
+
+        return distribute(self.mesh, (len(self.model.species), *self.shape), 1, state), *jax.tree.map(
+            divide, (self, values)
+        )
 
     def stencil(self, parameters: Parameters) -> ModelStencil:
         maps = tuple(sorted(name for name in parameters if np.ndim(parameters[name])))
@@ -67,6 +84,12 @@ class _FiniteVolumeSystem(System):
         self.kernel = self._xla = XlaKernel(stencil, values, weights)
         if operator.backend == "native":
             self.kernel = native.NativeKernel(stencil, values, weights, dtype, operator.threads)
+        elif operator.backend == "pallas":
+            from rdsim_kernels.pallas import PallasKernel
+
+            self.kernel = PallasKernel(stencil, values, weights)
+        elif operator.mesh is not None:
+            self.kernel = self._xla = ShardedKernel(stencil, values, weights, operator.mesh)
 
     def transport(self, u: Array, t: Any) -> Array:
         return self._xla.transport(u, t)

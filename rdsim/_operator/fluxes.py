@@ -59,11 +59,10 @@ def flux(rule: FluxRule, axis: int, lower: Side, upper: Side) -> Any:
     push_up, push_down = low.potential, high.potential
     if low.diffusivity is not None:
         both = low.diffusivity + high.diffusivity
+        mean = 0.5 * both
         if rule.layered:
             # Two half cells in series: right across a jump, and a barrier one cell wide holds.
             mean = 2 * low.diffusivity * high.diffusivity / jnp.where(both == 0, 1, both)
-        else:
-            mean = 0.5 * both
         push_up, push_down = total([push_up, mean * lower.u]), total([push_down, mean * upper.u])
     diffusive = None if push_up is None else push_up - push_down
 

@@ -32,11 +32,6 @@ def _per_species(reduce: Callable[..., Array], array: Array) -> Array:
 
 
 @jax.jit
-def _lowest(u: Array, inside: Any) -> Array:
-    return _per_species(jnp.min, u if inside is None else jnp.where(inside[None], u, jnp.inf))
-
-
-@jax.jit
 def _tails(operator: Spectral, u: Array) -> Array:
     return operator.tails(u)
 
@@ -69,7 +64,8 @@ def explain_failure(case: Case, plan: Plan, operator: Operator, u: Array, contro
     when, dt, radius = f"t = {control.t:.9g}", case.solver.dt, control.scales.total
     adapt = 'remove solver.dt and use method = "auto"'
     if control.status == Status.UNSTABLE:
-        return f'at {when} the step dt = {dt:g} is too long for "rkc" to keep {case.species[speeds.argmax()]} stable. Lower solver.dt, or {adapt}.'
+        name = case.species[speeds.argmax()]
+        return f'at {when}, dt = {dt:g} is too long for "rkc" to keep {name} stable. Lower solver.dt, or {adapt}.'
     if sizes.max() > 1e6 * plan.size or (dt is not None and not broken[:2].any()):
         i = sizes.argmax()
         what = f"{case.species[i]} blew up at {when}: it reached {sizes[i]:.3g}{_place(case, places[i])}."
@@ -85,9 +81,10 @@ def explain_failure(case: Case, plan: Plan, operator: Operator, u: Array, contro
             f"the rate of {name} is not finite (NaN or infinite) at {when}. Look for a division by zero, or a "
             f"root or logarithm of a negative number, in its equation and parameters.{fixed}"
         )
+    name = case.species[np.nanargmax(speeds)]
     stiff = ' For fast reactions, use method = "stiff".' if plan.method != "stiff" else ""
     return (
-        f"the step collapsed to {control.step:.2g} at {when}, where {case.species[np.nanargmax(speeds)]} changes fastest "
+        f"the step collapsed to {control.step:.2g} at {when}, where {name} changes fastest "
         f"(rates up to {radius:.2g}). The solution may be singular or its equation discontinuous there; check the "
         f"model, or loosen solver.rtol and solver.atol.{stiff}"
     )
@@ -96,8 +93,8 @@ def explain_failure(case: Case, plan: Plan, operator: Operator, u: Array, contro
 class Monitor:
     """Looks at each saved state, and reports each kind of doubt once."""
 
-    def __init__(self, case: Case, plan: Plan, operator: Operator, report: Callable[[str], None]) -> None:
-        self._case, self._plan, self._operator, self._report = case, plan, operator, report
+    def __init__(self, case: Case, operator: Operator, report: Callable[[str], None]) -> None:
+        self._case, self._operator, self._report = case, operator, report
         self._said: set[str] = set()
 
     def _say(self, topic: str, message: str) -> None:
@@ -105,59 +102,55 @@ class Monitor:
             self._said.add(topic)
             self._report(message)
 
-    def check(self, u: Array, control: Control) -> None:
-        when, scales = f"t = {control.t:.6g}", control.scales
-        with jax.enable_x64():
-            if any(self._plan.densities):
-                self._check_signs(u, when)
-            if isinstance(self._operator, Spectral):
-                self._check_tails(np.asarray(_tails(self._operator, u)), when)
-            elif isinstance(self._case.domain, Grid) and scales.drift > 0.75 * scales.diffusion:
-                self._say(
-                    "drift",
-                    f"At {when}, drift outweighs diffusion across one cell (a cell Péclet number above 3), so "
-                    "steep fronts may ripple. Compare with a run on more cells.",
-                )
-        limit = METHODS[self._plan.method].stability_limit
+    def check(self, u: Any, plan: Plan, control: Control) -> None:
+        case, when, scales = self._case, f"t = {control.t:.6g}", control.scales
+        for i, lowest in enumerate(control.lowest):
+            if plan.densities[i] and lowest < -10 * plan.atol[i] and case.species[i] not in self._said:
+                self._say(case.species[i], self._negative(u, i, lowest, when))
+        if isinstance(self._operator, Spectral):
+            if "spectral tail" not in self._said:
+                self._check_tails(u, when)
+        elif isinstance(case.domain, Grid) and scales.drift > 0.75 * scales.diffusion:
+            self._say(
+                "strong drift",
+                f"At {when}, drift outweighs diffusion across one cell (a cell Péclet number above 3), so "
+                "steep fronts may ripple. Compare with a run on more cells.",
+            )
+        limit = METHODS[plan.method].stability_limit
         if (
-            self._case.solver.dt
+            case.solver.dt
             and limit
             and control.last_step * max(scales.diffusion, scales.reaction) > 1.05 * limit
         ):
             self._say(
-                "step",
-                f"At {when}, dt = {control.last_step:g} is beyond the stability limit of {self._plan.method}, about "
+                "long step",
+                f"At {when}, dt = {control.last_step:g} is beyond the stability limit of {plan.method}, about "
                 f'{limit / scales.total:.3g}. Lower solver.dt, or use method = "auto".',
             )
 
-    def _check_signs(self, u: Array, when: str) -> None:
+    def _negative(self, u: Any, species: int, lowest: float, when: str) -> str:
         case = self._case
-        for i, lowest in enumerate(np.asarray(_lowest(u, case.mask))):
-            name = case.species[i]
-            if self._plan.densities[i] and lowest < -10 * self._plan.atol[i] and name not in self._said:
-                place = _place(
-                    case, int(jnp.argmin(u[i] if case.mask is None else jnp.where(case.mask, u[i], jnp.inf)))
-                )
-                spectral = isinstance(self._operator, Spectral)
-                cause = (
-                    "Its equation, or a front too steep for the grid,"
-                    if spectral
-                    else "Its equation, or too long a fixed step,"
-                    if case.solver.dt
-                    else "Its equation"
-                )
-                signed = " If it may change sign, list the species that may not: densities = [...]." * (
-                    case.densities is None
-                )
-                self._say(
-                    name,
-                    f"{name} is negative at {when}: {lowest:.3g}{place}. {cause} drives it below zero; nothing was clipped.{signed}",
-                )
+        with jax.enable_x64():
+            index = int(
+                jnp.argmin(u[species] if case.mask is None else jnp.where(case.mask, u[species], jnp.inf))
+            )
+        cause = "Its equation"
+        if isinstance(self._operator, Spectral):
+            cause += ", or a front too steep for the grid,"
+        elif case.solver.dt:
+            cause += ", or too long a fixed step,"
+        signed = " If it may change sign, list the species that may not: densities = [...]."
+        return (
+            f"{case.species[species]} is negative at {when}: {lowest:.3g}{_place(case, index)}. {cause} drives "
+            f"it below zero; nothing was clipped.{signed if case.densities is None else ''}"
+        )
 
-    def _check_tails(self, tails: np.ndarray, when: str) -> None:
+    def _check_tails(self, u: Any, when: str) -> None:
+        with jax.enable_x64():
+            tails = np.asarray(_tails(self._operator, u))
         if tails.max() > _TAIL:
             self._say(
-                "tail",
-                f"The grid is too coarse for {self._case.species[tails.argmax()]} at {when}: the tail of its spectrum "
-                f"is {tails.max():.1e} of its size, and the error is at least that. Use more cells.",
+                "spectral tail",
+                f"The grid is too coarse for {self._case.species[tails.argmax()]} at {when}: the tail of its "
+                f"spectrum is {tails.max():.1e} of its size, and the error is at least that. Use more cells.",
             )

@@ -2,14 +2,19 @@
 
 import math
 import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rdsim._case import Case
+from rdsim._case.values import fill_outside
 from rdsim._machine import require_memory
 from rdsim._store import ZarrWriter
+from rdsim._store.format import check_version, read_metadata
+from rdsim._store.zarr import read_chunk
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,6 +22,9 @@ if TYPE_CHECKING:
 _CHUNK_BYTES = 2**18
 _TIME_CHUNK = 4096
 _COMMIT_SECONDS = 0.05
+
+Snapshot = Callable[[], dict[str, Any]]
+"""Gives the attributes of a run as of one frame. Most frames' are never needed."""
 
 
 def coordinates(case: Case) -> dict[str, np.ndarray]:
@@ -36,14 +44,14 @@ class MemoryFrames:
         require_memory("time.frames", needed, "Give an output store, to which frames are streamed.")
         self._case, self.attributes = case, attributes
         self._frames, self._count = np.empty(shape, case.solver.dtype), 0
+        self._snapshot: Snapshot = dict
 
-    def append(self, state: Any, attributes: dict[str, Any]) -> None:
-        self._frames[:, self._count] = as_frame(self._case, state)
-        self._count += 1
-        self.attributes.update(attributes)
+    def append(self, state: Any, snapshot: Snapshot) -> None:
+        self._frames[:, self._count] = state if self._case.mask is None else as_frame(self._case, state)
+        self._count, self._snapshot = self._count + 1, snapshot
 
     def finish(self, attributes: dict[str, Any]) -> None:
-        self.attributes.update(attributes)
+        self.attributes.update(self._snapshot(), **attributes)
 
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
@@ -71,17 +79,47 @@ def define_run(store: ZarrWriter, case: Case) -> None:
         store.define(name, ("time", *case.domain.axes), (0, *shape), chunks, case.solver.dtype)
 
 
-def stored_times(store: ZarrWriter) -> np.ndarray:
-    (count,), (chunk,) = store.layout("time")["shape"], store.layout("time")["chunks"]
-    return np.concatenate([store.read_chunk("time", [index]) for index in range(-(-count // chunk))])[:count]
+def write_times(store: ZarrWriter, times: np.ndarray) -> None:
+    """All of them at once; readers see as many as there are frames."""
+    (count,), (size,) = store.layout("time")["shape"], store.layout("time")["chunks"]
+    for index in range(count // size, -(-len(times) // size)):
+        store.write_chunk("time", [index], times[index * size : (index + 1) * size])
 
 
-def last_frame(store: ZarrWriter, species: tuple[str, ...]) -> np.ndarray:
-    layout = store.layout(species[0])
-    chunk, within = divmod(layout["shape"][0] - 1, layout["chunks"][0])
-    return np.stack(
-        [store.read_chunk(name, (chunk, *[0] * len(layout["shape"][1:])))[within] for name in species]
-    )
+def commit_frames(store: ZarrWriter, case: Case, count: int) -> None:
+    for name in ("time", *case.species):
+        store.layout(name)["shape"][0] = count
+    store.commit()
+
+
+class StoredRun:
+    """Reads what a run needs to go on from a store."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._metadata = path, read_metadata(path) or {}
+        check_version(path, self._metadata)
+        self.attributes: dict[str, Any] = self._metadata[".zattrs"]
+
+    def _chunk(self, name: str, index: Sequence[int]) -> np.ndarray:
+        return read_chunk(self._path / name, self._metadata[f"{name}/.zarray"], index)
+
+    def has_frames(self) -> bool:
+        """False only for a sharded run that was stopped before its first frame."""
+        return self.attributes["kind"] != "run" or "checkpoint" in self.attributes
+
+    def times(self) -> np.ndarray:
+        (count,), (size,) = (self._metadata["time/.zarray"][key] for key in ("shape", "chunks"))
+        return np.concatenate([self._chunk("time", [index]) for index in range(-(-count // size))])[:count]
+
+    def last_frame(self, case: Case, rows: range | None) -> np.ndarray:
+        """The whole state, or one shard's rows."""
+        layout = self._metadata[f"{case.species[0]}/.zarray"]
+        chunk, within = divmod(layout["shape"][0] - 1, layout["chunks"][0])
+        index = [chunk, rows.start // len(rows) if rows else 0, 0, 0][: len(layout["shape"])]
+        mask = case.mask if case.mask is None or rows is None else case.mask[rows.start : rows.stop]
+        return np.stack(
+            [fill_outside("output", self._chunk(name, index)[within], mask) for name in case.species]
+        )
 
 
 class StoredFrames:
@@ -93,9 +131,9 @@ class StoredFrames:
     def __init__(self, store: ZarrWriter, case: Case, times: np.ndarray) -> None:
         self._store, self._case = store, case
         self._count = store.layout("time")["shape"][0]
-        (size,), self._together = store.layout("time")["chunks"], store.layout(case.species[0])["chunks"][0]
-        for index in range(self._count // size, -(-len(times) // size)):
-            store.write_chunk("time", [index], times[index * size : (index + 1) * size])
+        self._together = store.layout(case.species[0])["chunks"][0]
+        self._snapshot: Snapshot = dict
+        write_times(store, times)
         chunk, within = divmod(self._count, self._together)
         self._open: list[np.ndarray] = []  # the frames of the chunk being filled
         if within:
@@ -126,32 +164,26 @@ class StoredFrames:
 
     def _commit(self) -> None:
         self._write_open_chunk()
-        for name in ("time", *self._case.species):
-            self._store.layout(name)["shape"][0] = self._count
-        self._store.commit()
+        self.attributes.update(self._snapshot())
+        commit_frames(self._store, self._case, self._count)
         self._committed_at = time.monotonic()
 
-    def _save(self, frame: np.ndarray | None, attributes: dict[str, Any]) -> None:
-        self._open += [] if frame is None else [frame]
-        self._count += 1
-        self.attributes.update(attributes)
+    def _save(self, frame: np.ndarray, snapshot: Snapshot) -> None:
+        self._open.append(frame)
+        self._count, self._snapshot = self._count + 1, snapshot
         if len(self._open) == self._together:
             self._write_open_chunk()
             self._open = []
         if time.monotonic() - self._committed_at > _COMMIT_SECONDS:
             self._commit()
 
-    def _submit(self, frame: np.ndarray | None, attributes: dict[str, Any]) -> None:
+    def append(self, state: Any, snapshot: Snapshot) -> None:
         first = self._pending is None
         if self._pending is not None:
             self._pending.result()
-        self._pending = self._thread.submit(self._save, frame, attributes)
+        self._pending = self._thread.submit(self._save, as_frame(self._case, state), snapshot)
         if first:  # The store exists, under its name, before any computing starts.
             self._pending.result()
-
-    def append(self, state: Any, attributes: dict[str, Any]) -> None:
-        """`attributes` describe the run as of this frame."""
-        self._submit(as_frame(self._case, state), attributes)
 
     def finish(self, attributes: dict[str, Any]) -> None:
         """After a failed write nothing more is committed: the store stays as it last was."""

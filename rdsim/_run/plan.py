@@ -49,7 +49,12 @@ def check_solver(case: Case, device: Any) -> None:
         )
     if solver.method == "stiff" and solver.dealias:
         raise InputError(
-            'solver.dealias: "stiff" solves reactions cell by cell, which de-aliasing undoes. Use method = "imex", or dealias = false.'
+            'solver.dealias: "stiff" solves reactions cell by cell, which de-aliasing undoes. '
+            'Use method = "imex", or dealias = false.'
+        )
+    if solver.shards == 1 and jax.process_count() > 1:
+        raise InputError(
+            f"solver.shards: a run in {jax.process_count()} processes needs a multiple of that many shards."
         )
     finest = 10 * np.finfo(solver.dtype).eps
     if solver.dt is None and solver.rtol < finest:

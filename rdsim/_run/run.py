@@ -3,20 +3,23 @@
 import os
 import time
 from collections.abc import Mapping
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from rdsim._case import Case, CaseSource, initial_state, load_case
-from rdsim._case.values import fill_outside
 from rdsim._devices import devices
 from rdsim._domain import Grid, Network
 from rdsim._errors import ComputationError, InputError, warn
 from rdsim._progress import progress_bar
-from rdsim._run.frames import MemoryFrames, StoredFrames, define_run, last_frame, stored_times
+from rdsim._run import hosts
+from rdsim._run.frames import MemoryFrames, StoredFrames, StoredRun, define_run
 from rdsim._run.identity import check_same_case, input_digests
-from rdsim._run.integration import Integration, restore
+from rdsim._run.integration import Checkpoint, Integration
 from rdsim._run.plan import check_solver, make_plan, survey
 from rdsim._store import ZarrWriter, check_target, open_result, provenance
 
@@ -45,70 +48,70 @@ def describe(case: Case, kind: str = "run") -> dict[str, Any]:
 class _Run:
     """An integration, with what its result should say of it."""
 
-    def __init__(self, case: Case, device: Any, stored: ZarrWriter | None = None) -> None:
+    def __init__(self, case: Case, stored: StoredRun | None = None) -> None:
+        device = devices(case.solver.device)[0]
+        check_solver(case, device)
         self.case, self.times, self.saved = case, case.times, 0
-        self.warnings: list[str] = []
+        self._warnings: tuple[str, ...] = ()
         self._seconds_before = 0.0
-        if stored is None:
-            state = initial_state(case)
-            plan, control = make_plan(case, survey(case, state), device, self._report), None
-        else:
+        if stored is not None:
             self._continue(stored)
-            plan, control = restore(stored.attributes["checkpoint"])
-            state = np.stack(
-                [fill_outside("output", field, case.mask) for field in last_frame(stored, case.species)]
-            )
+        read = partial(initial_state if stored is None else stored.last_frame, case)
+        pieces = hosts.local_rows(case) if case.solver.shards > 1 else [None]
+        parts = hosts.together(lambda: {rows: read(rows) for rows in pieces})
+        if stored is None:
+            found = [survey(case, part, rows.start if rows else 0) for rows, part in parts.items()]
+            merged = hosts.largest(jax.tree.map(lambda *leaves: np.max(leaves, axis=0), *found))
+            plan, control = make_plan(case, merged, device, self._report), None
+        else:
+            plan, control = Checkpoint.from_plain(stored.attributes["checkpoint"])
+        state = parts.get if case.solver.shards > 1 else parts[None]
         self.integration = Integration(case, plan, state, device, control, report=self._report)
-        self.machine = {
-            "device": f"{device.platform}: {device.device_kind}" if device.platform != "cpu" else "cpu",
-            "backend": self.integration.operator.backend,
-        }
+        kind = "cpu" if device.platform == "cpu" else f"{device.platform}: {device.device_kind}"
+        self._machine = {"device": kind, "backend": self.integration.operator.backend}
         if (
             stored is not None
-            and (before := {key: stored.attributes[key] for key in self.machine}) != self.machine
+            and (before := {key: stored.attributes[key] for key in self._machine}) != self._machine
         ):
             self._report(
-                f"The run began with {before} and goes on with {self.machine}, which rounds differently."
+                f"The run began with {before} and goes on with {self._machine}, which rounds differently."
             )
 
     def _report(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
+        self._warnings += (message,) * (message not in self._warnings)
         warn(message)
 
-    def _continue(self, stored: ZarrWriter) -> None:
+    def _continue(self, stored: StoredRun) -> None:
         check_same_case(stored.attributes, "run", self.case, free=("time",))
-        past = stored_times(stored)
+        past = stored.times()
         if self.times[-1] < past[-1]:
             raise InputError(
                 f"time.end: the store already reaches t = {past[-1]:g}; found {self.times[-1]:g}."
             )
         self.times, self.saved = np.append(past, self.times[self.times > past[-1] * (1 + 1e-12)]), len(past)
-        self.warnings = list(stored.attributes["warnings"])
+        self._warnings = tuple(stored.attributes["warnings"])
         self._seconds_before = stored.attributes["statistics"]["seconds"]
 
-    def _so_far(self, seconds: float) -> dict[str, Any]:
-        return {
-            "statistics": {**self.integration.statistics, "seconds": self._seconds_before + seconds},
-            "checkpoint": self.integration.checkpoint(),
-            "warnings": list(self.warnings),
-        }
-
-    def record(self, frames: MemoryFrames | StoredFrames, progress: bool) -> None:
-        frames.attributes.update(self.machine, case=self.case.document, status="incomplete", message="")
+    def record(self, frames: MemoryFrames | StoredFrames | hosts.ShardedFrames, progress: bool) -> None:
+        frames.attributes.update(self._machine, case=self.case.document, status="incomplete", message="")
         ending: dict[str, Any] = {}
-        start, integration = time.perf_counter(), self.integration
+        start, integration = time.perf_counter() - self._seconds_before, self.integration
         try:
             with progress_bar("t =", self.times[-1], progress, float(integration.control.t)) as show:
-                for stop in self.times[self.saved :]:
-                    integration.advance_to(stop, show)
-                    frames.append(integration.state, self._so_far(time.perf_counter() - start))
+                for state in integration.frames(self.times[self.saved :], show):
+                    seconds = time.perf_counter() - start
+                    frames.append(state, partial(_as_of, integration.checkpoint, seconds, self._warnings))
             ending = {"status": "complete"}
         except ComputationError as error:
             ending = {"status": "failed", "message": str(error)}
             raise
         finally:
             frames.finish(ending)
+
+
+def _as_of(checkpoint: Checkpoint, seconds: float, warnings: tuple[str, ...]) -> dict[str, Any]:
+    statistics = {**checkpoint.statistics, "seconds": seconds}
+    return {"statistics": statistics, "checkpoint": checkpoint.plain(), "warnings": list(warnings)}
 
 
 def simulate(
@@ -120,16 +123,29 @@ def simulate(
     progress: bool = False,
 ) -> dict[str, Any]:
     """`run` to a store, without importing xarray to open it. Returns the store's attributes."""
-    device = devices(case.solver.device)[0]
-    check_solver(case, device)
-    fresh = None if check_target(Path(output), overwrite, resume) else _Run(case, device)
-    with ZarrWriter(output, overwrite=overwrite, resume=fresh is None) as store:
-        if fresh is not None:
+    path, leads = Path(output), jax.process_index() == 0
+    exists = hosts.together(lambda: check_target(path, overwrite, resume))
+    resume = exists and StoredRun(path).has_frames()
+    # A new run is checked before anything is written; a stored one is read once it is locked.
+    fresh = None if resume else _Run(case)
+    store = hosts.together(
+        lambda: (
+            ZarrWriter(path, overwrite=not resume and (overwrite or exists), resume=resume) if leads else None
+        )
+    )
+    with store or nullcontext():
+        job = fresh or _Run(case, StoredRun(path))
+        if store and fresh:
             store.attributes.update(describe(case))
             define_run(store, case)
-        job = fresh or _Run(case, device, store)
-        job.record(StoredFrames(store, case, job.times), progress)
-        return store.attributes
+        frames = (
+            StoredFrames(store, case, job.times)
+            if store and case.solver.shards == 1
+            else hosts.ShardedFrames(store, path, case, job.times, job.saved)
+        )
+        job.record(frames, progress and leads)
+    hosts.together(lambda: None)
+    return StoredRun(path).attributes
 
 
 def run(
@@ -148,19 +164,20 @@ def run(
     `ComputationError` carries the frames so far as `result`.
     """
     case = load_case(case, overrides)
+    if output is None and (resume or jax.process_count() > 1):
+        raise InputError("output: resuming, and running in several processes, need an output store.")
     frames = None
     try:
         if output is not None:
             simulate(case, output, overwrite=overwrite, resume=resume, progress=progress)
             return open_result(output)
-        if resume:
-            raise InputError("resume: give the output store to go on from.")
-        device = devices(case.solver.device)[0]
-        check_solver(case, device)
+        job = _Run(case)
         frames = MemoryFrames(case, describe(case))
-        _Run(case, device).record(frames, progress)
+        job.record(frames, progress)
         return frames.dataset()
     except ComputationError as error:
-        if frames is not None or (output is not None and os.path.exists(output)):
-            error.result = frames.dataset() if frames is not None else open_result(str(output))
+        if frames is not None:
+            error.result = frames.dataset()
+        elif output is not None and os.path.exists(output):
+            error.result = open_result(output)
         raise

@@ -49,7 +49,7 @@ class Control(NamedTuple):
     scales: Scales
     scales_left: Any  # steps until they are estimated again
     scales_life: Any
-    positive: Any  # [species], 1 for densities that have not gone below zero
+    lowest: Any  # [species], as of the last estimate of the scales, or the last return
     favoured: Any
     streak: Any  # steps in a row that favoured that method
     patience: Any  # the streak that ends in a switch
@@ -61,7 +61,7 @@ class Control(NamedTuple):
 
 def start_control(t: Any, species: int) -> Control:
     zero = Control(*[0.0] * len(Control._fields))
-    return zero._replace(t=t, scales=Scales(0.0, 0.0, 0.0, 0.0), positive=np.zeros(species), patience=10.0)
+    return zero._replace(t=t, scales=Scales(0.0, 0.0, 0.0, 0.0), lowest=np.zeros(species), patience=10.0)
 
 
 class Taken(NamedTuple):
@@ -76,6 +76,11 @@ def _floats(control: Control) -> Control:
     return jax.tree.map(lambda value: jnp.asarray(value, jnp.result_type(float)), control)
 
 
+def _lowest(system: System, u: Array) -> Array:
+    """Each species' lowest value, if that is negative."""
+    return jnp.minimum(system.where_active(u).min(axis=tuple(range(1, u.ndim))), 0)
+
+
 def _refresh(system: System, settings: Settings, u: Array, control: Control) -> Control:
     """Scales that hardly changed are trusted for twice as long."""
     scales = Scales(*system.scales(u, control.t))
@@ -84,9 +89,9 @@ def _refresh(system: System, settings: Settings, u: Array, control: Control) -> 
         steady, jnp.clip(2 * control.scales_life, 1, _OLDEST_SCALES), jnp.ceil(control.scales_life / 2)
     )
     life = jnp.maximum(life, 1) if settings.dt is None or settings.method != "rkc" else 1
-    lowest = system.where_active(u).reshape(len(u), -1).min(axis=1)
-    positive = jnp.array(settings.densities) & (lowest > -10 * settings.atol)
-    return _floats(control._replace(scales=scales, scales_left=life, scales_life=life, positive=positive))
+    return _floats(
+        control._replace(scales=scales, scales_left=life, scales_life=life, lowest=_lowest(system, u))
+    )
 
 
 def _next_length(control: Control, h: Array, error: Array, order: int) -> Array:
@@ -103,7 +108,9 @@ def _next_length(control: Control, h: Array, error: Array, order: int) -> Array:
     return jnp.where(factor >= 1, jnp.maximum(h * factor, control.step), h * factor)
 
 
-def take_step(system: System, settings: Settings, now: Taken, span: tuple[Any, Any]) -> tuple[Taken, Step]:
+def take_step(
+    system: System, settings: Settings, now: Taken, span: tuple[Any, Any], batched: bool = True
+) -> tuple[Taken, Step]:
     """Tries one step towards the end of `span`, the save interval."""
     stepper, fixed, stop = METHODS[settings.method], settings.dt is not None, span[1]
     u, f, control = now
@@ -122,14 +129,17 @@ def take_step(system: System, settings: Settings, now: Taken, span: tuple[Any, A
     pieces = jnp.maximum(pieces, 1)
     h = remaining / pieces
     # Batches amortise the check for NaN. After one fails, single steps find the time.
-    batch = jnp.where(control.rejected > 0, 1, np.clip(2**29 // u.size, 16, 256)) if stepper.batches else 1
+    batch = (
+        jnp.where(control.rejected > 0, 1, np.clip(2**29 // u.size, 16, 256))
+        if stepper.batches and batched
+        else 1
+    )
     repeats = jnp.minimum(pieces, batch)
     step = Step(control.t, h, radius, repeats.astype(jnp.int32))
 
     size, threshold = jnp.asarray(system.unknowns(u), u.dtype), jnp.inf if fixed else 1.0
-    gauge = Gauge(
-        settings.atol, jnp.asarray(settings.rtol), control.positive, size, jnp.asarray(threshold, u.dtype)
-    )
+    positive = jnp.array(settings.densities) & (control.lowest > -10 * settings.atol)
+    gauge = Gauge(settings.atol, jnp.asarray(settings.rtol), positive, size, jnp.asarray(threshold, u.dtype))
     if fixed:  # Huge tolerances keep a finite state's error finite.
         gauge = gauge._replace(atol=jnp.ones_like(gauge.atol), rtol=jnp.ones_like(gauge.rtol))
     (u, f, error), evaluations = stepper.attempt(system, u, f, step, gauge, exact=fixed)
@@ -195,4 +205,4 @@ def advance(
     end = lax.while_loop(
         going, lambda now: take_step(system, settings, now, span)[0], begin(system, settings, u, control)
     )
-    return end.u, end.control
+    return end.u, _floats(end.control._replace(lowest=_lowest(system, end.u)))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import rdsim
 from rdsim._errors import InputError
+from rdsim._files.maps import check_codecs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,7 +65,8 @@ def open_result(source: "str | os.PathLike | xr.Dataset") -> "xr.Dataset":
     if metadata is None:
         raise InputError(f"'{path}' {'is not an rdsim result' if path.exists() else 'does not exist'}.")
     check_version(path, metadata)
+    check_codecs(path)
     try:
-        return xr.open_zarr(path.absolute(), chunks=None, decode_timedelta=False, cache=False)
+        return xr.open_zarr(path.absolute(), chunks=None, decode_timedelta=False)
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(f"'{path}' is damaged and cannot be opened: {error}") from None

@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 
 from rdsim_kernels import cache
+from rdsim_kernels.stencil import Unavailable
 
 _HERE = Path(__file__).parent
 _FIXED = ("sweep.c", "team.c", "handlers.c")
@@ -22,10 +23,6 @@ _CHOICES = [  # the first set that the compiler takes
     ["-march=native", "-fopenmp-simd", "-lm"],
     ["-lm"],
 ]
-
-
-class Unavailable(Exception):
-    """The native back end can't serve here. The message completes "… because"."""
 
 
 def find_compiler() -> list[str]:

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rdsim_kernels.native.build import Unavailable
-from rdsim_kernels.native.graph import OPERATIONS, SPACE, STATE, TIME, UNIFORM, Graph
-from rdsim_kernels.stencil import Stencil
+from rdsim_kernels.graph import OPERATIONS, SPACE, STATE, TIME, UNIFORM, Graph
+from rdsim_kernels.stencil import Stencil, Unavailable
 
 _MOST_NODES = 50_000
 

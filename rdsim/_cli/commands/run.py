@@ -11,6 +11,7 @@ from rdsim._cli.options import common, device_option, emit
 @click.option("--animate", metavar="FILE", help="Also write a GIF or MP4.")
 @click.option("--resume", is_flag=True, help="Go on from the store's last frame, also to a later time.end.")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
+@click.option("--distributed", is_flag=True, help="Be one process of a run on several hosts.")
 @device_option
 @common
 def command(
@@ -19,6 +20,7 @@ def command(
     animate: str | None,
     resume: bool,
     overwrite: bool,
+    distributed: bool,
     device: str | None,
     overrides: dict[str, Any],
     as_json: bool,
@@ -27,8 +29,11 @@ def command(
     from pathlib import Path
 
     from rdsim._case import load_case
+    from rdsim._devices import join_processes
     from rdsim._run import simulate
 
+    leads = join_processes() if distributed else True
+    animate = animate if leads else None
     loaded = load_case(case, {**overrides, **({"solver.device": device} if device else {})})
     output = output or f"{Path(case).stem}.zarr"
     if animate:
@@ -45,4 +50,5 @@ def command(
         f"Wrote {output}{f' and {animate}' if animate else ''}."
     )
     shown = {key: attributes[key] for key in ("status", "backend", "device", "statistics", "warnings")}
-    emit(as_json, {"output": output, "animation": animate, **shown}, summary)
+    if leads:
+        emit(as_json, {"output": output, "animation": animate, **shown}, summary)

@@ -4,15 +4,16 @@ Small arrays inside a function are unrolled: a jaxpr variable becomes a NumPy ar
 Truth values are the numbers 0 and 1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from rdsim_kernels.native.build import Unavailable
+from rdsim_kernels.stencil import Unavailable
 
 UNIFORM, TIME, SPACE, STATE = 0, 1, 2, 4  # what a value varies with; bits
 
@@ -43,6 +44,12 @@ OPERATIONS = {
     "not": "1 - {0}",
     **{name: f"{{0}} {sign} {{1}} ? (real)1 : (real)0" for name, sign in _SIGNS.items()},
     **{name: f"MATH({name})({{0}})" for name in _LIBM},
+}
+_ON_NUMBERS: dict[str, Callable[..., Any]] = {  # where JAX would want truth values
+    "select_n": lambda condition, no, yes: jnp.where(condition != 0, yes, no),
+    "and": lambda a, b: a * b,
+    "or": lambda a, b: a + b > 0,
+    "not": lambda a: 1 - a,
 }
 _MOVES = (
     "stack",
@@ -153,6 +160,21 @@ class Graph:
         results = self._run(traced, [np.array(node) for node in jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(shapes), [int(result) for result in results])
 
+    def evaluate(self, outputs: Any, inputs: Mapping[int, Any]) -> Any:
+        """Runs the graph in JAX, elementwise on `inputs` (by node), which have one shape and type."""
+        known, like = dict(inputs), next(iter(inputs.values()))
+        needed = set(jax.tree.leaves(outputs))
+        for index in reversed(range(len(self.nodes))):
+            needed.update(self.nodes[index].arguments if index in needed else ())
+        for index in sorted(needed - known.keys()):
+            node = self.nodes[index]
+            if node.operation == "number":
+                known[index] = jnp.full_like(like, node.detail)
+            else:
+                function = _ON_NUMBERS.get(node.operation) or getattr(jax.lax, node.operation)
+                known[index] = function(*(known[argument] for argument in node.arguments)).astype(like.dtype)
+        return jax.tree.map(known.get, outputs)
+
     def _constant(self, value: Any) -> np.ndarray:
         if np.size(value) > 4096 or np.iscomplexobj(value):
             raise Unavailable("the model holds a large or complex constant")
@@ -206,6 +228,7 @@ class Graph:
 
     def _equation(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> Any:
         name, parameters, result = equation.primitive.name, equation.params, equation.outvars[0].aval
+        name = "add" if name == "add_any" else name
         if name in _CALLS:
             return self._run(parameters.get("jaxpr") or parameters["call_jaxpr"], inputs)
         if name == "broadcast_in_dim":

@@ -1,0 +1,62 @@
+from typing import Any
+
+import click
+
+from rdsim._cli.options import common, emit, plot_options
+
+
+@click.command("fit")
+@click.argument("case")
+@click.option(
+    "--data",
+    required=True,
+    metavar="FILE",
+    help="A result, NetCDF, or a CSV of time, position, species, value.",
+)
+@click.option("--free", required=True, multiple=True, metavar="P,Q", help="The parameters to estimate.")
+@click.option("--bounds", multiple=True, metavar="P=LO:HI", help="Limits for a free parameter.")
+@click.option(
+    "--starts", default=1, show_default=True, help="Starting points; the first is the case's values."
+)
+@click.option("--steps", default=100, show_default=True, help="The most L-BFGS steps from each start.")
+@plot_options
+@common
+def command(
+    case: str,
+    data: str,
+    free: tuple[str, ...],
+    bounds: tuple[str, ...],
+    starts: int,
+    steps: int,
+    plot: str | None,
+    overwrite: bool,
+    overrides: dict[str, Any],
+    as_json: bool,
+) -> None:
+    """Estimate parameters from observations."""
+    from rdsim._fit import fit
+    from rdsim._vary import parse_ranges
+
+    limits = parse_ranges(bounds, "--bounds")
+    found = fit(
+        case,
+        data,
+        ",".join(free),
+        overrides=overrides,
+        bounds=limits,
+        starts=starts,
+        steps=steps,
+        progress=True,
+    )
+    if plot:
+        found.plot(plot, overwrite=overwrite)
+    lines = [
+        f"{name} = {value:.6g} ± {found.standard_errors[name]:.2g}"
+        for name, value in found.parameters.items()
+    ]
+    lines.append(f"Root-mean-square relative residual: {found.loss**0.5:.3g}")
+    emit(
+        as_json,
+        {key: value for key, value in vars(found).items() if not key.startswith("_")},
+        "\n".join(lines),
+    )

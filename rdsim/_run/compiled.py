@@ -1,0 +1,76 @@
+"""The one compiled function of a run: through as many saved times as fit in a call."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rdsim._model import Parameters
+from rdsim._operator import Operator, Scales
+from rdsim._stepper import Control, Settings, Status, advance
+
+_SCALES, _LOWEST = Control._fields.index("scales"), Control._fields.index("lowest")
+
+
+def pack(control: Control, xp: Any = np) -> Any:
+    """One vector, so that a call moves one small array to and from the device."""
+    scalars = [value for index, value in enumerate(control) if index not in (_SCALES, _LOWEST)]
+    return xp.concatenate([xp.array([*scalars, *control.scales]), control.lowest])
+
+
+def unpack(vector: Any) -> Control:
+    count = len(Control._fields) - 2
+    entries = list(vector[:count])
+    entries.insert(_SCALES, Scales(*vector[count : count + len(Scales._fields)]))
+    entries.insert(_LOWEST, vector[count + len(Scales._fields) :])
+    return Control(*entries)
+
+
+def frames_per_call(operator: Operator) -> int:
+    """Small states return several frames at once: a call costs as much as dozens of their steps."""
+    return 1 if operator.mesh is not None else int(np.clip(2**17 // operator.size, 1, 32))
+
+
+class Reached(NamedTuple):
+    u: Array
+    frames: Array | None  # [interval, species, *cells], unless there is only one interval
+    controls: Array  # [interval, packed]; NaN for intervals not begun
+
+
+def advance_through(
+    operator: Operator,
+    values: Parameters,
+    settings: Settings,
+    u: Array,
+    control: Array,
+    times: Array,
+    budget: Array,
+) -> Reached:
+    """Steps through the intervals between `times`, which end early with NaN.
+
+    It stops where the status changes, and after about `budget` evaluations. An interval is computed alike
+    wherever in a call it falls.
+    """
+    system, count = operator.bind(values, u.dtype), len(times) - 1
+    last = unpack(control).evaluations + budget
+
+    def going(carry: tuple[Array, Array, Reached]) -> Array:
+        index, now = carry[0], unpack(carry[1])
+        next_one = (index < count) & (now.t >= times[index]) & (times[jnp.minimum(index + 1, count)] > now.t)
+        return next_one & (now.status == Status.RUNNING) & (now.evaluations < last)
+
+    def interval(carry: tuple[Array, Array, Reached]) -> tuple[Array, Array, Reached]:
+        index, vector, (u, frames, controls) = carry
+        u, control = advance(system, settings, u, unpack(vector), (times[index], times[index + 1]), budget)
+        vector = pack(control, jnp)
+        frames = None if frames is None else frames.at[index].set(u)
+        return index + 1, vector, Reached(u, frames, controls.at[index].set(vector))
+
+    frames = jnp.zeros((count, *u.shape), u.dtype) if count > 1 else None
+    start = jnp.int32(0), control, Reached(u, frames, jnp.full((count, len(control)), jnp.nan))
+    return (lax.while_loop(going, interval, start) if count > 1 else interval(start))[2]
+
+
+compiled_advance = jax.jit(advance_through, donate_argnames="u")

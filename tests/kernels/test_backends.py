@@ -1,0 +1,157 @@
+"""The generated kernels against XLA, on random fields."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rdsim
+from rdsim._operator import build_operator, trial
+from rdsim._run import make_plan, survey
+from rdsim._run.compiled import compiled_advance, pack
+from rdsim._stepper import METHODS, start_control
+from rdsim._stepper.base import Step
+from rdsim._stepper.chebyshev import recurrence
+from rdsim_kernels.native import kernel as native_kernel
+from rdsim_kernels.stages import Gauge
+
+EQUATIONS = {
+    "a": "laplace((K + b^2)*a) - div(3*a*grad(b) - a*grad(sin(x))) + tanh(a - t*x)",
+    "b": "div(K*grad(b)) + exp(-a)*K/(1 + b)",
+    "c": "a - c^1.5",
+}
+GRIDS = {
+    "1D": {"x": [0, 9], "cells": [37]},
+    "2D-walls": {"x": [0, 9], "y": [1, 8], "cells": [19, 11], "mask": "(x - 4)^2 + (y - 3)^2 > 5"},
+    "2D-periodic": {"x": [0, 9], "y": [1, 8], "cells": [6, 1], "periodic": True},
+    "3D": {"x": [0, 9], "y": [1, 8], "z": [0, 5], "cells": [5, 6, 9], "periodic": ["y"]},
+}
+
+
+def make_case(grid, dtype="float64"):
+    walls = {"a": {"x_min": {"value": "1 + t"}, "all": {"flux": "0.3*a*x"}}, "b": {"x_max": {"value": "K"}}}
+    return rdsim.Case(
+        equations=EQUATIONS,
+        densities=["a", "b"],
+        parameters={"K": np.random.default_rng(1).uniform(0.1, 1, grid["cells"])},
+        domain=grid,
+        boundary={} if grid.get("periodic") is True else walls,
+        solver={"dtype": dtype},
+    )
+
+
+@jax.jit
+def exercise(operator, values, u):
+    """The rate, Euler steps, and a step of a recurrence with its error."""
+    kernel, t, h, ones = (
+        operator.bind(values, u.dtype).kernel,
+        jnp.array(0.3),
+        jnp.array(1e-3),
+        jnp.ones(len(u)),
+    )
+    f = kernel.rate(u, t)
+    gauge = Gauge(1e-3 * ones, ones[0], ones, jnp.array(u.size, u.dtype), jnp.array(1e9, u.dtype))
+    stages = recurrence(u, Step(t, h, 300 / h))
+    return f, kernel.euler(u, t, h, jnp.int32(21)), *kernel.recur(u, f, stages, gauge)
+
+
+def random_state(case):
+    shape = (len(case.species), *case.domain.shape)
+    return np.random.default_rng(2).uniform(0.1, 2, shape).astype(case.solver.dtype)
+
+
+@pytest.mark.parametrize(("grid", "dtype"), [*((grid, "float64") for grid in GRIDS), ("2D-walls", "float32")])
+def test_back_ends_agree(x64, grid, dtype):
+    case = make_case(GRIDS[grid], dtype)
+    operator, u = build_operator(case), random_state(case)
+    expected = exercise(operator, case.values, u)
+    for backend in ("native", "pallas"):
+        for found, wanted in zip(
+            exercise(replace(operator, backend=backend), case.values, u), expected, strict=True
+        ):
+            assert found.dtype == dtype
+            np.testing.assert_allclose(
+                found, wanted, atol=200 * np.finfo(dtype).eps * max(np.abs(wanted).max(), 1), rtol=0
+            )
+
+
+@pytest.mark.parametrize(
+    "grid", [{"cells": [131, 129]}, {"z": [0, 9], "cells": [47, 19, 21], "periodic": ["x"]}], ids=str
+)
+def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid):
+    case = rdsim.Case(model="bd-cross", domain={"x": [0, 20], "y": [0, 20], **grid})
+    operator, u = replace(build_operator(case), backend="native"), random_state(case)
+    expected = exercise(operator, case.values, u)
+    for threads, tile_bytes in [(2, 2**30), (3, 1), (1, 1)]:
+        monkeypatch.setattr(native_kernel, "_TILE_BYTES", tile_bytes)
+        found = jax.jit(lambda *given: exercise.__wrapped__(*given))(
+            replace(operator, threads=threads), case.values, u
+        )
+        for array, wanted in zip(found, expected, strict=True):
+            np.testing.assert_array_equal(array, wanted)
+
+
+def test_pallas_is_batched(x64):
+    case = rdsim.Case(model="bd-cross", domain={"cells": [21, 14]})
+    states, mu = np.stack([random_state(case), 2 * random_state(case)]), np.array([3.0, 4.0])
+
+    def rates(backend):
+        operator = replace(build_operator(case), backend=backend)
+        return jax.jit(jax.vmap(lambda u, mu: operator.bind({**case.values, "mu": mu}, u.dtype).rate(u, 0.0)))
+
+    np.testing.assert_allclose(rates("pallas")(states, mu), rates("xla")(states, mu), atol=1e-12)
+    assert "triton" in rates("pallas").trace(states, mu).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def lowered_for_cuda(case, backend):
+    u = random_state(case)
+    plan = make_plan(case, survey(case, u), None, lambda message: None)
+    operator = replace(build_operator(case), backend=backend)
+    arguments = (
+        case.values,
+        plan.settings(case),
+        u,
+        pack(start_control(0.0, len(u))),
+        np.array([0.0, 1.0]),
+        1e3,
+    )
+    return compiled_advance.trace(operator, *arguments).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize(("grid", "dtype"), [("2D-walls", "float64"), ("3D", "float32")])
+def test_the_pallas_solver_lowers_for_cuda(x64, grid, dtype):
+    text = lowered_for_cuda(make_case(GRIDS[grid], dtype), "pallas")
+    assert "triton" in text and "callback" not in text
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        *({"solver.method": name, "solver.dt": 0.01} for name in METHODS if name != "imex"),
+        {"solver.space": "spectral", "solver.dealias": True},
+        {"solver.space": "spectral", "solver.method": "stiff"},
+        {"network.edges": [[0, 1]]},
+    ],
+    ids=str,
+)
+def test_every_xla_solver_lowers_for_cuda_with_no_host_call(x64, overrides):
+    text = lowered_for_cuda(rdsim.load_case("bd-cross", {"domain.cells": [60, 6], **overrides}), "xla")
+    assert "stablehlo.while" in text and "callback" not in text
+
+
+def test_auto_tries_pallas_once_and_objects_to_a_wrong_answer(monkeypatch, tmp_path):
+    monkeypatch.setenv("RDSIM_CACHE_DIR", str(tmp_path))
+    case = rdsim.Case(model="fisher-kpp", domain={"cells": 20})
+    arguments = build_operator(case), case.values, "float64", jax.devices()[0]
+    measure = trial._measure
+
+    def faulty(operator, *rest):
+        result, speed = measure(operator, *rest)
+        return result * (1.001 if operator.backend == "pallas" else 1), speed
+
+    monkeypatch.setattr(trial, "_measure", faulty)
+    assert trial.pallas_objection(*arguments) == "differs from XLA by 1.0e-03"
+    monkeypatch.setattr(trial, "_measure", None)
+    assert trial.pallas_objection(*arguments) == "differs from XLA by 1.0e-03"

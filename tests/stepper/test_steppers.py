@@ -1,0 +1,151 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import rdsim
+from rdsim._case import initial_state
+from rdsim._operator import build_operator
+from rdsim._simulator.adjoint import repeat_step
+from rdsim._stepper import METHODS
+from rdsim._stepper.base import Step
+from rdsim._stepper.chebyshev import recurrence
+from rdsim_kernels.stages import RateStages
+from tests.support import last, orders
+
+
+def manufactured(dimension, method):
+    """Cross-diffusion on a grid, forced so that `exact` solves the discrete equations exactly."""
+    axes, cells = "xyz"[:dimension], [5, 4, 3][:dimension]
+    case = rdsim.Case(
+        equations={"u": "laplace(0.2*u*(1 + v)) + u*(1 - v)", "v": "div(0.1*v*grad(u) + 0.2*grad(v)) - u*v"},
+        domain={**{axis: [0, 6] for axis in axes}, "cells": cells},
+        solver={"space": "spectral" if method == "imex" else "finite-volume"},
+    )
+    phase = np.random.default_rng(0).uniform(0, 6, (2, *cells))
+    system = build_operator(case).bind({}, float)
+
+    def exact(t):
+        return 1 + 0.4 * jnp.sin(phase + t)
+
+    def forcing(t):
+        return 0.4 * jnp.cos(phase + t) - reaction(exact(t), t) - system.transport(exact(t), t)
+
+    unforced = build_operator(case).bind({}, float)
+    rate, reaction = unforced.rate, unforced.reaction
+    system.kernel = RateStages(lambda u, t: rate(u, t) + forcing(t))
+    system.reaction = lambda u, t: reaction(u, t) + forcing(t)
+    return system, exact
+
+
+@pytest.mark.parametrize(("method", "dimension"), [*((name, 1) for name in METHODS), ("rkc", 2), ("rkc", 3)])
+def test_every_stepper_has_its_declared_order(x64, method, dimension):
+    system, exact = manufactured(dimension, method)
+
+    @jax.jit
+    def error(count):
+        h = 1 / count
+
+        def step(i, u):  # The radius keeps rkc at nine stages.
+            return repeat_step(method, system, u, Step(i * h, h, 50 / h))
+
+        return jnp.abs(jax.lax.fori_loop(0, count, step, exact(0.0)) - exact(1.0)).max()
+
+    assert orders([error(32), error(64)]) == pytest.approx(METHODS[method].order, rel=0.05)
+
+
+@pytest.mark.parametrize("reach", [0.1, 5, 300, 2600])
+def test_chebyshev_stages_are_stable_over_their_whole_reach(x64, reach):
+    z = -np.linspace(0, reach, 5000)[None]
+    stages = recurrence(jnp.ones((1, 64)), Step(jnp.array(0.0), jnp.array(1.0), jnp.array(reach)))
+    growth = 1 + RateStages(lambda u, t: z * u).last_stages(jnp.ones_like(z), z, stages)[0]
+    assert np.abs(growth).max() <= 1 and stages.count <= 2 + np.sqrt(reach / 0.65)
+
+
+FAST = {"model": "searching-handling", "domain": {"cells": 16}, "time": {"end": 1, "frames": 2}}
+
+
+@pytest.mark.parametrize("space", ["finite-volume", "spectral"])
+def test_the_stiff_method_keeps_its_order_in_the_limit(space):
+    limit = {
+        **FAST,
+        "model": "searching-handling-limit",
+        "solver": {"space": space, "method": "rk45", "rtol": 1e-12},
+    }
+    n, p = initial_state(rdsim.load_case(limit))
+    b = 1 + n + p / 2
+    h = 2 * n * p / (b + np.sqrt(b**2 - 2 * n * p))
+    expected, errors = last(rdsim.run(limit)), []
+    for dt in (1 / 32, 1 / 64):
+        solver = {"space": space, "method": "stiff", "dt": dt}
+        found = last(
+            rdsim.run({**FAST, "initial": {"ps": p - h, "ph": h}, "solver": solver}, overrides={"eps": 1e-10})
+        )
+        errors.append(np.abs([found[0], found[1] + found[2]] - expected).max())
+    assert orders(errors) == pytest.approx(3, rel=0.1)
+
+
+@pytest.mark.parametrize("space", ["finite-volume", "spectral"])
+def test_auto_turns_stiff_and_small_eps_costs_no_more(space):
+    runs = [rdsim.run({**FAST, "solver": {"space": space}}, overrides={"eps": eps}) for eps in (1e-6, 1e-10)]
+    costs = [run.attrs["statistics"] for run in runs]
+    assert [cost["method"] for cost in costs] == ["stiff"] * 2
+    assert costs[1]["evaluations"] < 1.5 * costs[0]["evaluations"] < 10_000
+    np.testing.assert_allclose(*map(last, runs), rtol=1e-3)
+
+
+def test_robertson_kinetics_agree_with_scipy():
+    equations = {"a": "-0.04*a + 1e4*b*c", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}
+    case = {"equations": equations, "initial": {"a": 1, "b": 0, "c": 0}, "time": {"end": 1e4, "frames": 2}}
+    result = rdsim.run({**case, "solver": {"rtol": 1e-7, "atol": 1e-13}})
+
+    def derivative(_, y):
+        decay, pairing = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return [-decay, decay - pairing, pairing]
+
+    expected = solve_ivp(derivative, (0, 1e4), [1, 0, 0], "Radau", rtol=1e-10, atol=1e-16).y[:, -1]
+    np.testing.assert_allclose(last(result), expected, rtol=1e-5)
+    assert result.attrs["statistics"]["steps"] < 5000
+
+
+def test_imex_steps_are_not_bound_by_the_grid():
+    case = {
+        "equations": {"u": "laplace((0.1 + 2*v)*u)", "v": "laplace((0.2 + u)*v) + u - v"},
+        "initial": {"u": "1 + 0.8*cos(x)", "v": "1 + 0.7*cos(2*x)"},
+        "time": {"end": 1, "frames": 2},
+        "solver": {"space": "spectral", "rtol": 1e-5},
+    }
+    coarse, fine = (
+        rdsim.run({**case, "domain": {"x": [0, "pi"], "cells": cells}}) for cells in (45, 45 * 27)
+    )
+    assert fine.attrs["statistics"]["method"] == "imex"
+    assert fine.attrs["statistics"]["steps"] < 1.2 * coarse.attrs["statistics"]["steps"]
+    np.testing.assert_allclose(last(fine)[:, 13::27], last(coarse), atol=1e-6)
+
+
+@pytest.mark.parametrize(("space", "method"), [("finite-volume", "rk45"), ("spectral", "imex")])
+def test_diffusion_with_complex_eigenvalues(space, method):
+    result = rdsim.run(
+        {
+            "equations": {"a": "laplace(0.1*a - b)", "b": "laplace(a + 0.1*b)"},
+            "densities": [],
+            "domain": {"x": [0, "pi"], "cells": 40},
+            "initial": {"a": "1 + cos(2*x)", "b": 0},
+            "time": {"end": 1, "frames": 2},
+            "solver": {"space": space, "rtol": 1e-8},
+        }
+    )
+    squared = 4 if space == "spectral" else (2 * np.sin(np.pi / 40) * 40 / np.pi) ** 2
+    expected = 1 + np.exp(-squared * (0.1 + 1j)) * np.cos(2 * result.x)
+    np.testing.assert_allclose(result.a[-1] + 1j * result.b[-1], expected, atol=1e-6)
+    assert result.attrs["statistics"]["method"] == method
+
+
+def test_auto_notices_pure_drift():
+    case = {"equations": {"u": "-dx(u)"}, "domain": {"x": [0, "2*pi"], "cells": 400, "periodic": True}}
+    with pytest.warns(rdsim.RdsimWarning, match="Péclet"):
+        result = rdsim.run({**case, "initial": {"u": "2 + sin(x)"}, "time": {"end": 20, "frames": 2}})
+    speed = np.sin(2 * np.pi / 400) / (2 * np.pi / 400)
+    np.testing.assert_allclose(result.u[-1], 2 + np.sin(result.x - 20 * speed), atol=1e-3)
+    assert result.attrs["statistics"]["method"] == "rk45"

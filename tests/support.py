@@ -1,0 +1,42 @@
+"""Helpers that several test modules share."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import rdsim
+from rdsim._operator import build_operator
+
+
+def last(result):
+    """The last frame, [species, *cells]."""
+    return result.isel(time=-1).to_array().values
+
+
+def orders(errors):
+    """Observed orders, where each error has half the step of the one before."""
+    return np.log2(np.array(errors[:-1]) / np.array(errors[1:]))
+
+
+@jax.jit
+def _rate(operator, values, u, t):
+    return operator.bind(values, u.dtype).rate(u, t)
+
+
+def rate(case, u, t=0.0, **solver):
+    """du/dt of a case; on XLA, unless a back end is named."""
+    case = rdsim.load_case(case, {f"solver.{key}": value for key, value in solver.items()})
+    with jax.enable_x64():
+        operator = build_operator(case, device=jax.devices()[0] if "backend" in solver else None)
+        return np.asarray(_rate(operator, case.values, np.asarray(u, case.solver.dtype), t))
+
+
+def python(*arguments, cwd=None, **environment):
+    """A fresh interpreter's finished process. A time-out is a failure."""
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=240, cwd=cwd, env={**os.environ, **environment}
+    )
