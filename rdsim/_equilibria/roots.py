@@ -16,7 +16,7 @@ class Roots(NamedTuple):
     states: np.ndarray  # [root, species]
     errors: np.ndarray  # [root], relative
 
-    def __getitem__(self, index: np.ndarray) -> "Roots":  # type: ignore[override]
+    def take(self, index: np.ndarray) -> "Roots":
         return Roots(self.states[index], self.errors[index])
 
     def joined(self, other: "Roots") -> "Roots":
@@ -39,7 +39,7 @@ def distinct(roots: Roots) -> Roots:
         while len(left):
             kept.append(left[0])
             left = left[distance(states[left], states[left[0]]) > reach[left] + reach[left[0]]]
-    return roots[order[np.array(kept, int)]]
+    return roots.take(order[np.array(kept, int)])
 
 
 def regularity(matrices: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -95,7 +95,7 @@ def accept(newton: Newton, found: Iterate) -> Roots:
     index = index[np.unique(found.state[index].astype(np.float32), axis=0, return_index=True)[1]]
     found = Iterate(*(array[index] for array in found))
     good, errors = _assess(newton, found)
-    return distinct(Roots(found.state, errors)[good])
+    return distinct(Roots(found.state, errors).take(good))
 
 
 def _is_true_continuum(newton: Newton, states: np.ndarray) -> np.ndarray:
@@ -120,7 +120,7 @@ def separate(newton: Newton, roots: Roots) -> tuple[Roots, np.ndarray]:
     doubtful = roots.errors > _ILL_CONDITIONED
     if not doubtful.any():
         return roots, roots.states[:0]
-    suspects = roots[doubtful]
+    suspects = roots.take(doubtful)
     starts = suspects.states[None] * _jitter((_RESTARTS, 1, newton.count), 0.02)
     variants = np.repeat(np.arange(_RESTARTS) % 2 * PER_CAPITA, len(suspects.states))
     found = newton(starts.reshape(-1, newton.count), variants)
@@ -129,7 +129,7 @@ def separate(newton: Newton, roots: Roots) -> tuple[Roots, np.ndarray]:
     returned = good & (apart < 8 * _WIDEST)
     stayed = (good & ~returned & (apart < 0.3) & (errors > _WIDEST)).sum(axis=0) >= 2
     spread = suspects.states[stayed]
-    isolated = roots[~doubtful].joined(suspects[returned.any(axis=0) & ~stayed])
+    isolated = roots.take(~doubtful).joined(suspects.take(returned.any(axis=0) & ~stayed))
     return isolated, spread[_is_true_continuum(newton, spread)]
 
 

@@ -36,7 +36,7 @@ class Equilibria(NamedTuple):
     doubts: list[str]  # why the list may be incomplete
 
 
-def _scattered(generator: np.random.Generator, shape: tuple[int, int], values: np.ndarray) -> np.ndarray:
+def scattered(generator: np.random.Generator, shape: tuple[int, int], values: np.ndarray) -> np.ndarray:
     """Sizes near 1, near the parameters and their inverses, and at any scale, shared or not."""
     hints = np.log10(np.abs(np.append(values[values != 0], 1)))
     choices = [
@@ -83,7 +83,7 @@ def _thinned(roots: Roots) -> Roots:
         face = (roots.states[index] != 0).tobytes()
         seen[face] = seen.get(face, 0) + 1
         keep[index] = seen[face] <= _CONTINUUM_SAMPLES
-    return roots[keep]
+    return roots.take(keep)
 
 
 def _without_ends(newton: Newton, roots: Roots, continuum: np.ndarray) -> Roots:
@@ -91,7 +91,7 @@ def _without_ends(newton: Newton, roots: Roots, continuum: np.ndarray) -> Roots:
     present, spanned = roots.states[:, None] != 0, continuum[None] != 0
     below = ((present <= spanned).all(axis=2) & (present != spanned).any(axis=2)).any(axis=1)
     singular = regularity(newton.jacobians(roots.states), np.ones(roots.states.shape, bool)) < 1e-12
-    return roots[~(below & singular)]
+    return roots.take(~(below & singular))
 
 
 def _explore(newton: Newton, faces: np.ndarray, signed: bool, effort: int) -> tuple[Roots, np.ndarray, bool]:
@@ -101,7 +101,7 @@ def _explore(newton: Newton, faces: np.ndarray, signed: bool, effort: int) -> tu
     for turn in range(_ROUNDS):
         each = int(np.clip(effort * newton.batch // len(faces), 4, 2 * newton.batch))
         present = np.repeat(faces, np.where(faces.all(axis=1), max(each, newton.batch), each), axis=0)
-        starts = _scattered(generator, present.shape, newton.values)
+        starts = scattered(generator, present.shape, newton.values)
         if len(roots.states):
             starts[::2] = _borrowed(generator, starts[::2], roots.states)
         starts *= present * (generator.choice([-1, 1], starts.shape) if signed else 1)
@@ -112,11 +112,11 @@ def _explore(newton: Newton, faces: np.ndarray, signed: bool, effort: int) -> tu
         found = newton(starts, _VARIANTS[(np.arange(len(starts)) + 4 * turn) % len(_VARIANTS)])
         fresh = accept(newton, found)
         wanted = (signed | (fresh.states >= 0).all(axis=1)) & ((fresh.states != 0).all(axis=1) | ~faces.all())
-        fresh, spread = separate(newton, _thinned(fresh[wanted]))
+        fresh, spread = separate(newton, _thinned(fresh.take(wanted)))
         before = len(roots.states)
         roots, continuum = distinct(roots.joined(fresh)), np.concatenate([continuum, spread])
         if np.unique(roots.states != 0, axis=0, return_counts=True)[1].max(initial=0) > _MOST_ROOTS:
-            return roots[np.argsort(np.abs(roots.states).sum(axis=1))[:_MOST_ROOTS]], continuum, False
+            return roots.take(np.argsort(np.abs(roots.states).sum(axis=1))[:_MOST_ROOTS]), continuum, False
         extra = approached_faces(found.state, faces) if turn == 0 and len(faces) > 1 else faces[:0]
         faces = np.concatenate([faces, extra])
         quiet = 0 if len(roots.states) > before else quiet + 1
