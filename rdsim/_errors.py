@@ -2,7 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -23,8 +25,24 @@ class RdsimWarning(UserWarning):
     """The computation goes on, but its result or its speed may not be what was expected."""
 
 
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collect_warnings(found: list[str]) -> Iterator[None]:
+    """This thread's warnings go to the list. `warnings.catch_warnings` is shared by all threads."""
+    token = _collector.set(found)
+    try:
+        yield
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, RdsimWarning, stacklevel=3)
+    if (found := _collector.get()) is not None:
+        found.append(message)
+    else:
+        warnings.warn(message, RdsimWarning, stacklevel=3)
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

@@ -36,6 +36,6 @@ class Stepper(ABC):
         If `exact`, inner iterations converge fully, so that the step is a smooth function of its inputs.
         """
 
-    def longest(self, u: Array, radius: Array) -> Array:
-        """The longest step that the method can be asked to take."""
+    def longest(self, u: Array, radius: Array, drift: Array) -> Array:
+        """The longest step that the method may take. `drift` is the part of `radius` off the real axis."""
         return jnp.full_like(radius, jnp.inf)

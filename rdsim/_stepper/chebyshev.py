@@ -66,5 +66,5 @@ class Chebyshev(Stepper):
         stages = recurrence(u, step)
         return system.kernel.recur(u, f, stages, gauge), stages.count
 
-    def longest(self, u: Array, radius: Array) -> Array:
+    def longest(self, u: Array, radius: Array, drift: Array) -> Array:
         return (most_stages(u) ** 2 - 2) / (_STAGES_SQUARED * radius)

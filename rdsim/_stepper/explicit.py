@@ -58,6 +58,10 @@ class RungeKutta(Stepper):
         estimate = h * combine(jnp.asarray(self._error, u.dtype), rates)
         return gauge.settle((u, f), (new, rates[-1]), estimate), count
 
+    def longest(self, u: Array, radius: Array, drift: Array) -> Array:
+        """Beyond h·|λ| = 1 on the imaginary axis, ripples grow too slowly for the estimate to notice."""
+        return 1 / drift
+
 
 RK4 = RungeKutta("rk4", 4, 2.78, [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]], [])
 DORMAND_PRINCE = RungeKutta(

@@ -118,7 +118,7 @@ def take_step(
         control.scales_left <= 0, lambda: _refresh(system, settings, u, control), lambda: control
     )
     radius, remaining = _RADIUS_MARGIN * control.scales.total, stop - control.t
-    longest, resolution = stepper.longest(u, radius), 4 * jnp.finfo(remaining.dtype).eps * jnp.abs(control.t)
+    longest, resolution = stepper.longest(u, radius, control.scales.drift), 4 * jnp.finfo(remaining.dtype).eps * jnp.abs(control.t)
     if fixed:
         wanted = settings.dt
         pieces = jnp.ceil((remaining - resolution) / wanted - 1e-6)
@@ -147,7 +147,7 @@ def take_step(
 
     if fixed:
         status = jnp.where(accepted | (repeats > 1), Status.RUNNING, Status.NOT_FINITE)
-        status, length = jnp.where(h > longest, Status.UNSTABLE, status), h
+        status, length = jnp.where((h > longest) & (settings.method == "rkc"), Status.UNSTABLE, status), h
     else:
         assert stepper.estimate_order is not None
         length = jnp.minimum(_next_length(control, h, error, stepper.estimate_order), stop - span[0])
