@@ -1,0 +1,72 @@
+from typing import Any
+
+import click
+
+from rdsim._cli.options import common, emit
+from rdsim._errors import InputError
+
+
+def _place(options: tuple[str, ...]) -> dict[str, Any]:
+    place = {}
+    for pair in (pair for option in options for pair in option.split(",")):
+        name, equals, value = (part.strip() for part in pair.partition("="))
+        if not (name and equals) or name in place:
+            raise InputError(f"--at: expected NAME=VALUE, each name once, such as x=0; found '{pair:.80}'.")
+        place[name] = value
+    return place
+
+
+@click.command("analyze")
+@click.argument("case")
+@click.option(
+    "--critical", multiple=True, metavar="NAME[=LO:HI]", help="Find where stability changes with a parameter."
+)
+@click.option(
+    "--at", multiple=True, metavar="NAME=VALUE", help="Freeze x, y, z or t; or, by species, choose a state."
+)
+@click.option("--plot", metavar="FILE", help="Draw the dispersion relation, as PNG, PDF or SVG.")
+@click.option("--compare", multiple=True, metavar="CASE", help="Another case for the same plot.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier plot.")
+@common
+def command(
+    case: str,
+    critical: tuple[str, ...],
+    at: tuple[str, ...],
+    plot: str | None,
+    compare: tuple[str, ...],
+    overwrite: bool,
+    overrides: dict[str, Any],
+    as_json: bool,
+) -> None:
+    """Find the homogeneous equilibria and their linear stability."""
+    from rdsim import _analysis
+    from rdsim._case import load_case
+    from rdsim._vary import parse_ranges
+
+    if compare and not plot:
+        raise InputError("--compare: it adds a curve to a plot. Give --plot FILE too.")
+    if critical and at:
+        raise InputError("--critical: it follows the coexistence state of a uniform model. Leave out --at.")
+    if plot:
+        from rdsim._figures.canvas import FIGURE_SUFFIXES
+        from rdsim._files.output import check_output
+
+        check_output(plot, FIGURE_SUFFIXES, overwrite)
+    ranges: dict[str, Any] = {name.strip(): None for name in critical if "=" not in name}
+    try:
+        ranges |= parse_ranges(option for option in critical if "=" in option)
+    except InputError as error:
+        raise InputError(str(error).replace("--vary", "--critical")) from None
+    loaded = load_case(case, overrides)
+    analysis = _analysis.analyze(loaded, at=_place(at))
+    thresholds = {name: _analysis.critical_value(loaded, name, within=span) for name, span in ranges.items()}
+    lines = [
+        repr(analysis),
+        *(f"Stability changes at {name} = {value:.10g}." for name, value in thresholds.items()),
+    ]
+    if plot:
+        others = {other: _analysis.analyze(other, overrides=overrides) for other in compare}
+        _analysis.plot_dispersion({case: analysis, **others}, plot, overwrite=overwrite)
+        lines.append(f"Wrote {plot}.")
+    data = {**analysis.to_dict(), **({"critical": thresholds} if thresholds else {})} if as_json else {}
+    emit(as_json, data, "\n".join(lines))

@@ -1,0 +1,40 @@
+"""Growth rate against wavenumber."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from rdsim._figures.canvas import literal, new_figure
+
+
+class Curve(NamedTuple):
+    label: str
+    k: np.ndarray
+    growth: np.ndarray
+    modes: np.ndarray  # wavenumbers of the domain to mark
+
+
+def draw(curves: Sequence[Curve]) -> Figure:
+    figure, ((axes,),) = new_figure(panel=(6.4, 4.2))
+    axes.axhline(0, color="0.4", linewidth=0.8)
+    lines = []
+    for curve in curves:
+        (line,) = axes.plot(curve.k, curve.growth)
+        axes.fill_between(
+            curve.k, 0, np.maximum(curve.growth, 0), color=line.get_color(), alpha=0.12, linewidth=0
+        )
+        marked = curve.modes[(curve.modes >= curve.k[0]) & (curve.modes <= curve.k[-1])]
+        axes.plot(marked, np.interp(marked, curve.k, curve.growth), "o", color=line.get_color(), markersize=4)
+        lines.append(line)
+    # Short waves decay so fast that, drawn in full, they would flatten the part that matters.
+    top = max(0, *(curve.growth.max() for curve in curves))
+    depth = max(top, *(3 * abs(min(curve.growth[0], 0)) for curve in curves))
+    lowest = min(curve.growth.min() for curve in curves)
+    bottom = min(max(lowest, -depth) if depth else lowest, 0)
+    if top > bottom:
+        axes.set_ylim(bottom - 0.05 * (top - bottom), top + 0.08 * (top - bottom))
+    axes.set(xlim=(curves[0].k[0], curves[0].k[-1]), xlabel="wavenumber k", ylabel="growth rate")
+    axes.legend(lines, [literal(curve.label) for curve in curves], frameon=False)
+    return figure
