@@ -1,0 +1,247 @@
+"""Pseudo-arclength continuation of a curve F(x) = 0, with one more unknown than equations."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import brentq
+
+Solver = Callable[[np.ndarray], np.ndarray]
+
+RANGE = "reached the end of the range"
+CLOSED = "closed on itself"
+_SHORTEST = 1e-8
+
+
+class Ended(Exception):
+    """A curve goes no further. `complete` is false if it exists beyond here, but was not followed."""
+
+    def __init__(self, reason: str, complete: bool = True) -> None:
+        super().__init__(reason)
+        self.reason, self.complete = reason, complete
+
+
+@dataclass(eq=False)
+class Sample:
+    x: np.ndarray
+    tangent: np.ndarray
+    orientation: float = 0  # the sign of the bordered determinant, where the solver tells it
+    exact: bool = True  # false for an interpolated point at which Newton's method is singular
+    notes: dict[str, Any] = field(default_factory=dict)  # what a problem has computed here
+
+    def reversed(self) -> "Sample":
+        return Sample(self.x, -self.tangent, -self.orientation, self.exact, self.notes)
+
+
+class Problem(ABC):
+    """Lengths are those of x/scale(x), so that neither units nor the number of unknowns matter."""
+
+    bounds: Sequence[tuple[int, float, float]] = ()  # index into x, lowest and highest value
+    longest = 0.04
+    turn = 0.2  # the largest angle between neighbouring tangents
+    tolerance = 1e-10
+    may_close = True
+
+    @abstractmethod
+    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
+        """F and its Jacobian."""
+
+    @abstractmethod
+    def scale(self, x: np.ndarray) -> np.ndarray: ...
+
+    def factorise(self, matrix: Any, row: np.ndarray, scale: np.ndarray) -> tuple[Solver, float]:
+        """A solver for the Jacobian with `row` appended, and its determinant's sign or else zero."""
+        square = np.vstack([matrix, row]) * scale
+        sizes = np.abs(square).max(axis=1)
+        factors, pivots, singular = lapack.dgetrf(square / sizes[:, None])
+        if singular:
+            raise np.linalg.LinAlgError
+        flips = np.count_nonzero(pivots != np.arange(len(row))) + np.count_nonzero(factors.diagonal() < 0)
+        return lambda b: scale * lapack.dgetrs(factors, pivots, b / sizes)[0], (-1.0) ** flips
+
+    def anchor(self, sample: Sample) -> None:  # noqa: B027
+        """Called before solving near `sample`, for equations that refer to a neighbouring solution."""
+
+    def rebase(self, sample: Sample) -> Sample:
+        """The same point in the coordinates in which the next step is taken."""
+        return sample
+
+    def leaps(self, a: Sample, b: Sample) -> bool:
+        """Whether a step may have landed on another curve, and should be shorter."""
+        return False
+
+
+def correct(problem: Problem, guess: np.ndarray, row: np.ndarray, iterations: int = 8) -> Sample | None:
+    """The solution on the plane row·(x − guess) = 0, with its unit tangent on the side of `row`."""
+    x, scale, before = guess, problem.scale(guess), math.inf
+    for iteration in range(iterations):
+        try:
+            residual, matrix = problem.linearise(x)
+            if not np.isfinite(residual).all():
+                return None
+            solve, orientation = problem.factorise(matrix, row, scale)
+        except np.linalg.LinAlgError:
+            return None
+        change = solve(np.append(residual, row @ (x - guess)))
+        size = norm(change / scale)
+        x = x - change
+        # Near a singular point, rounding keeps the change from falling any further.
+        if size < problem.tolerance or 0.5 * before < size < 100 * problem.tolerance:
+            tangent = solve(unit(len(x), -1))
+            length = norm(tangent / scale)
+            return Sample(x, tangent / length, orientation) if 0 < length < math.inf else None
+        if not size < (10 if iteration < 2 or iterations > 8 else before):
+            return None
+        before = size
+    return None
+
+
+def norm(vector: np.ndarray) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def unit(size: int, index: int) -> np.ndarray:
+    vector = np.zeros(size)
+    vector[index] = 1
+    return vector
+
+
+def distance(problem: Problem, a: Sample, b: Sample) -> float:
+    return norm((b.x - a.x) / problem.scale(a.x))
+
+
+def _first_bound(problem: Problem, start: np.ndarray, end: np.ndarray) -> tuple[float, int, float] | None:
+    """The fraction of the way from `start` to `end` at which a bound is met, its index and its value."""
+    met = [
+        ((edge - start[index]) / (end[index] - start[index]), index, edge)
+        for index, low, high in problem.bounds
+        if (edge := min(max(end[index], low), high)) != end[index] and end[index] != start[index]
+    ]
+    return min(met, default=None)
+
+
+def _advance(problem: Problem, a: Sample, length: float) -> tuple[Sample, float, bool] | None:
+    """One step, with the angle that it turned through and whether it ended on a bound."""
+    scale = problem.scale(a.x)
+    direction = a.tangent / norm(a.tangent / scale)
+    guess = a.x + length * direction
+    b = None
+    bound = _first_bound(problem, a.x, guess)
+    if bound is None:
+        if (b := correct(problem, guess, direction / scale**2)) is None:
+            return None
+        if (bound := _first_bound(problem, a.x, b.x)) is not None:
+            guess = b.x
+    if bound is not None:
+        fraction, index, edge = bound
+        if fraction * length < 1e-12:
+            raise Ended(RANGE)
+        row = unit(len(guess), index) * np.sign(guess[index] - a.x[index]) / scale[index]
+        guess, length = a.x + fraction * (guess - a.x), fraction * length
+        guess[index] = edge
+        if (b := correct(problem, guess, row)) is not None:
+            b.x[index] = edge
+    if b is None:
+        return None
+    cosine = (direction / scale) @ (b.tangent / scale) / norm(b.tangent / scale)
+    slip = max(norm((b.x - guess) / scale) - 1000 * problem.tolerance, 0)
+    angle = max(math.acos(min(max(cosine, -1), 1)), 2 * slip / length)
+    return None if angle > problem.turn or problem.leaps(a, b) else (b, angle, bound is not None)
+
+
+def steps(
+    problem: Problem, start: Sample, limit: int, first: float = 0.25
+) -> Iterator[tuple[Sample, Sample]]:
+    """Neighbouring points along the curve, until `Ended` is raised. `first` is a share of the longest step."""
+    a, length = start, first * problem.longest
+    for count in range(limit):
+        a = problem.rebase(a)
+        problem.anchor(a)
+        while (taken := _advance(problem, a, length)) is None:
+            length /= 2.5
+            if length < max(_SHORTEST, 100 * problem.tolerance):
+                # Equations often degenerate at the very end of a range, such as at a rate of zero.
+                if _first_bound(problem, a.x, a.x + 1e-4 * a.tangent):
+                    raise Ended(RANGE)
+                raise Ended("Newton's method fails even with the shortest step", complete=False)
+        b, angle, landed = taken
+        if problem.may_close and count > 3 and _passes(problem, a, b, start.x):
+            yield a, start
+            raise Ended(CLOSED)
+        yield a, b
+        if landed:
+            raise Ended(RANGE)
+        a, length = b, min(problem.longest, length * min(2, 0.6 * problem.turn / max(angle, 1e-9)))
+    raise Ended(f"used its {limit} steps; raise --steps", complete=False)
+
+
+def between(problem: Problem, a: Sample, b: Sample, share: float) -> Sample:
+    """The point of the curve that lies `share` of the way from a to b."""
+    if share in (0, 1):
+        return b if share else a
+    problem.anchor(a)
+    scale, chord = problem.scale(a.x), b.x - a.x
+    length = norm(chord / scale)
+    start, end = (length * t / norm(t / scale) - chord for t in (a.tangent, b.tangent))
+    guess = a.x + share * chord + share * (1 - share) * ((1 - share) * start - share * end)
+    found = correct(problem, guess, chord / scale**2 / length)
+    if found is not None and norm((found.x - guess) / scale) < 0.05 * length + 100 * problem.tolerance:
+        return found
+    return Sample(guess, (1 - share) * a.tangent + share * b.tangent, exact=False)
+
+
+def locate(
+    problem: Problem, a: Sample, b: Sample, test: Callable[[Sample], float], tolerance: float = 1e-12
+) -> Sample:
+    """The root of a test function that has opposite signs at a and b."""
+    tried: dict[float, Sample] = {}
+
+    def value(share: float) -> float:
+        tried[share] = between(problem, a, b, share)
+        return float(np.nan_to_num(test(tried[share])))
+
+    if value(0) * value(1) > 0:
+        return min(a, b, key=lambda end: abs(test(end)))
+    return tried[brentq(value, 0, 1, xtol=tolerance, maxiter=60, disp=False)]
+
+
+def _passes(problem: Problem, a: Sample, b: Sample, x: np.ndarray, part: slice = slice(None)) -> bool:
+    scale = problem.scale(a.x)[part]
+    chord, offset = (b.x - a.x)[part] / scale, (x - a.x[part]) / scale
+    if norm(chord) == 0:
+        return False
+    share = chord @ offset / (chord @ chord)
+    if not -0.02 <= share <= 1.02 or norm(offset - share * chord) > 0.1 * norm(chord) + 1e-7:
+        return False
+    for _ in range(4):
+        miss = (x - between(problem, a, b, share).x[part]) / scale
+        if norm(miss) < 1e-6:
+            return True
+        share += chord @ miss / (chord @ chord)
+    return False
+
+
+def lies_on(problem: Problem, samples: Sequence[Sample], x: np.ndarray) -> bool:
+    """Whether the curve through `samples` has a point whose first unknowns are x."""
+    part = slice(len(x))
+    points = np.array([sample.x[part] for sample in samples])
+    scale = problem.scale(np.concatenate([x, samples[0].x[len(x) :]]))[part]
+    gaps = np.linalg.norm((points - x) / scale, axis=1)
+    lengths = np.linalg.norm(np.diff(points, axis=0) / scale, axis=1)
+    near = np.flatnonzero(gaps[:-1] + gaps[1:] < 1.2 * lengths + 1e-6)
+    return gaps.min() < 1e-7 or any(_passes(problem, samples[i], samples[i + 1], x, part) for i in near)
+
+
+def both_ways(
+    start: Sample, follow: Callable[[Sample], tuple[list[Sample], Ended]]
+) -> tuple[list[Sample], tuple[Ended, Ended]]:
+    """The whole curve through `start`, given the samples that `follow` finds on one side of a point."""
+    ahead, last = follow(start)
+    if last.reason == CLOSED:
+        return ahead, (last, last)
+    behind, first = follow(start.reversed())
+    return [sample.reversed() for sample in behind[:0:-1]] + ahead, (first, last)

@@ -1,0 +1,127 @@
+"""Starting points, and what they tell of a model: sizes, conserved totals and which species are densities."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rdsim._case import initial_state
+from rdsim._case.initial import equilibrium_names, typical_parameters
+from rdsim._continuation.field import Field
+from rdsim._continuation.setting import Setting
+from rdsim._equilibria import search_equilibria
+from rdsim._errors import InputError
+
+
+def kinetic_equilibria(setting: Setting, parameters: np.ndarray) -> np.ndarray:
+    """[equilibrium, species]. Where the case varies in space, they are those of its average."""
+    values = typical_parameters(setting.case) | dict(zip(setting.names, parameters.tolist(), strict=True))
+    found = search_equilibria(setting.case.model, values, signed=not setting.declared.all())
+    for doubt in found.doubts:
+        setting.doubt(f"{doubt} Some branches may be missing.")
+    if len(found.continuum):
+        setting.continuum = True
+    return found.states[(found.states[:, setting.declared] >= 0).all(axis=1)]
+
+
+def given_state(setting: Setting) -> np.ndarray | None:
+    """The case's initial state, unless it is only a disturbed equilibrium."""
+    return None if equilibrium_names(setting.case) else initial_state(setting.case).astype(float)
+
+
+def usual_sizes(states: np.ndarray) -> np.ndarray:
+    """The median magnitude of each species where it is present. `states` is [state, species]."""
+    sizes = np.array([np.median(np.abs(column[column != 0])) if column.any() else 0 for column in states.T])
+    return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1)
+
+
+def _scattered(setting: Setting, sizes: np.ndarray, count: int = 256) -> np.ndarray:
+    """Positive states of all sizes near the usual ones, with parameters from all over their ranges."""
+    generator = np.random.default_rng(0)
+    parameters = generator.uniform(*setting.ranges.T, (count, len(setting.names)))
+    return np.hstack([sizes * np.exp(generator.normal(0, 1.5, (count, len(sizes)))), parameters])
+
+
+def rates_at_zero(setting: Setting, field: Field) -> np.ndarray:
+    """[unknown, trial]: the rate of each unknown where it is zero and the others are positive."""
+    trials = _scattered(setting, setting.spread(setting.sizes))
+    rates = [field.many(trials * (np.arange(trials.shape[1]) != i))[0][:, i] for i in range(field.size)]
+    return np.array(rates)
+
+
+def presumed_densities(setting: Setting, field: Field, equilibria: np.ndarray) -> np.ndarray:
+    """All species if they behave like interacting populations, and otherwise none.
+
+    That is, no species can turn negative, and all can coexist. Normal forms fail one test or the other.
+    """
+    populations = (
+        setting.case.densities is None
+        and len(setting.sizes) > 1
+        and (equilibria > 0).all(axis=1).any()
+        and not (rates_at_zero(setting, field) < 0).any()
+    )
+    return np.full(len(setting.sizes), populations)
+
+
+def conservation_laws(setting: Setting, field: Field, sizes: np.ndarray) -> tuple[np.ndarray, float]:
+    """The rows c with c·f = 0 everywhere, and a typical rate of the system."""
+    rates, jacobians = field.many(_scattered(setting, sizes))
+    finite = np.isfinite(rates).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
+    if finite.sum() < 2 * field.size:
+        return np.zeros((0, field.size)), 1.0
+    typical = np.median(np.abs(rates[finite]), axis=0)
+    typical = np.where(typical > 0, typical, np.abs(rates[finite]).max(axis=0))
+    typical = np.where(typical > 0, typical, 1)
+    rates = rates[finite] / typical
+    _, values, right = np.linalg.svd(
+        rates / (1 + np.abs(rates).max(axis=1, keepdims=True)), full_matrices=False
+    )
+    speed = np.median(np.abs(np.linalg.eigvals(jacobians[finite][:, :, : field.size])).max(axis=1))
+    return right[values <= 1e-13 * values[0]] / typical, float(speed) or 1.0
+
+
+def totals_from(state: np.ndarray | None) -> np.ndarray:
+    if state is None:
+        raise InputError(
+            "initial: the model conserves a total, so its equilibria depend on the start. Give [initial] "
+            "values for all species, without NAME_eq."
+        )
+    return state
+
+
+def scattered_roots(
+    setting: Setting, field: Field, parameters: np.ndarray, known: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Equilibria of a whole network, or with given totals, by Newton's method from mixtures of known states.
+
+    `known` are whole vectors of unknowns. The search of the kinetics alone can see neither kind.
+    """
+    generator, sizes = np.random.default_rng(0), setting.spread(setting.sizes)
+    pool, count = np.array([*known, sizes]), 512
+    patches = field.size // len(setting.sizes)
+    choice = np.tile(generator.integers(len(pool), size=(count, patches)), len(setting.sizes))
+    u = pool[choice, np.arange(field.size)]
+    spread = generator.choice([0, 0.3, 1, 2], (count, 1))
+    u = (u + (spread > 0.5) * sizes * (u == 0)) * np.exp(spread * generator.normal(size=u.shape))
+    u = np.vstack([pool, u])[:count]
+    roots: list[np.ndarray] = []
+    for _ in range(40):
+        rates, jacobians = field.many(np.hstack([u, np.tile(parameters, (len(u), 1))]))
+        matrices = jacobians[:, :, : field.size]
+        fine = np.isfinite(rates).all(axis=1) & np.isfinite(np.linalg.slogdet(matrices)[1])
+        u, change = u[fine], np.linalg.solve(matrices[fine], rates[fine, :, None])[..., 0]
+        size = np.abs(change / np.maximum(np.abs(u), sizes)).max(axis=1, keepdims=True)
+        u = u - change / np.maximum(size, 1)
+        for root in u[size[:, 0] < 1e-10]:
+            if not any(
+                np.abs((root - other) / np.maximum(np.abs(root), sizes)).max() < 1e-6 for other in roots
+            ):
+                roots.append(np.where(np.abs(root) < 1e-12 * sizes, 0, root))
+        if not len(u := u[size[:, 0] >= 1e-10]):
+            break
+    return sorted(
+        roots,
+        key=lambda root: (
+            np.ptp(root.reshape(-1, patches) / setting.sizes[:, None], axis=1).max() > 1e-8,
+            (root < 0).any(),
+        ),
+    )
