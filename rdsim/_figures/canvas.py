@@ -1,20 +1,28 @@
 """What all figures share. They are drawn without pyplot, so no window opens and no global state changes."""
 
+import io
 import os
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from rdsim._files.output import check_output, writing
+from rdsim._files.output import FIGURE_SUFFIXES, check_output, writing
 
-FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+class NotebookFigure(Figure):
+    """Shows itself in Jupyter, where a plain figure does so only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
 
 
 def new_figure(
     rows: int = 1, columns: int = 1, panel: tuple[float, float] = (4.6, 3.6), **options: Any
 ) -> tuple[Figure, Any]:
     """A figure and its axes [row, column]. `panel` is the size of one, in inches."""
-    figure = Figure(figsize=(columns * panel[0], rows * panel[1]), layout="constrained")
+    figure = NotebookFigure(figsize=(columns * panel[0], rows * panel[1]), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 

@@ -1,16 +1,17 @@
 """The scene for an ODE: time series, and a phase portrait with nullclines."""
 
-import warnings
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from rdsim._errors import InputError, RdsimWarning
+from rdsim._errors import InputError
 from rdsim._figures.canvas import literal
 from rdsim._figures.scene import CURSOR, LINE, Scene, padded
 from rdsim._figures.series import Series
+from rdsim._figures.stored import stored_case
 
 _POINTS = 241
 Rates = Callable[[np.ndarray], np.ndarray]
@@ -20,18 +21,14 @@ def _rates(series: Series, t: float) -> tuple[Rates | None, str]:
     """The rates [point, species] of the stored model, and what the figure must say about them."""
     import jax
 
-    from rdsim._case import load_case
-
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RdsimWarning)  # The run has given them already.
-            case = load_case(series.dataset.attrs["case"])
-    except (InputError, KeyError):
-        return None, "no nullclines: the model or its data\nwere given in Python, and are not stored"
+        case = stored_case(series.dataset)
+    except InputError as error:
+        return None, literal(textwrap.fill(f"no nullclines: {error}", 60))
     if sorted(case.species) != sorted(series.species) or case.domain.shape:
         return None, "a projection"
     order = np.array([series.species.index(name) for name in case.species])
-    values = {**case.parameters, **series.member, "t": t}
+    values = {**case.parameters, "t": t}
     compiled = jax.jit(jax.vmap(lambda u: case.model.kinetics(u[order], values)[np.argsort(order)]))
 
     def rates(states: np.ndarray) -> np.ndarray:
@@ -41,10 +38,14 @@ def _rates(series: Series, t: float) -> tuple[Rates | None, str]:
     return rates, f"rates at t = {t:.6g}" if "t" in case.model.inputs(case.parameters) else ""
 
 
+def _across(limits: tuple[float, float]) -> np.ndarray:
+    return np.linspace(*limits, _POINTS)
+
+
 def _nullclines(axes: Any, rates: Rates, names: list[str]) -> None:
     from contourpy import contour_generator
 
-    across, up = np.linspace(*axes.get_xlim(), _POINTS), np.linspace(*axes.get_ylim(), _POINTS)
+    across, up = _across(axes.get_xlim()), _across(axes.get_ylim())
     states = np.stack(np.meshgrid(across, up), axis=-1)
     field = np.ma.masked_invalid(rates(states.reshape(-1, 2)).reshape(states.shape))
     for i, colour in enumerate(("#e08214", "#2a9d5c")):
@@ -72,7 +73,7 @@ def _portrait(scene: Scene, axes: Any, values: np.ndarray, t: float) -> None:
         axes.axhline(0, color="0.6", linewidth=0.8)
         axes.set_ylabel(f"d{names[0]}/dt")
         if rates is not None:
-            states = np.linspace(*axes.get_xlim(), _POINTS)
+            states = _across(axes.get_xlim())
             axes.plot(states, rates(states[:, None])[:, 0], color=LINE)
         scene.follow(marker, lambda frame, t: marker.set_data(frame[:1], [0]))
     else:

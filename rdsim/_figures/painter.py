@@ -17,7 +17,11 @@ def palette() -> bytes:
     def tints(colour: str, count: int) -> np.ndarray:
         return np.linspace(to_rgb(colour), (1, 1, 1), count, endpoint=False)
 
-    parts = [COLOURS(np.linspace(0, 1, LEVELS))[:, :3], [to_rgb(OUTSIDE), (1, 1, 1)], tints("black", 32)]
+    parts: list = [
+        COLOURS(np.linspace(0, 1, LEVELS))[:, :3],
+        [to_rgb(OUTSIDE), (1, 1, 1)],
+        tints("black", 32),
+    ]
     parts += [tints(LINE, 16), tints(CURSOR, 8), tints("#e08214", 4), tints("#2a9d5c", 4)]
     parts += [tints(colour, 4) for colour in TABLEAU_COLORS]
     return np.round(255 * np.concatenate(parts)).astype(np.uint8).tobytes()

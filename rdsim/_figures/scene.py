@@ -1,6 +1,5 @@
 """A figure of one simulation, split into what stays and what changes from frame to frame."""
 
-import io
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from rdsim._figures.canvas import literal
+from rdsim._figures.canvas import NotebookFigure, literal
 from rdsim._figures.series import Series, cell_edges
 
 OUTSIDE = "#dedede"  # masked cells
@@ -22,15 +21,6 @@ COLOURS = colormaps["viridis"].with_extremes(bad=OUTSIDE)
 
 # Inches. Panels are placed by hand: a layout engine takes longer than a whole short animation.
 _LEFT, _RIGHT, _TOP, _BOTTOM, _HEADER, _BAR = 0.8, 1.0, 0.35, 0.6, 0.45, 0.14
-
-
-class NotebookFigure(Figure):
-    """Shows itself in Jupyter, where a plain figure does so only once pyplot has been used."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
 
 
 class Raster(NamedTuple):
@@ -61,7 +51,7 @@ class Scene:
             ),
         )
         self._size = max(across * wide, 5.0), math.ceil(groups / across) * tall + _HEADER
-        self.figure: Figure = NotebookFigure(figsize=self._size, dpi=100, layout="none", facecolor="white")
+        self.figure: Figure = NotebookFigure(figsize=self._size, dpi=100, facecolor="white")
         self.panels: list[list[Axes]] = []
         for group in range(groups):
             row, column = divmod(group, across)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rdsim._errors import InputError, nearest
+from rdsim._figures.stored import chosen_values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,6 +61,13 @@ def cell_edges(centres: np.ndarray) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
+def nearest_frame(times: np.ndarray, time: float) -> int:
+    slack = 1e-9 * abs(times[-1])
+    if not times[0] - slack <= time <= times[-1] + slack:
+        raise InputError(f"time: the result runs from {times[0]:g} to {times[-1]:g}; found {time:g}.")
+    return int(np.abs(times - time).argmin())
+
+
 class Series:
     """Frames are arrays [species, *cells]. `axes` go by dimension: an ODE's species may be called x."""
 
@@ -87,7 +95,7 @@ class Series:
         if (saved := self.about_member("saved")) is not None:
             self.times = self.times[: int(saved)]
         if not (len(self.times) and all(self.shape)):
-            raise InputError("result: it holds no frames.")
+            raise InputError(f"result: it holds no frames. {self.about_member('message') or ''}".strip())
 
     def about_member(self, role: str) -> np.ndarray | None:
         """What a sweep recorded of this member."""
@@ -95,19 +103,11 @@ class Series:
         return self.dataset[name].values if name in self.dataset.variables else None
 
     @property
-    def member(self) -> dict[str, float]:
-        return {
-            name: self.dataset[name].item()
-            for name in self.dataset.attrs.get("swept", ())
-            if name in self.dataset.coords
-        }
-
-    @property
     def title(self) -> str:
         """The case's name, and whatever a reader must know before trusting the picture."""
         parts = [f"{self.dataset.attrs.get('case', {}).get('name', ''):.60}"]
-        parts += [f"{name} = {value:.6g}" for name, value in self.member.items()]
-        status = self.about_member("status") if self.member else self.dataset.attrs.get("status")
+        parts += [f"{name} = {value:.6g}" for name, value in chosen_values(self.dataset).items()]
+        status = self.about_member("status") or self.dataset.attrs.get("status")
         if str(status) in ("failed", "incomplete"):
             parts.append(f"{status} run, saved up to t = {self.times[-1]:.6g}")
         return ", ".join(filter(None, parts))
@@ -162,11 +162,4 @@ class Series:
 
     def index_at(self, time: float | None) -> int:
         """The saved frame nearest to `time`; by default, the last."""
-        if time is None:
-            return len(self.times) - 1
-        slack = 1e-9 * abs(self.times[-1])
-        if not self.times[0] - slack <= time <= self.times[-1] + slack:
-            raise InputError(
-                f"time: the result runs from {self.times[0]:g} to {self.times[-1]:g}; found {time:g}."
-            )
-        return int(np.abs(self.times - time).argmin())
+        return len(self.times) - 1 if time is None else nearest_frame(self.times, time)

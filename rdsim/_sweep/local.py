@@ -1,0 +1,49 @@
+"""The default engine: a thread for each core or device. Compiled calls release Python's lock."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+
+from rdsim._devices import devices
+from rdsim._errors import InputError
+from rdsim._operator.build import thread_count
+from rdsim._sweep.lane import Lane, Programs, default_batch, fitting_batch
+from rdsim._sweep.member import Record
+from rdsim._sweep.study import Study
+
+
+def plan_lanes(study: Study, members: int, workers: int | None, batch: int | None) -> list[Lane]:
+    found, cores = devices(study.case.solver.device), thread_count()
+    device = found[0]
+    count = min(workers or (max(cores, len(found)) if device.platform == "cpu" else len(found)), members)
+    while count > 1 and fitting_batch(study, device, count) < 1:
+        count -= 1
+    width = min(batch or default_batch(study, device, count), -(-members // count))
+    if width > (fitting := max(fitting_batch(study, device, count), 1)):
+        raise InputError(f"batch: {batch} members at once do not fit in memory. Use at most {fitting}.")
+    # Cores left over by a few large members go to the native kernel.
+    threads, programs = max((workers or cores) // count, 1), Programs()
+    return [Lane(study, found[lane % len(found)], width, threads, programs) for lane in range(count)]
+
+
+def run_locally(
+    lanes: list[Lane], members: Sequence[int], deliver: Callable[[Record], None], tick: Callable[[], None]
+) -> None:
+    """`deliver` is called from the lanes' threads. `tick` is called from this one, several times a second."""
+    queue, lock, stop = iter(members), threading.Lock(), threading.Event()
+
+    def take() -> int | None:
+        with lock:
+            number = next(queue, None)
+        return None if number is None else int(number)
+
+    with ThreadPoolExecutor(len(lanes), "rdsim-sweep") as pool:
+        try:
+            running = {pool.submit(lane.work, take, deliver, stop.is_set) for lane in lanes}
+            while running:
+                ended, running = wait(running, 0.2, FIRST_EXCEPTION)
+                for lane in ended:
+                    lane.result()
+                tick()
+        finally:
+            stop.set()

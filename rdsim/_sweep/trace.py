@@ -1,0 +1,42 @@
+"""What a few cells did at every step of the second half of a run, whichever frames are saved."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+PROBES = 32
+
+
+class Trace(NamedTuple):
+    """Entries are [species, probe]; `low` and `high` have a first axis for the third and the last quarter."""
+
+    last: Any
+    travel: Any  # the sum of all rises and falls
+    low: Any
+    high: Any
+
+
+def start_trace(species: int, probes: int) -> Trace:
+    shape = (species, probes)
+    return Trace(
+        np.zeros(shape), np.zeros(shape), np.full((2, *shape), np.inf), np.full((2, *shape), -np.inf)
+    )
+
+
+def probe_cells(shape: tuple[int, ...], mask: np.ndarray | None) -> np.ndarray:
+    """Flat indices, scattered by the golden ratio so that they fall in step with no pattern."""
+    inside = np.arange(np.prod(shape, dtype=int)) if mask is None else np.flatnonzero(mask)
+    places = np.arange(PROBES if shape else 1) * 0.6180339887498949 % 1
+    return inside[(places * len(inside)).astype(int)]
+
+
+def observe(trace: Trace, progress: Any, values: Any, xp: Any = np) -> Trace:
+    """`progress` is the time as a fraction of the whole run."""
+    quarter = xp.stack([(progress >= 0.5) & (progress <= 0.75), progress >= 0.75]).reshape(2, 1, 1)
+    begun = trace.high.max(axis=0) > -np.inf
+    return Trace(
+        values,
+        trace.travel + xp.where(begun, xp.abs(values - trace.last), 0),
+        xp.where(quarter, xp.minimum(trace.low, values[None]), trace.low),
+        xp.where(quarter, xp.maximum(trace.high, values[None]), trace.high),
+    )
