@@ -79,10 +79,12 @@ def evaluate_mask(source: Node | np.ndarray, grid: Grid, parameters: Mapping[str
             raise InputError(
                 'domain.mask: expected a condition that is true inside, such as "x^2 + y^2 < 1".'
             )
-        source = values == 1
-    if not source.any():
+        inside = values == 1
+    else:
+        inside = source
+    if not inside.any():
         raise InputError("domain.mask: the mask is empty; no cell centre lies inside it.")
-    return source
+    return inside
 
 
 def _edge_weights(given: Any, edges: edge_lists.EdgeList, species: tuple[str, ...]) -> np.ndarray:
@@ -174,7 +176,7 @@ def build_walls(
     scope: Scope,
     parameters: Collection[str],
 ) -> tuple[Wall, ...]:
-    walls = {}
+    walls: dict[tuple, Wall] = {}
     for name, sides in boundary.items():
         if name not in model.species:
             raise InputError(f"boundary.{name}: no such species. {nearest(name, model.species)}")

@@ -49,7 +49,10 @@ def initial_fields(case: Case, values: dict[str, Any], xp: Any = np, rows: range
 
     centres = dict(zip(case.domain.axes, case.domain.centres(values, xp), strict=True))
     known = {name: part(value) for name, value in {**values, **centres, "t": 0.0}.items()}
-    needs = {name: getattr(node, "names", set()) & set(case.species) for name, node in case.initial.items()}
+    needs = {
+        name: set(case.species).intersection(getattr(node, "names", ()))
+        for name, node in case.initial.items()
+    }
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:

@@ -11,11 +11,11 @@ from rdsim._fit.observations import Observations
 
 
 class Sampling(NamedTuple):
-    index: np.ndarray  # [corner, observation], into the flattened frames
+    entries: np.ndarray  # [corner, observation], into the flattened frames
     weight: np.ndarray  # [corner, observation]
 
     def __call__(self, frames: Any) -> Any:
-        return (frames.ravel()[self.index] * self.weight).sum(axis=0)
+        return (frames.ravel()[self.entries] * self.weight).sum(axis=0)
 
 
 def _along(case: Case, axis: int, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -69,7 +69,7 @@ class CodedModel(AbstractModel):
             *jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape) if jnp.ndim(leaf) else leaf, arguments)
         )
 
-    def _call(self, role: str, shapes: list[tuple[int, ...]], arguments: tuple) -> Array | None:
+    def _call(self, role: str, shapes: Sequence[tuple[int, ...]], arguments: tuple) -> Array | None:
         function = getattr(self.functions, role)
         if function is None:
             return None
@@ -97,7 +97,8 @@ class CodedModel(AbstractModel):
         b = self._call("drift", drift_shapes, arguments)
 
         def transport(i: int) -> Transport:
-            own, taxis = None, ()
+            own: Array | None = None
+            taxis: tuple = ()
             if matrix is not None and matrix.ndim == 1:
                 own = matrix[i]
             elif matrix is not None:

@@ -17,10 +17,10 @@ from rdsim_kernels.stages import Stages
 class Scales(NamedTuple):
     """Upper bounds on the spectral radius of the Jacobian and of its parts."""
 
-    total: Array
-    diffusion: Array
-    drift: Array
-    reaction: Array
+    total: Any
+    diffusion: Any
+    drift: Any
+    reaction: Any
 
 
 def perron_root(matrices: Array) -> Array:

@@ -96,7 +96,8 @@ class _FiniteVolumeSystem(System):
 
     def _steepness(self, g: Array) -> Array:
         """Σ_axis (the larger jump of g across a cell's two faces)/h²."""
-        g, steepness = jnp.broadcast_to(g, self._stencil.shape), 0
+        g = jnp.broadcast_to(g, self._stencil.shape)
+        steepness = jnp.zeros_like(g)
         for axis, weight in enumerate(self._weights):
             jump = jnp.abs(jnp.roll(g, -1, axis) - g)
             if not self._stencil.periodic[axis]:
@@ -104,7 +105,7 @@ class _FiniteVolumeSystem(System):
             if self.active is not None:
                 jump = jnp.where(self.active & jnp.roll(self.active, -1, axis), jump, 0)
             steepness += weight * jnp.maximum(jump, jnp.roll(jump, 1, axis))
-        return jnp.asarray(steepness)
+        return steepness
 
     def _wall_bound(self, u: Array, t: Any, axis: int, upper: bool) -> Array:
         """The Gershgorin sum of a wall's flux, [species, species]."""

@@ -50,7 +50,7 @@ class Spectral(Operator):
             maps = {
                 name: _resample(value, system.axes, axes)
                 for name, value in system.values.items()
-                if np.ndim(parameters.get(name))
+                if np.ndim(parameters.get(name, 0))
             }
             fine = _SpectralSystem(self.model, grid, self.dense, {**parameters, **maps}, dtype)
             system.kernel = RateStages(

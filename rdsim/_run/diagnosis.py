@@ -116,6 +116,13 @@ class Monitor:
                 f"At {when}, drift outweighs diffusion across one cell (a cell Péclet number above 3), so "
                 "steep fronts may ripple. Compare with a run on more cells.",
             )
+        lost = np.finfo(case.solver.dtype).eps * control.last_step * scales.reaction
+        if plan.method == "stiff" and case.domain.shape and lost > 10 * case.solver.rtol:
+            self._say(
+                "round off",
+                f"At {when}, the reactions (rates up to {scales.reaction:.1e}) are so fast that round-off in "
+                f"{case.solver.dtype} exceeds solver.rtol. Use float64, or the model's fast-reaction limit.",
+            )
         limit = METHODS[plan.method].stability_limit
         if (
             case.solver.dt

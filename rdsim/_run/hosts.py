@@ -66,7 +66,7 @@ class ShardedFrames:
     ) -> None:
         self._store, self._path, self._case, self._count = store, path, case, saved
         self.attributes: dict[str, Any] = {} if store is None else store.attributes
-        together(lambda: store and write_times(store, times))
+        together(lambda: write_times(store, times) if store else None)
 
     def _commit(self) -> None:
         if self._store is not None:

@@ -80,13 +80,19 @@ def _diffusion_matrices(model: AbstractModel, states: Any, scalars: Parameters, 
 def diffusion_eigenvalues(case: Case, u: np.ndarray, t: float, first_row: int = 0) -> np.ndarray:
     """The eigenvalues of the diffusion matrix in a sample of the cells of `u`, [sample, species]."""
     shape = case.domain.shape
-    local = np.unravel_index(np.random.default_rng(0).integers(u[0].size, size=_SAMPLES), u.shape[1:])
+    chosen = np.random.default_rng(0).integers(u[0].size, size=_SAMPLES)
+    local = np.unravel_index(chosen, u.shape[1:])
     index = (local[0] + first_row, *local[1:])
     centres = dict(zip(case.domain.axes, case.domain.centres(case.parameters), strict=True))
     fields = {name: np.broadcast_to(array, shape)[index] for name, array in {**case.maps, **centres}.items()}
     with jax.enable_x64():
         matrices = np.asarray(
-            _diffusion_matrices(case.model, u[:, *local].T.astype(float), {**case.parameters, "t": t}, fields)
+            _diffusion_matrices(
+                case.model,
+                u.reshape(len(u), -1)[:, chosen].T.astype(float),
+                {**case.parameters, "t": t},
+                fields,
+            )
         )
     usable = np.isfinite(matrices).all(axis=(1, 2)) & (True if case.mask is None else case.mask[index])
     return np.linalg.eigvals(matrices[usable])

@@ -1,6 +1,7 @@
 """One accepted step as a smooth map, and its transpose."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,15 +32,15 @@ def _pull_chebyshev(bind: Bind, parameters: Any, u: Array, step: Step, cotangent
     forwards, and the rate that this needs falls out of the pull-back anyway."""
     stages = recurrence(u, step)
 
-    def rate(parameters: Any, state: Array, t: Array) -> Array:
+    def rate(t: Array, parameters: Any, state: Array) -> Array:
         return bind(parameters).rate(state, t)
 
-    f, pull_first = jax.vjp(lambda *given: rate(*given, step.t), parameters, u)
+    f, pull_first = jax.vjp(partial(rate, step.t), parameters, u)
 
     def retreat(done: Array, carry: tuple) -> tuple:
         (z_next, z), (bar_next, bar_z), (bar_parameters, bar_u, bar_f) = carry
         t, sigma, a, b, c, d = stages.rows[stages.count - 2 - done]
-        value, pull = jax.vjp(lambda *given: rate(*given, t), parameters, u + sigma * z)
+        value, pull = jax.vjp(partial(rate, t), parameters, u + sigma * z)
         more, bar_state = pull(c * bar_next)
         before = (z_next - a * z - c * value - d * f) / jnp.where(b == 0, 1, b)
         sums = jax.tree.map(jnp.add, bar_parameters, more), bar_u + bar_state, bar_f + d * bar_next

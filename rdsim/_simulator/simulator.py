@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -124,9 +125,12 @@ class Simulator:
                 f"solver.rtol: {self._settings.rtol:g} is below what {state.dtype} can hold. Use {finest:.0e} or more, "
                 "or compute in float64, inside `with jax.enable_x64():`."
             )
-        problem = Problem(
-            self._operator, self.parameters, self._settings, jnp.asarray(self.times), 10 * self.max_steps
+        # Fresh copies: JAX remembers how it converted an array, even after `enable_x64` has changed.
+        floats = jax.tree.map(
+            lambda value: np.array(value, jnp.result_type(float)),
+            (self.parameters, self._settings, self.times),
         )
+        problem = Problem._make((self._operator, *floats, 10 * self.max_steps))
         frames = trajectory(self.max_steps, problem, given, state)
         return frames if self._case.mask is None else jnp.where(self._case.mask[None, None], frames, 0)
 

@@ -39,7 +39,7 @@ class _Tape(NamedTuple):
     steps: Array  # [max_steps, (t, length, radius)]
     ends: Array  # [max_steps], the frame that a step ends in, or one past the last
     kept: Array  # [stretch, species, *cells]
-    count: Array
+    taken: Array
     complete: Array
 
     @property
@@ -85,7 +85,7 @@ def _forward(
     if tape is not None:
         count, finished = last.control.accepted.astype(jnp.int32), last.control.t >= times[-1]
         fits = count <= len(tape.ends)
-        tape = tape._replace(count=jnp.where(finished & fits, count, 0), complete=finished & fits)
+        tape = tape._replace(taken=jnp.where(finished & fits, count, 0), complete=finished & fits)
         jax.debug.callback(partial(_check_room, len(tape.ends)), jnp.where(finished, count, 0))
     return frames, tape
 
@@ -112,7 +112,7 @@ def _push(point: tuple[Problem, dict[str, Any], _Tape], tangents: tuple) -> Arra
             return u, carry[1].at[tape.ends[index]].set(u, mode="drop")
 
         return lax.fori_loop(
-            0, tape.count, one_step, (u, jnp.broadcast_to(u, (len(problem.times), *u.shape)))
+            0, tape.taken, one_step, (u, jnp.broadcast_to(u, (len(problem.times), *u.shape)))
         )[1]
 
     return _unless_failed(tape, jax.jvp(replay, (parameters, tape.kept[0]), tangents)[1])
@@ -121,12 +121,12 @@ def _push(point: tuple[Problem, dict[str, Any], _Tape], tangents: tuple) -> Arra
 def _pull(point: tuple[Problem, dict[str, Any], _Tape], cotangent: Array) -> tuple:
     problem, parameters, tape = point
     method, dtype = problem.settings.method, cotangent.dtype
-    fast, stretches = problem.bind(parameters, dtype, smooth=False), -(-tape.count // tape.stretch)
+    fast, stretches = problem.bind(parameters, dtype, smooth=False), -(-tape.taken // tape.stretch)
 
     def one_stretch(done: Array, carry: tuple) -> tuple:
         number = stretches - 1 - done
         first = number * tape.stretch
-        count = jnp.minimum(tape.stretch, tape.count - first)
+        count = jnp.minimum(tape.stretch, tape.taken - first)
 
         def recompute(i: Array, states: Array) -> Array:
             return states.at[i + 1].set(repeat_step(method, fast, states[i], tape.step(first + i)))

@@ -50,7 +50,7 @@ def recurrence(u: Array, step: Step) -> Recurrence:
     before = -b[2:] / b[:-2] * jnp.where(row == 0, 0, jnp.where(row == 1, first, 1))
     weight = 2 * ratio * w1 * h
     columns = [step.t + times[1:-1], sigma, 2 * ratio * w0 * sigma, before, weight, -a[1:-1] * weight]
-    last = [step.t + h, 1, 0, 0, 1, 0]
+    last: list[Any] = [step.t + h, 1, 0, 0, 1, 0]
     rows = jnp.stack([jnp.where(row >= s - 1, *pair) for pair in zip(last, columns, strict=True)], axis=1)
     return Recurrence(rows.astype(u.dtype), s.astype(jnp.int32), h)
 
@@ -67,4 +67,6 @@ class Chebyshev(Stepper):
         return system.kernel.recur(u, f, stages, gauge), stages.count
 
     def longest(self, u: Array, radius: Array, drift: Array) -> Array:
-        return (most_stages(u) ** 2 - 2) / (_STAGES_SQUARED * radius)
+        """More stages reach further along the real axis only, which is no help against strong drift."""
+        real = (most_stages(u) ** 2 - 2) / (_STAGES_SQUARED * radius)
+        return jnp.where(drift > radius / 3, jnp.minimum(real, 0.5 / drift), real)

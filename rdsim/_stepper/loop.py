@@ -60,7 +60,7 @@ class Control(NamedTuple):
 
 
 def start_control(t: Any, species: int) -> Control:
-    zero = Control(*[0.0] * len(Control._fields))
+    zero = Control._make([0.0] * len(Control._fields))
     return zero._replace(t=t, scales=Scales(0.0, 0.0, 0.0, 0.0), lowest=np.zeros(species), patience=10.0)
 
 
@@ -88,7 +88,9 @@ def _refresh(system: System, settings: Settings, u: Array, control: Control) -> 
     life = jnp.where(
         steady, jnp.clip(2 * control.scales_life, 1, _OLDEST_SCALES), jnp.ceil(control.scales_life / 2)
     )
-    life = jnp.maximum(life, 1) if settings.dt is None or settings.method != "rkc" else 1
+    if settings.dt is not None and settings.method == "rkc":
+        life = jnp.ones_like(life)  # No error control would catch a stale bound.
+    life = jnp.maximum(life, 1)
     return _floats(
         control._replace(scales=scales, scales_left=life, scales_life=life, lowest=_lowest(system, u))
     )
@@ -118,7 +120,10 @@ def take_step(
         control.scales_left <= 0, lambda: _refresh(system, settings, u, control), lambda: control
     )
     radius, remaining = _RADIUS_MARGIN * control.scales.total, stop - control.t
-    longest, resolution = stepper.longest(u, radius, control.scales.drift), 4 * jnp.finfo(remaining.dtype).eps * jnp.abs(control.t)
+    longest, resolution = (
+        stepper.longest(u, radius, control.scales.drift * (not fixed)),
+        4 * jnp.finfo(remaining.dtype).eps * jnp.abs(control.t),
+    )
     if fixed:
         wanted = settings.dt
         pieces = jnp.ceil((remaining - resolution) / wanted - 1e-6)
@@ -147,7 +152,7 @@ def take_step(
 
     if fixed:
         status = jnp.where(accepted | (repeats > 1), Status.RUNNING, Status.NOT_FINITE)
-        status, length = jnp.where((h > longest) & (settings.method == "rkc"), Status.UNSTABLE, status), h
+        status, length = jnp.where(h > longest, Status.UNSTABLE, status), h
     else:
         assert stepper.estimate_order is not None
         length = jnp.minimum(_next_length(control, h, error, stepper.estimate_order), stop - span[0])

@@ -112,7 +112,9 @@ class ZarrWriter:
         """A new array. Chunks never written read as NaN, or as zero or "" for other types."""
         dtype = np.dtype(dtype)
         if (self._folder / name).exists():
-            raise InputError(f"output: two arrays are named '{name}', or this file system ignores their case. Rename one.")
+            raise InputError(
+                f"output: two arrays are named '{name}', or this file system ignores their case. Rename one."
+            )
         (self._folder / name).mkdir()
         self.metadata[f"{name}/.zattrs"] = {"_ARRAY_DIMENSIONS": list(dims), **attributes}
         self.metadata[f"{name}/.zarray"] = {

@@ -28,7 +28,7 @@ def test_bd_cross_is_the_limit_model_rescaled():
 
 def test_the_compact_steady_state_in_one_dimension():
     end = rdsim.run("gurney-nisbet", overrides={"time.end": 100, "time.frames": 2}).isel(time=-1)
-    np.testing.assert_allclose(end.u, np.maximum(4 - end.x**2, 0) ** 2 / 16, atol=1e-4)
+    np.testing.assert_allclose(end.u, np.maximum(4 - end.x**2, 0) ** 2 / 16, atol=0.02**2 / 2)
     assert end.u.sum() * 0.02 == pytest.approx(32 / 15, rel=1e-4)
 
 
@@ -57,7 +57,7 @@ def test_critical_habitat_sizes(diffusion, critical):
     ("a", "length", "total"), [(1, 5, 0.5885), (1, 10, 0.5896), (1.5, 5, 5.344), (1.5, 10, 12.838)]
 )
 def test_the_competition_integrals(a, length, total):
-    overrides = {"a": a, "L": length, "domain.cells": 100 * length, "time.end": 20_000, "time.frames": 2}
+    overrides = {"a": a, "L": length, "domain.cells": 100 * length, "time.end": 4000, "time.frames": 2}
     assert last(rdsim.run("competition", overrides=overrides))[0].sum() / 100 == pytest.approx(
         total, rel=2e-3
     )

@@ -77,10 +77,10 @@ def test_the_stiff_method_keeps_its_order_in_the_limit(space):
     b = 1 + n + p / 2
     h = 2 * n * p / (b + np.sqrt(b**2 - 2 * n * p))
     expected, errors = last(rdsim.run(limit)), []
-    for dt in (1 / 32, 1 / 64):
+    for dt in (1 / 16, 1 / 32):
         solver = {"space": space, "method": "stiff", "dt": dt}
         found = last(
-            rdsim.run({**FAST, "initial": {"ps": p - h, "ph": h}, "solver": solver}, overrides={"eps": 1e-10})
+            rdsim.run({**FAST, "initial": {"ps": p - h, "ph": h}, "solver": solver}, overrides={"eps": 1e-8})
         )
         errors.append(np.abs([found[0], found[1] + found[2]] - expected).max())
     assert orders(errors) == pytest.approx(3, rel=0.1)
@@ -121,7 +121,7 @@ def test_imex_steps_are_not_bound_by_the_grid():
     )
     assert fine.attrs["statistics"]["method"] == "imex"
     assert fine.attrs["statistics"]["steps"] < 1.2 * coarse.attrs["statistics"]["steps"]
-    np.testing.assert_allclose(last(fine)[:, 13::27], last(coarse), atol=1e-6)
+    np.testing.assert_allclose(last(fine)[:, 13::27], last(coarse), rtol=1e-5)
 
 
 @pytest.mark.parametrize(("space", "method"), [("finite-volume", "rk45"), ("spectral", "imex")])

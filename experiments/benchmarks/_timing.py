@@ -1,0 +1,34 @@
+"""Timing and tables."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def interleaved(contenders: Mapping[Any, Callable[[], Any]], repeats: int = 5) -> dict[Any, float]:
+    """Median seconds of each. They take turns, so that a noisy spell hits all alike. Warm them up first."""
+    seconds: dict[Any, list[float]] = {name: [] for name in contenders}
+    for _ in range(repeats):
+        for name, contender in contenders.items():
+            time.sleep(0.05)  # Lets the last contender's threads stop spinning.
+            start = time.perf_counter()
+            contender()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+def relative_error(found: Any, expected: Any) -> float:
+    return float(np.linalg.norm(np.asarray(found) - expected) / np.linalg.norm(expected))
+
+
+def final_state(result: Any) -> np.ndarray:
+    return result.isel(time=-1).to_array().values
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    for row in (headings, ["---"] * len(headings), *rows):
+        print(f"| {' | '.join(map(str, row))} |")
+    print(flush=True)

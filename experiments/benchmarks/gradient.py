@@ -1,0 +1,72 @@
+"""A gradient through bd-cross on 128², beside the forward solve and Diffrax's gradient. About two minutes.
+
+The loss is the mean square of the last frame at t = 10, differentiated in D1, D3 and mu. Errors are of the
+gradient, against one at a tolerance of 1e-9.
+"""
+
+from functools import partial
+from typing import Any
+
+import diffrax as dx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import rdsim
+from experiments.benchmarks._peers import bd_cross_field, grid
+from experiments.benchmarks._timing import interleaved, table
+from experiments.benchmarks.w1 import CASE
+
+END, POINT = 10.0, np.array([0.01, 0.5, 4.0])
+
+
+def simulator(**solver: Any) -> Any:
+    settings = {f"solver.{key}": value for key, value in {"method": "rkc", **solver}.items()}
+    return rdsim.simulator(CASE, overrides={"domain": grid((128, 128)), "time.end": END, **settings})
+
+
+def our_loss(simulate: Any, point: Any) -> Any:
+    return jnp.mean(simulate(dict(zip(("D1", "D3", "mu"), point, strict=True)))[-1] ** 2)
+
+
+def diffrax_loss(start: Any, solver: Any, dt: float, point: Any) -> Any:
+    """At a fixed step near the stability limit, with Diffrax's default checkpointing."""
+    solution = dx.diffeqsolve(
+        dx.ODETerm(bd_cross_field), solver, 0, END, dt, tuple(start), point, max_steps=2**14
+    )
+    return jnp.mean(jnp.stack(solution.ys) ** 2)
+
+
+def main() -> None:
+    with jax.enable_x64():
+        native, xla = simulator(rtol=3e-7), simulator(rtol=3e-7, backend="xla")
+        expected = jax.grad(partial(our_loss, simulator(rtol=1e-9)))(POINT)
+        functions = {
+            "rdsim, forward solve on XLA": partial(our_loss, xla),
+            "rdsim, gradient": jax.grad(partial(our_loss, native)),
+            "rdsim, gradient on XLA alone": jax.grad(partial(our_loss, xla)),
+            "Diffrax, gradient, Euler": jax.grad(
+                partial(diffrax_loss, native.initial(), dx.Euler(), END / 4500)
+            ),
+            "Diffrax, gradient, Heun": jax.grad(
+                partial(diffrax_loss, native.initial(), dx.Heun(), END / 4500)
+            ),
+        }
+        compiled = {name: jax.jit(function) for name, function in functions.items()}
+        answers = {name: function(POINT) for name, function in compiled.items()}
+        seconds = interleaved(
+            {name: lambda f=f: f(POINT).block_until_ready() for name, f in compiled.items()}, 3
+        )
+    forward, rows = seconds["rdsim, forward solve on XLA"], []
+    for name, t in seconds.items():
+        error = (
+            f"{np.abs(np.asarray(answers[name]) / np.asarray(expected) - 1).max():.1e}"
+            if answers[name].ndim
+            else ""
+        )
+        rows.append((name, error, f"{t:.2f}", f"{t / forward:.1f}", f"{t / seconds['rdsim, gradient']:.1f}"))
+    table(["", "error", "seconds", "times the forward solve", "times rdsim's gradient"], rows)
+
+
+if __name__ == "__main__":
+    main()

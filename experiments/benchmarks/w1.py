@@ -1,0 +1,97 @@
+"""Workload W1 (w1.toml) beside py-pde, Devito and Diffrax, and as a whole process. About three minutes.
+
+The peers take the 62,000 Euler steps that stability demands. Devito's answer is checked over the whole run.
+The others are checked against Devito after a twentieth of it, and all peers' times are scaled from that part.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import rdsim
+from experiments.benchmarks import _peers
+from experiments.benchmarks._timing import final_state, interleaved, relative_error, table
+
+CASE = Path(__file__).with_name("w1.toml")
+STEPS, SHARE, GOAL = 62_000, 20, 1e-4
+OURS = {
+    "rdsim": {"solver.rtol": 9e-6},
+    "rdsim, XLA back end": {"solver.rtol": 9e-6, "solver.backend": "xla"},
+    "rdsim, float32 (not W1's precision)": {"solver.rtol": 9e-6, "solver.dtype": "float32"},
+}
+
+
+def solves() -> float:
+    converged = rdsim.run(CASE, overrides={"solver.rtol": 1e-9})
+    start, (n, p) = converged.isel(time=0).to_array().values, final_state(converged)
+    found = [n.mean(), p.mean(), n.min(), n.max(), n[100, 37]]
+    np.testing.assert_allclose(found, [39.398637, 17.572807, 5.198247, 92.059810, 61.833027], rtol=1e-6)
+
+    dt, part = 100 / STEPS, STEPS // SHARE
+    peers = {
+        "Devito, OpenMP": _peers.devito("bd-cross", start, dt),
+        "Devito, OpenMP, potential stored": _peers.devito("bd-cross", start, dt, "potential"),
+        "py-pde, JAX": _peers.py_pde(start, dt, "jax"),
+        "py-pde, numba": _peers.py_pde(start, dt, "numba"),
+        "Diffrax": _peers.diffrax(start, dt),
+    }
+    euler_error = relative_error(peers["Devito, OpenMP"](STEPS), np.array([n, p]))
+    early = np.array(peers["Devito, OpenMP"](part))
+    for name, advance in peers.items():
+        assert relative_error(advance(part), early) < 1e-10, name
+    runs = {name: partial(rdsim.run, CASE, overrides=overrides) for name, overrides in OURS.items()}
+    errors = {name: relative_error(final_state(run()), np.array([n, p])) for name, run in runs.items()}
+    errors |= dict.fromkeys(peers, euler_error)
+    assert errors["rdsim"] <= GOAL
+
+    seconds = interleaved({**runs, **{name: partial(advance, part) for name, advance in peers.items()}})
+    seconds |= {name: SHARE * seconds[name] for name in peers}
+    rows = [
+        (name, f"{errors[name]:.1e}", f"{t:.2f}", f"{t / seconds['rdsim']:.1f}")
+        for name, t in seconds.items()
+    ]
+    table(["solver", "error", "seconds", "times rdsim's"], rows)
+    print(f"rdsim: {runs['rdsim']().attrs['statistics']}\n")
+    return seconds["rdsim"]
+
+
+def processes(solve: float) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def python(*arguments: str, cache: str = "") -> None:
+            environment = {**os.environ, "RDSIM_CACHE_DIR": cache or tempfile.mkdtemp(dir=folder)}
+            environment.pop("PYTHONDONTWRITEBYTECODE", None)
+            subprocess.run(
+                [sys.executable, *arguments], check=True, capture_output=True, cwd=folder, env=environment
+            )
+
+        command = [
+            "-m",
+            "rdsim",
+            "run",
+            str(CASE),
+            "--set",
+            f"solver.rtol={OURS['rdsim']['solver.rtol']}",
+            "--overwrite",
+        ]
+        cached = partial(python, *command, cache=f"{folder}/cache")
+        cached()
+        contenders = {"`rdsim run`, first": partial(python, *command), "`rdsim run`, cached": cached}
+        seconds = interleaved({**contenders, "`import jax`": partial(python, "-c", "import jax")})
+    seconds["the solve plus twice `import jax`"] = solve + 2 * seconds["`import jax`"]
+    table(["whole process", "seconds"], [(name, f"{t:.2f}") for name, t in seconds.items()])
+
+
+def main() -> None:
+    with jax.enable_x64():
+        processes(solves())
+
+
+if __name__ == "__main__":
+    main()
