@@ -155,7 +155,8 @@ class _Study:
             return np.array([np.inf]), np.array([value]), None
         k, exact = graph_wavenumbers(graph, found)
         self.note(
-            "On this network k² is an eigenvalue of the Laplacian. The regime and the fastest mode are those of its eigenvalues."
+            "On this network k² is an eigenvalue of the Laplacian. "
+            "The regime and the fastest mode are those of its eigenvalues."
         )
         if not exact:
             self.note("The network is large, so a fine sample of its eigenvalues stands in for all of them.")
@@ -185,7 +186,8 @@ class _Study:
             float(abs(value[0].imag)),
             modes,
             eigenvalues[np.argsort(-eigenvalues.real, kind="stable")],
-            *linear[:2],
+            linear[0],
+            linear[1],
             _relation=found.relation,
         )
         if setting.network and not setting.graph:

@@ -46,16 +46,22 @@ def _aimed(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> Dispersio
 def _bands(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> list[tuple[float, float]]:
     from scipy.optimize import brentq
 
-    def excess(wavenumber: float) -> float:
-        at = np.array([[wavenumber]])
-        return float((relation.eigenvalue(at).real - relation.noise(at))[0, 0])
-
     noise = relation.noise(k[None])[0]
     grows = growth > noise
-    edges = [
-        float(brentq(excess, k[i], k[i + 1], xtol=1e-300, rtol=1e-14, disp=False))
-        for i in np.flatnonzero(grows[1:] != grows[:-1])
-    ]
+
+    def edge(index: int) -> float:
+        """Where growth passes zero; beside a neutral stretch, where it leaves the rounding."""
+        ends = slice(index, index + 2)
+        level = 0 if (growth < -noise)[ends].any() else noise[ends].max()
+
+        def excess(wavenumber: float) -> float:
+            return relation.eigenvalue(np.array([[wavenumber]]))[0, 0].real - level
+
+        if excess(k[index]) * excess(k[index + 1]) > 0:
+            return float(k[ends].mean())
+        return float(brentq(excess, *k[ends], xtol=1e-300, rtol=1e-14, disp=False))
+
+    edges = [edge(int(index)) for index in np.flatnonzero(grows[1:] != grows[:-1])]
     if grows[0]:
         edges.insert(0, 0.0)
     elif edges and (growth >= -noise)[: grows.argmax()].all():

@@ -101,6 +101,8 @@ class Coexistence:
                     "case: the kinetics have a continuum of equilibria, as with a conserved total, so the "
                     "parameters do not determine a state. `rdsim analyze` takes one from [initial] or --at."
                 )
+            where = ", ".join(f"{name} = {values[name]:g}" for name in values if np.ndim(self._values[name]))
+            warn(f"At {where} the equilibria form a continuum. The map counts isolated states only.")
         return found.states[(found.states[:, ~signed] > 0).all(axis=1)]
 
     def _add(self, points: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ def _refine(
 ) -> float | None:
     """The crossing between two values; None if growth only jumps there, from one state to another."""
     for _ in range(_LEVELS):
-        values = np.linspace(*ends, _SECTIONS)
+        values = np.linspace(ends[0], ends[1], _SECTIONS)
         growth = _growth(setting, name, values, modes)
         if not len(changes := _changes(growth)):
             return None

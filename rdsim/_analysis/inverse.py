@@ -21,6 +21,7 @@ from rdsim._model import AbstractModel
 _SAMPLES, _STEPS, _NEWTON_STEPS = 4096, 300, 12
 _OFFSET = 1e-4  # in log k, for the slope of the relation: JAX has no second derivatives of eigenvalues
 _DECAY = 0.1  # the uniform mode should decay at this fraction of the pattern's growth rate, at least
+_WIDE = 2.5  # the ratio of a band's ends
 _MULTIPLES = np.concatenate(
     [[0], np.exp([-_OFFSET, 0, _OFFSET]), 2.0 ** np.array([-5, -3, -2, -1, 1, 2, 3, 5])]
 )
@@ -64,7 +65,7 @@ def _loss(
     growth = (
         jnp.linalg.eigvals(jnp.nan_to_num(relation, posinf=0, neginf=0)).real.max(axis=1) / problem.growth
     )
-    uniform, before, peak, after, others = *growth[:4], growth[4:]
+    (uniform, before, peak, after), others = growth[:4], growth[4:]
     # Slope over curvature is the distance to the peak; the curvature is estimated from an octave each way.
     curvature = 1 + jnp.abs(2 * peak - others[3] - others[4])
     misfit = (peak - 1) ** 2 + ((after - before) / (2 * _OFFSET * curvature)) ** 2
@@ -114,6 +115,20 @@ def _positive(key: str, value: Any) -> float:
     return float(value)
 
 
+def _narrowest(answers: list[Found]) -> Found:
+    """The fewer wavelengths can grow, the less room a pattern has to drift from the fastest as it saturates."""
+    best = max(
+        answers, key=lambda found: found.equilibrium.unstable_k[0][0] / found.equilibrium.unstable_k[-1][1]
+    )
+    low, high = best.equilibrium.unstable_k[0][0], best.equilibrium.unstable_k[-1][1]
+    if high > _WIDE * low:
+        best.notes.append(
+            f"Wavelengths from {2 * math.pi / high:.3g} to {2 * math.pi / low:.3g} all grow, so the pattern may move "
+            "away from the requested one as it saturates. A lower growth rate narrows the band."
+        )
+    return best
+
+
 def design(
     case: CaseSource,
     bounds: Mapping[str, Any],
@@ -152,6 +167,7 @@ def design(
     closest = (points.verdict.k_max[misses.argmin()], points.verdict.growth_max[misses.argmin()])
     # With few free parameters, the only answer may lie close to the kinetics' own instability.
     for decay in (_DECAY, 1e-4):
+        answers = []
         for index in np.argsort(misses)[:starts]:
             free = np.arcsin(np.clip(2 * fractions[:, index] - 1, -0.999, 0.999))
             with jax.enable_x64():
@@ -167,8 +183,10 @@ def design(
             if found is not None:
                 reached = found.equilibrium.k_max, found.equilibrium.growth_max
                 if miss(*reached) <= math.log1p(tolerance):
-                    return found
+                    answers.append(found)
                 closest = min(closest, reached, key=lambda pair: miss(*pair))
+        if answers:
+            return _narrowest(answers)
     raise ComputationError(
         f"no parameters within the bounds were found for wavelength {wavelength:g} and growth rate {growth:g}. "
         f"The closest Turing pattern has wavelength {2 * math.pi / closest[0]:.4g} and growth rate "

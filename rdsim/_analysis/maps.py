@@ -104,7 +104,8 @@ def linear_sweep(
         count = math.prod(map(len, varied.values()))
         if count > _limits.MAP_POINTS:
             raise InputError(
-                f"vary: the grid has {count:,} points; the limit is {_limits.MAP_POINTS:,}. Use fewer values, or samples."
+                f"vary: the grid has {count:,} points; the limit is {_limits.MAP_POINTS:,}. "
+                "Use fewer values, or samples."
             )
     else:
         count = whole_number("samples", samples, 1, _limits.MAP_POINTS)
@@ -118,10 +119,9 @@ def linear_sweep(
     with progress_bar("points", count, progress) as show:
         points = evaluate_points(setting, varied, wavenumbers, samples is None, show)
     if not points.counts.any():
-        signed = " If species may be zero or negative, say which are not: densities = [...]."
-        warn(
-            f"No point of the map has an equilibrium with all species positive.{signed * (setting.case.densities is None)}"
-        )
+        advice = " If species may be zero or negative, say which are not: densities = [...]."
+        advice *= setting.case.densities is None
+        warn(f"No point of the map has an equilibrium with all species positive.{advice}")
     dataset = as_dataset(setting, varied, points, samples is None)
     if output is not None:
         save_dataset(dataset, output, overwrite)

@@ -41,7 +41,8 @@ def grid_modes(case: Case, grid: Grid, spectrum: Spectrum) -> Modes | None:
     """
     if not spectrum.bands:
         return Modes(0, [])
-    relation, numbers, units = spectrum.relation, [], []
+    relation, units = spectrum.relation, []
+    numbers: list[np.ndarray] = []
     for (low, high), cells, periodic in zip(
         grid.extent(case.parameters), grid.shape, grid.periodic, strict=True
     ):

@@ -36,7 +36,7 @@ def growth_derivatives(setting: Setting, state: np.ndarray, spectrum: Spectrum, 
     if setting.graph:
         diffusion = setting.graph.factors[:, None, None] * diffusion
     vector = fastest_wavevector(relation, k)
-    change = jacobian - k**2 * diffusion
+    change: np.ndarray = jacobian - k**2 * diffusion
     if relation.drifts:
         change = change - 1j * np.tensordot(vector[: len(drift)], drift, 1)
     values, right = np.linalg.eig(at_wavevectors(relation, vector[None])[0])

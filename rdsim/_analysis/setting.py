@@ -77,7 +77,7 @@ class Setting:
     @cached_property
     def graph(self) -> "graphs.Graph | None":
         """The network's common Laplacian; None off a network, or if the species have none in common."""
-        return self.network and graphs.common_graph(self.network, self.model.transported)
+        return graphs.common_graph(self.network, self.model.transported) if self.network else None
 
     def relation(self, jacobian: np.ndarray, diffusion: np.ndarray, drift: np.ndarray) -> Dispersion:
         """The dispersion relation of matrices from `linearisation.matrices`, on this case's domain."""

@@ -176,7 +176,7 @@ def find_turing(
     for index in np.argsort(-np.minimum(verdict.growth_max, -verdict.kinetic_growth))[:5]:
         parameters = {name: float(values[index]) for name, values in varied.items()}
         if found := confirmed(setting.case, parameters, points.state[:, index]):
-            note = f"Found {len(points.counts):,} Turing points; they were {100 * share:.3g}% of the {samples:,} even samples."
+            note = f"Found {len(points.counts):,} Turing points. Of the even samples, {100 * share:.3g}% were Turing."
             hits = as_dataset(setting, varied, points, grid=False)
             return TuringSearch(parameters, found.case, found.equilibrium, [note, *found.notes], share, hits)
     raise ComputationError(

@@ -26,9 +26,10 @@ def solve(matrix: Array, right: Array) -> Array:
         column = table[:, index]
         free = jnp.where(solves_for < 0, jnp.abs(column), 0)
         usable = free.max(axis=0) > floors[index]
-        chosen = (rows == free.argmax(axis=0)[None]) & usable[None]
-        row = jnp.where(chosen[:, None], table, 0).sum(axis=0)
-        row = row / jnp.where(usable, row[index], 1)[None]
+        pivot = free.argmax(axis=0)
+        chosen = (rows == pivot[None]) & usable[None]
+        row = jnp.take_along_axis(table, pivot[None, None], axis=0, mode="promise_in_bounds")[0]
+        row = jnp.where(usable[None], row / row[index][None], 0)
         table = jnp.where(chosen[:, None], row[None], table - column[:, None] * row[None])
         return table, jnp.where(chosen, index, solves_for)
 

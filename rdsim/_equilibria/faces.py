@@ -7,6 +7,7 @@ import numpy as np
 from rdsim._equilibria.newton import VANISHING, Newton
 
 _EXHAUSTIVE = 5  # species
+_FEW = 64  # faces, all of which are searched in every round
 MOST_FACES = 4096
 
 
@@ -56,3 +57,22 @@ def approached_faces(states: np.ndarray, faces: np.ndarray) -> np.ndarray:
     known = {face.tobytes() for face in faces}
     new = [face for face in reached[np.argsort(-counts)] if face.tobytes() not in known]
     return np.array(new[:16], bool).reshape(-1, faces.shape[1])
+
+
+def viable_faces(newton: Newton, faces: np.ndarray) -> np.ndarray:
+    """Of many faces, those to begin with: where no species declines at every size tried, as if starving."""
+    if len(faces) <= _FEW:
+        return faces
+    sizes = 10 ** np.random.default_rng(3).uniform(-12, 12, (20, 1, newton.count))
+    sizes[:4] **= 0.1
+    starving = (newton.rates(sizes * faces[None]) < 0).all(axis=0) & faces
+    return faces[~starving.any(axis=1) | faces.all(axis=1) | (faces.sum(axis=1) == 1)]
+
+
+def neighbouring_faces(faces: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Of many faces, those to go on with: the full one, and those within one species of a known root."""
+    if len(faces) <= _FEW:
+        return faces
+    changes = np.eye(faces.shape[1] + 1, faces.shape[1], dtype=bool)
+    near = {face.tobytes() for known in np.unique(states != 0, axis=0) for face in known[None] ^ changes}
+    return faces[np.array([face.tobytes() in near for face in faces]) | faces.all(axis=1)]

@@ -4,7 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdsim._equilibria.faces import MOST_FACES, approached_faces, candidate_faces
+from rdsim._equilibria.faces import (
+    MOST_FACES,
+    approached_faces,
+    candidate_faces,
+    neighbouring_faces,
+    viable_faces,
+)
 from rdsim._equilibria.newton import DRIFTING, LOGARITHMIC, PER_CAPITA, UNLIMITED, Newton
 from rdsim._equilibria.roots import Roots, accept, distinct, regularity, separate, sharpen
 from rdsim._errors import warn
@@ -97,10 +103,10 @@ def _without_ends(newton: Newton, roots: Roots, continuum: np.ndarray) -> Roots:
 def _explore(newton: Newton, faces: np.ndarray, signed: bool, effort: int) -> tuple[Roots, np.ndarray, bool]:
     generator = np.random.default_rng(0)
     roots = Roots(np.empty((0, newton.count)), np.empty(0))
-    continuum, quiet = roots.states, 0
+    continuum, quiet, active = roots.states, 0, faces if signed else viable_faces(newton, faces)
     for turn in range(_ROUNDS):
-        each = int(np.clip(effort * newton.batch // len(faces), 4, 2 * newton.batch))
-        present = np.repeat(faces, np.where(faces.all(axis=1), max(each, newton.batch), each), axis=0)
+        each = int(np.clip(effort * newton.batch // len(active), 4, 2 * newton.batch))
+        present = np.repeat(active, np.where(active.all(axis=1), max(each, newton.batch), each), axis=0)
         starts = scattered(generator, present.shape, newton.values)
         if len(roots.states):
             starts[::2] = _borrowed(generator, starts[::2], roots.states)
@@ -118,9 +124,10 @@ def _explore(newton: Newton, faces: np.ndarray, signed: bool, effort: int) -> tu
         if np.unique(roots.states != 0, axis=0, return_counts=True)[1].max(initial=0) > _MOST_ROOTS:
             return roots.take(np.argsort(np.abs(roots.states).sum(axis=1))[:_MOST_ROOTS]), continuum, False
         extra = approached_faces(found.state, faces) if turn == 0 and len(faces) > 1 else faces[:0]
+        active = np.concatenate([neighbouring_faces(faces, roots.states), extra])
         faces = np.concatenate([faces, extra])
         quiet = 0 if len(roots.states) > before else quiet + 1
-        if quiet >= (1 if effort == 1 and len(roots.states) else 2):
+        if quiet >= (1 if (effort == 1 and len(roots.states) == 1) or len(roots.states) > 100 else 2):
             return roots, continuum, True
     return roots, continuum, False
 

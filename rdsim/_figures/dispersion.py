@@ -31,6 +31,8 @@ def draw(curves: Sequence[Curve]) -> Figure:
     # Short waves decay so fast that, drawn in full, they would flatten the part that matters.
     top = max(0, *(curve.growth.max() for curve in curves))
     depth = max(top, *(3 * abs(min(curve.growth[0], 0)) for curve in curves))
+    dip = min(curve.growth[: curve.growth.argmax() + 1].min() for curve in curves)
+    depth = max(depth, min(-dip, 4 * top))
     lowest = min(curve.growth.min() for curve in curves)
     bottom = min(max(lowest, -depth) if depth else lowest, 0)
     if top > bottom:
