@@ -1,6 +1,6 @@
 """A pattern atlas of bd-cross: simulations over prey diffusion and predator mortality, on the Turing region.
 
-Wherever linear theory has a mode growing fast enough to show, the simulation must end in a pattern whose
+Wherever linear theory has a mode growing fast enough to show, the simulation must end in spots whose
 wavenumber is near that mode's. Wherever it has every mode decaying, the simulation must end uniform.
 
 About half a minute: python -m experiments.sweep_atlas
@@ -33,8 +33,9 @@ def main():
     print(f"simulated over fastest wavenumber: {ratios.min():.2f} to {ratios.max():.2f}")
     assert growing.sum() >= 2 and decaying.sum() >= 2
     assert (simulated.amplitude.values[growing] > 5).all()
+    assert (outcomes[growing] == "spots").mean() > 0.9
     assert (outcomes[decaying] == "uniform").all()
-    assert np.abs(ratios - 1).max() < 0.25
+    assert np.abs(ratios - 1).max() < 0.1
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ CASE = {
 }
 CHECKED = {"D1": 0.01, "mu": 4.0}  # the first member
 TOLERANCE = 1e-3
-EULER_STEP = END / 15_000  # stable for every member; 12,500 steps are not
+EULER_STEP = END / 15_000  # at the stability limit, h²/4 over the predator's diffusivity
 
 
 def grid(rows, columns):
@@ -58,8 +58,11 @@ def converged():
     return rdsim.run(CASE, overrides={**CHECKED, "solver.rtol": 1e-8}).to_array().values[:, [0, -1]]
 
 
-def looping_pde(start):
-    """One pass of the loop that a py-pde user writes, on its faster back end for this size."""
+def looping_pde(start, compiled):
+    """One pass of the loop that a py-pde user writes, on its JAX back end.
+
+    Each new parameter value compiles again. With `compiled` that time is left out, as a lower bound.
+    """
     import jax
     import pde
 
@@ -73,29 +76,37 @@ def looping_pde(start):
         "N": f"D1*laplace(N) + (1 - N/200)*N - 2*{handling}",
         "P": f"laplace(P - 0.5*{handling}) + 5*{handling} - mu*P",
     }
-    final = pde.PDE(equations, consts=dict(CHECKED)).solve(
-        state, END, EULER_STEP, tracker=None, solver="euler", adaptive=False, backend="jax"
-    )
-    return time.perf_counter() - begun, np.array(final.data), np.nan
+    solver = pde.EulerSolver(pde.PDE(equations, consts=dict(CHECKED)), backend="jax", adaptive=False)
+    advance = solver.make_stepper(state, EULER_STEP)
+    if compiled:
+        advance(state.copy(), 0, END)
+        begun = time.perf_counter()
+    advance(state, 0, END)
+    final = np.array(state.data)
+    return time.perf_counter() - begun, final, np.nan
 
 
 def main(quick: bool = False) -> None:
     (rows, columns), repeats = ((4, 4), 1) if quick else ((16, 16), 3)
-    cores = {"rdsim, two cores": 2, "rdsim, one core": 1, "py-pde loop, two cores": 2, "rdsim, tenfold": 2}
+    spawn = multiprocessing.get_context("spawn")
     with ExitStack() as stack:
-        spawn = multiprocessing.get_context("spawn")
-        pools = {
-            name: stack.enter_context(ProcessPoolExecutor(1, spawn, pin, [n])) for name, n in cores.items()
+        two, one, peer, tenfold = (
+            stack.enter_context(ProcessPoolExecutor(1, spawn, pin, [n])) for n in (2, 1, 2, 2)
+        )
+        start, truth = peer.submit(converged).result().swapaxes(0, 1)
+        for pool in (two, one, tenfold):
+            pool.submit(ours, 1, 17).result()
+        jobs = {
+            "rdsim, two cores": (two, ours, rows, columns),
+            "rdsim, one core": (one, ours, rows, columns),
+            "py-pde loop": (peer, looping_pde, start, False),
+            "py-pde, without compile time": (peer, looping_pde, start, True),
         }
-        start, truth = pools["py-pde loop, two cores"].submit(converged).result().swapaxes(0, 1)
-        jobs = {name: (looping_pde, start) if "py-pde" in name else (ours, rows, columns) for name in cores}
-        for name, job in jobs.items():
-            pools[name].submit(*(job if "py-pde" in name else (ours, 2, 1))).result()
-        runs = {name: [] for name in cores}
+        runs = {name: [] for name in jobs}
         for _ in range(repeats):
-            for name in list(cores)[:3]:
-                runs[name].append(pools[name].submit(*jobs[name]).result())
-        runs["rdsim, tenfold"].append(pools["rdsim, tenfold"].submit(ours, 10 * rows, columns).result())
+            for name, (pool, *job) in jobs.items():
+                runs[name].append(pool.submit(*job).result())
+        runs["rdsim, tenfold"] = [tenfold.submit(ours, 10 * rows, columns).result()]
 
     each = {name: np.median([run[0] for run in found]) for name, found in runs.items()}
     print(

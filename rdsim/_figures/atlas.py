@@ -77,7 +77,7 @@ def _predict(axes: Any, dataset: "xr.Dataset", dims: list[str], box: tuple[float
 def _label(axes: Any, dataset: "xr.Dataset", dims: list[str], most: int) -> None:
     axes.set_yticks([])
     for axis, name in zip((axes.xaxis, axes.yaxis), dims, strict=False):
-        ticks = spread(dataset.sizes[name], most)
+        ticks = np.arange(0, dataset.sizes[name], -(-dataset.sizes[name] // most))
         axis.set_ticks(ticks, [f"{value:.4g}" for value in dataset[name].values[ticks]], size=8)
         axis.set_label_text(literal(name))
     axes.tick_params(axis="x", labelrotation=45)
@@ -128,7 +128,7 @@ def _outcomes(axes: Any, dataset: "xr.Dataset", dims: list[str]) -> None:
     if len(dims) == 2:
         axes.imshow(codes.T, origin="lower", aspect="auto", interpolation="nearest", **style)
         axes.set_title("outcome", size=10)
-        _label(axes, dataset, dims, 8)
+        _label(axes, dataset, dims, 10)
     else:
         values, amplitude = dataset[dims[0]].values, dataset[dataset.attrs["variables"]["amplitude"]].values
         axes.plot(values, amplitude, color=LINE, linewidth=0.8, zorder=1)

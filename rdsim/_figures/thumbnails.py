@@ -46,14 +46,20 @@ def thumbnails(series: Series, pixels: int) -> list[Thumbnail]:
         fields = fields[..., series.shape[2] // 2] if len(series.axes) == 3 else fields
         fields = fields[:, spread(series.shape[0], pixels)][:, :, spread(series.shape[1], pixels)]
         aspect = float(np.ptp(series.extent(series.axes[0])) / np.ptp(series.extent(series.axes[1])))
+    # What is left of an extinct species is shown on the scale it once had, and not magnified into a pattern.
+    extinct = series.about_member("outcome") == "extinct"
+    floors = [_FAINTEST * max(high, -low) for low, high in series.limits] if extinct else [0.0] * len(fields)
     found = []
-    for field in fields:
+    for field, floor in zip(fields, floors, strict=True):
         low, high = finite_range(field)
         low, high = (low, high) if low <= high else (0.0, 0.0)
         margin = max((_FAINTEST * max(high, -low) or 1) - (high - low), 0) / 2
-        limits = low - margin, high + margin
+        limits = (low, low + floor) if max(high, -low) < floor / 10 else (low - margin, high + margin)
         if series.axes:
             picture = Image.fromarray(levels(field, limits))
+            if min(picture.size) < 24:  # A viewer would blur so few cells together.
+                sides = [side * max(pixels // side, 1) for side in picture.size]
+                picture = picture.resize((sides[0], sides[1]), Image.Resampling.NEAREST)
         else:
             picture = Image.new("L", (pixels, pixels), LEVELS + 1)
             heights = (pixels - 1) * (0.95 - 0.9 * (field - limits[0]) / (limits[1] - limits[0]))

@@ -41,7 +41,9 @@ def time_slider(series: Series) -> tuple[str, dict[str, Any]]:
 def _member(dataset: "xr.Dataset", outcome: str, pixels: int) -> dict[str, Any]:
     about = {role: dataset[name].values for role, name in dataset.attrs["variables"].items()}
     measures = [
-        f"{role} {about[role]:.4g}" for role in ("amplitude", "wavelength") if np.isfinite(about[role])
+        f"{role} {about[role]:.4g}"
+        for role in ("amplitude", "wavelength", "change")
+        if np.isfinite(about[role])
     ]
     measures += [f"{about['status']} at t = {about['reached']:.6g}"] * bool(np.isfinite(about["reached"]))
     patterns = []
@@ -80,7 +82,7 @@ def member_map(dataset: "xr.Dataset") -> tuple[str, dict[str, Any]]:
         for index in np.ndindex(outcomes.shape)
     ]
     keys = "".join(
-        f'<span class="key" style="background:{colour}"></span>{name}'
+        f'<span class="key"><i style="background:{colour}"></i>{name}</span> '
         for name, colour in OUTCOME_COLOURS.items()
         if (outcomes == name).any()
     )

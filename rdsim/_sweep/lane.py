@@ -48,7 +48,7 @@ class Programs:
             with self._locks.setdefault(key, threading.Lock()):
                 function(request._replace(budget=0 * request.budget))
                 self._ready.add(key)
-        return jax.device_get(function(request))
+        return jax.tree.map(np.asarray, function(request))
 
 
 class Lane:
@@ -59,10 +59,7 @@ class Lane:
     def _advance(self, requests: list[Request]) -> list[Reply]:
         """Stragglers go on alone rather than pay for a whole batch."""
         if len(requests) <= max(self._width // 16, 1):
-            # A state always comes from the host: one left on the device would need a second program.
-            return [
-                self._call(advance_one, request._replace(u=np.asarray(request.u))) for request in requests
-            ]
+            return [self._call(advance_one, request) for request in requests]
         idle = requests[0]._replace(budget=np.float64(0))
         batch = jax.tree.map(
             lambda *leaves: np.stack(leaves), *requests, *[idle] * (self._width - len(requests))

@@ -25,6 +25,7 @@ SUMMARIES = {
     "amplitude": Summary("f8", np.nan, "highest less lowest value of the judged species at the end"),
     "wavelength": Summary("f8", np.nan, "dominant wavelength of the final pattern"),
     "survivors": Summary("i4", 0, "species present at the end"),
+    "change": Summary("f8", np.nan, "largest relative change during the last quarter of the run"),
     "reached": Summary("f8", np.nan, "time up to which the member was computed"),
     "saved": Summary("i4", 0, "frames that hold values"),
     "steps": Summary("i8", 0, "accepted time steps"),

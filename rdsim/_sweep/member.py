@@ -11,8 +11,11 @@ from rdsim._domain import Grid
 from rdsim._equilibria import reference_equilibrium
 from rdsim._errors import ComputationError, InputError, collect_warnings, warn
 from rdsim._model import AbstractModel
+from rdsim._operator import build_operator
 from rdsim._run import Integration, make_plan, survey
 from rdsim._run.compiled import pack, unpack
+from rdsim._run.diagnosis import Monitor
+from rdsim._stepper import start_control
 from rdsim._sweep.compiled import Reply, Request
 from rdsim._sweep.outcome import Verdict, judge
 from rdsim._sweep.study import Study
@@ -28,7 +31,7 @@ class Record(NamedTuple):
     member: int
     status: str  # complete, steady or failed
     frames: np.ndarray | None = None  # [species, saved frame, *cells]
-    verdict: Verdict = Verdict("", np.nan, np.nan, 0)
+    verdict: Verdict = Verdict("", np.nan, np.nan, 0, np.nan)
     reached: float = np.nan
     steps: int = 0
     message: str = ""
@@ -78,9 +81,14 @@ class Member(Integration):
             case = study.member_case(number)
             state = starting_state(case)
             plan = make_plan(case, survey(case, state), device, self._doubts.append)
-        super().__init__(case, plan, state, device, threads=threads, report=self._doubts.append)
-        if batched:  # The fused kernels would take a batch one member at a time.
-            self.operator, self._operator = self.operator.differentiable(), self._operator.differentiable()
+        # Unlike a run's, all arrays stay on the host: placing each would take longer than a small member.
+        self.case, self.plan, self.device = case, plan, device
+        self.state: Any = state
+        self.control, self._values = start_control(0.0, len(state)), case.values
+        operator = build_operator(case, plan.densities, device, threads, plan.dense)
+        # The fused kernels would take a batch one member at a time.
+        self.operator = self._operator = operator.differentiable() if batched else operator
+        self._monitor = Monitor(case, self.operator, self._doubts.append)
         self._probes = probe_cells(case.domain.shape, case.mask)
         self._trace = start_trace(len(state), len(self._probes))
         self._together = frames_per_call(study)
@@ -107,11 +115,11 @@ class Member(Integration):
     def absorb(self, reply: Reply) -> Record | None:
         """The record, once the member has ended."""
         self.state, self._trace = reply.u, reply.trace
-        for state, vector in zip(np.asarray(reply.frames), np.asarray(reply.controls).tolist(), strict=True):
+        for state, vector in zip(reply.frames, reply.controls, strict=True):
             if np.isnan(vector[0]):
                 break
             try:
-                self._accept(unpack(np.array(vector)))
+                self._accept(unpack(vector))
             except ComputationError as error:
                 return self._record("failed", str(error))
             if self.control.t >= self._times[self._saved]:
@@ -161,7 +169,7 @@ class Member(Integration):
         verdict = judge(
             frames[:, -1],
             np.maximum(np.fmax.reduce(flat, axis=1), -np.fmin.reduce(flat, axis=1)),
-            None if status == "steady" else type(self._trace)(*map(np.asarray, self._trace)),
+            None if status == "steady" else self._trace,
             np.array(self.plan.atol),
             (grid.spacing(case.parameters), grid.periodic) if isinstance(grid, Grid) else None,
             self._study.judged,

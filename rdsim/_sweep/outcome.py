@@ -17,6 +17,7 @@ class Verdict(NamedTuple):
     amplitude: float
     wavelength: float
     survivors: int
+    change: float
 
 
 def _oscillating(trace: Trace, atol: np.ndarray) -> np.ndarray:
@@ -44,10 +45,14 @@ def judge(
     low, high = np.nanmin(flat, axis=1).astype(float), np.nanmax(flat, axis=1).astype(float)
     size = np.maximum(high, -low)
     swinging, falling = np.zeros((2, len(final)), bool)
+    change = 0.0
     if trace is not None:
         swinging = _oscillating(trace, atol)
         earlier, later = np.maximum(trace.high, -trace.low).max(axis=2)
         falling = later < 0.9 * earlier
+        change = float(
+            ((trace.high - trace.low)[1].max(axis=1) / np.maximum(np.maximum(later, size), 100 * atol)).max()
+        )
     gone = (size <= _GONE * peaks) & (falling | (size <= 10 * atol)) & ~swinging
     varied = ~gone & (high - low > _VISIBLE * size)
     if trace is not None and swinging[judged]:
@@ -57,9 +62,8 @@ def judge(
     kind, wavelength = "irregular" if varied.any() else "uniform", np.nan
     if varied.any() and grid is not None:
         kind, wavelength = describe_pattern(final[judged if varied[judged] else varied.argmax()], *grid)
-    died = gone & (peaks > 0)
     if swinging.any():
         kind = "oscillating"
-    if died[judged] or gone.all() or (died.any() and kind == "uniform"):
+    if gone[judged] or (gone.any() and kind == "uniform"):
         kind = "extinct"
-    return Verdict(kind, float(high[judged] - low[judged]), wavelength, int((~gone).sum()))
+    return Verdict(kind, float(high[judged] - low[judged]), wavelength, int((~gone).sum()), change)

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 PROBES = 32
+_SLACK = 2.5e-3  # of a species' size
 
 
 class Trace(NamedTuple):
     """Entries are [species, probe]; `low` and `high` have a first axis for the third and the last quarter."""
 
-    last: Any
-    travel: Any  # the sum of all rises and falls
+    follower: Any  # trails the value with some slack, so that the solver's own jitter does not move it
+    travel: Any  # the sum of the follower's rises and falls
     low: Any
     high: Any
 
@@ -34,9 +35,11 @@ def observe(trace: Trace, progress: Any, values: Any, xp: Any = np) -> Trace:
     """`progress` is the time as a fraction of the whole run."""
     quarter = xp.stack([(progress >= 0.5) & (progress <= 0.75), progress >= 0.75]).reshape(2, 1, 1)
     begun = trace.high.max(axis=0) > -np.inf
+    slack = _SLACK * xp.abs(values).max(axis=1, keepdims=True)
+    follower = xp.where(begun, xp.clip(trace.follower, values - slack, values + slack), values)
     return Trace(
-        values,
-        trace.travel + xp.where(begun, xp.abs(values - trace.last), 0),
+        follower,
+        trace.travel + xp.where(begun, xp.abs(follower - trace.follower), 0),
         xp.where(quarter, xp.minimum(trace.low, values[None]), trace.low),
         xp.where(quarter, xp.maximum(trace.high, values[None]), trace.high),
     )

@@ -32,9 +32,8 @@ def filtered_noise(weight):
     st.floats(0, 5),
     st.sampled_from([1e-12, 1.0, 1e9]),
     st.booleans(),
-    st.booleans(),
 )
-def test_lattices_at_any_angle_and_scale(wavelength, angle, phase, scale, periodic, masked):
+def test_lattices_at_any_angle_and_scale(wavelength, angle, phase, scale, masked):
     spots = hexagons(wavelength, angle, phase)
     for kind, field in {
         "spots": spots,
@@ -42,7 +41,7 @@ def test_lattices_at_any_angle_and_scale(wavelength, angle, phase, scale, period
         "stripes": waves(wavelength, [angle], phase),
     }.items():
         field = np.where(masked & (np.hypot((X - 12) / 1.5, Y - 8) > 7.5), np.nan, scale * (5 + field))
-        found = describe_pattern(field, [h / scale for h in SPACING], [periodic] * 2)
+        found = describe_pattern(field, [h / scale for h in SPACING], [False] * 2)
         assert found == (kind, pytest.approx(wavelength / scale, rel=0.06))
 
 
@@ -64,6 +63,15 @@ def test_lattices_at_any_angle_and_scale(wavelength, angle, phase, scale, period
 )
 def test_other_fields(kind, field):
     assert describe_pattern(field, SPACING, [False, False])[0] == kind
+
+
+@given(st.integers(2, 10), st.integers(-8, 8), st.floats(0, 6))
+def test_waves_that_fit_a_periodic_box_are_measured_exactly(m, n, phase):
+    field = np.cos(2 * np.pi * (m * X / 24 + n * Y / 16) + phase)
+    assert describe_pattern(field, SPACING, [True, True]) == (
+        "stripes",
+        pytest.approx(1 / np.hypot(m / 24, n / 16)),
+    )
 
 
 def test_one_and_three_dimensions():
@@ -102,13 +110,18 @@ SPOTS = 3 + hexagons(3)
         ("uniform", 1, [lambda t: 1 + 1e5 * np.exp(-60 * t)]),  # far below its peak, but settled
         ("uniform", 1, [lambda t: 2 + np.exp(-5 * t) * np.sin(90 * t)]),  # damped
         ("uniform", 1, [lambda t: 2 + t]),
-        ("uniform", 1, [lambda t: 2, lambda t: 0]),  # never present, so not extinct
+        ("extinct", 1, [lambda t: 2, lambda t: 0]),
         ("extinct", 0, [lambda t: np.exp(-9 * t) * SPOTS]),
         ("extinct", 1, [lambda t: 2, lambda t: np.exp(-40 * t)]),
         ("oscillating", 1, [lambda t: 2 + np.sin(40 * t)]),
         ("oscillating", 1, [lambda t: np.exp(-12 * (1 + np.cos(40 * (t - 1))))]),  # ends in a deep trough
         ("oscillating", 1, [lambda t: 2 + np.sin(X - 40 * t)]),
         ("spots", 1, [lambda t: 1 + t * SPOTS]),
+        (
+            "spots",
+            1,
+            [lambda t: SPOTS * (1 + 0.08 * t) + 4e-3 * np.cos(200 * np.pi * t)],
+        ),  # a solver's jitter
         ("spots", 1, [lambda t: SPOTS, lambda t: np.exp(-40 * t)]),
         ("holes", 2, [lambda t: 1, lambda t: 9 - SPOTS]),
     ],
@@ -116,6 +129,11 @@ SPOTS = 3 + hexagons(3)
 def test_histories(outcome, survivors, histories):
     found = verdict(*histories)
     assert (found.outcome, found.survivors) == (outcome, survivors)
+
+
+def test_change_tells_a_transient_from_a_settled_state():
+    assert verdict(lambda t: 1 + t).change == pytest.approx(0.25 / 2)
+    assert verdict(lambda t: SPOTS, lambda t: np.exp(-40 * t)).change < 1e-6
 
 
 def test_amplitude_is_the_range_in_space_and_for_oscillations_in_time():

@@ -42,15 +42,20 @@ def test_outcomes_follow_the_linear_prediction(reference):
     assert len(np.unique(reference.steps)) > 6
 
 
-def test_new_values_compile_nothing(case_file, reference, caplog):
-    with jax.log_compiles():
-        rdsim.sweep(case_file, {"d": [7.0, 9.0], "g": [5.0]}, workers=1)
-    from rdsim._sweep.compiled import advance_one
+def test_new_values_compile_nothing(case_file, reference):
+    events = []
 
-    before = advance_one._cache_size()
-    rdsim.sweep(case_file, {"a": [0.11, 0.12, 0.13]}, workers=2)
-    assert advance_one._cache_size() == before
-    assert not [record for record in caplog.records if "Compiling" in record.message]
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        rdsim.sweep(case_file, {"d": [7.0, 9.0, 11.0], "L": [5.0, 8.0]}, workers=2)
+        assert not [event for event in events if "backend_compile" in event]
+        jax.jit(lambda x: x + 1)(0.0)
+        assert [event for event in events if "backend_compile" in event]
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_the_store_equals_the_result_in_memory(cli, case_file, reference):

@@ -44,6 +44,11 @@ def _simulated(case: str, vary: tuple[str, ...], output: str, **options: Any) ->
     shown = {key: result.attrs[key] for key in ("backend", "device", "statistics", "warnings")}
     members, seconds = shown["statistics"]["members"], shown["statistics"]["seconds"]
     summary = f"{members:,} members in {seconds:.1f} s: {_listed(status)}.\nOutcomes: {_listed(outcomes)}."
+    outcome, change = (result[result.attrs["variables"][role]] for role in ("outcome", "change"))
+    if moving := int(((change > 0.1) & ~outcome.isin(["oscillating", "extinct"])).sum()):
+        summary += (
+            f"\n{moving:,} still changed by over 10% in the last quarter: a later time.end may alter them."
+        )
     return {"members": members, "status": status, "outcomes": outcomes, **shown}, summary
 
 
