@@ -85,7 +85,11 @@ class Orbits(Problem):
 
     def scale(self, x: np.ndarray) -> np.ndarray:
         nodes = len(self.orbit(x))
-        orbit = np.tile(self.amplitudes(x) * np.sqrt(nodes * self.field.size / 2), nodes)
+        # A species that is dying out sinks as a whole, far beyond the extent of its own oscillation.
+        depth = (
+            self.logarithmic * (np.log(self.sizes) - self.orbit(x).max(axis=0) - 3) * min(self.extent(x), 1)
+        )
+        orbit = np.tile(np.maximum(self.amplitudes(x), depth) * np.sqrt(nodes * self.field.size / 2), nodes)
         return np.concatenate([orbit, [1], 0.25 * self.parameter_scales(x)])
 
     def gather(self, at_gauss: np.ndarray) -> np.ndarray:

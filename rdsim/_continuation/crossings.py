@@ -7,11 +7,10 @@ they take no notice of a neutral saddle.
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
-from rdsim._continuation.arclength import Problem, Sample, between, distance, locate
+from rdsim._continuation.arclength import Problem, Sample, between, correct, distance, locate, norm
 
 
 class SteadyProblem(Problem):
@@ -34,6 +33,12 @@ class SteadyProblem(Problem):
             sample.notes["spectrum"] = self.eigenvalues(sample.x, slice(None))
         return sample.notes["spectrum"][slice(None) if block is None else block]
 
+    def rates(self, sample: Sample) -> np.ndarray:
+        """The real parts of the whole spectrum."""
+        if "rates" not in sample.notes:
+            sample.notes["rates"] = growth(self.spectrum(sample))
+        return sample.notes["rates"]
+
 
 @dataclass
 class Crossing:
@@ -51,41 +56,37 @@ def by_real_part(eigenvalues: np.ndarray) -> np.ndarray:
 
 def growth(eigenvalues: np.ndarray) -> np.ndarray:
     """The real parts, with those that are only rounding, as at a centre, set to zero."""
-    size = np.nan_to_num(np.abs(eigenvalues), posinf=0)
+    size = np.where(np.isfinite(eigenvalues), np.abs(eigenvalues), 0)
     noise = np.maximum(1e-10 * size, 1e-14 * size.max(axis=-1, keepdims=True))
     return np.where(np.abs(eigenvalues.real) <= noise, 0, eigenvalues.real)
 
 
+def _dips(rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The steps in which the parabola through three neighbouring rates comes near zero, or beyond it."""
+    a, b, c = rates[:-2], rates[1:-1], rates[2:]
+    left, right = lengths[:-1, None], lengths[1:, None]
+    bend = ((c - b) / right - (b - a) / left) / (left + right)
+    slope = (c - b) / right - bend * right
+    vertex = -slope / (2 * bend)
+    least = np.minimum(np.minimum(np.abs(a), np.abs(b)), np.abs(c))
+    # The margin is wide, since a corner, where two eigenvalues change places, dips deeper than a parabola.
+    deep = (a * b > 0) & (b * c > 0) & (bend * b > 0) & (np.abs(bend) * (left + right) ** 2 > least)
+    found = (deep & (-left < vertex) & (vertex < right)).any(axis=1)
+    return np.append(found, False) | np.append(False, found)
+
+
 def refine(problem: SteadyProblem, samples: list[Sample]) -> list[Sample]:
     """Adds samples where a real part dips towards zero, and may cross it twice within a step."""
-    for _ in range(problem.refinements):
-        lengths = [distance(problem, *pair) for pair in pairwise(samples)]
-        rates = [growth(problem.spectrum(sample)) for sample in samples]
-        split = set()
-        for i in range(len(samples) - 2):
-            (a, b, c), (left, right) = rates[i : i + 3], lengths[i : i + 2]
-            if min(left, right) <= 0:
-                continue
-            same = (a * b > 0) & (b * c > 0) & np.isfinite(a + b + c)
-            a, b, c = np.abs(a[same]), np.abs(b[same]), np.abs(c[same])
-            fall = np.maximum((a - b) / left, (c - b) / right) * max(left, right)
-            if ((b <= a) & (b <= c) & (b < fall)).any():
-                split |= {i, i + 1}
-            # At either end of the branch, a dip has no sample beyond it.
-            for edge, near, far, step, other in (
-                (0, a, c, left, right),
-                (len(samples) - 3, c, a, right, left),
-            ):
-                bend = ((far - b) / other - (b - near) / step) / (step + other)
-                if (
-                    i == edge
-                    and ((near < b) & (near < bend * step**2) & (b - near < 2 * bend * step**2)).any()
-                ):
-                    split.add(i if near is a else i + 1)
-        split = {i for i in split if lengths[i] > problem.resolution}
-        if not split:
+    for _ in range(problem.refinements if len(samples) > 2 else 0):
+        points = np.array([sample.x for sample in samples])
+        for sample in samples:
+            if "scale" not in sample.notes:
+                sample.notes["scale"] = problem.scale(sample.x)
+        lengths = np.linalg.norm(np.diff(points, axis=0) / [s.notes["scale"] for s in samples[:-1]], axis=1)
+        rates = np.array([problem.rates(sample).ravel() for sample in samples])
+        if not len(split := np.flatnonzero(_dips(rates, lengths) & (lengths > problem.resolution))):
             break
-        for i in sorted(split, reverse=True):
+        for i in split[::-1]:
             if (middle := between(problem, samples[i], samples[i + 1], 0.5)).exact:
                 samples.insert(i + 1, middle)
     return samples
@@ -94,6 +95,17 @@ def refine(problem: SteadyProblem, samples: list[Sample]) -> list[Sample]:
 def _turns(problem: Problem, a: Sample, b: Sample) -> bool:
     noise = 100 * problem.tolerance * problem.scale(a.x)[-1]
     return a.tangent[-1] * b.tangent[-1] < 0 and max(abs(a.tangent[-1]), abs(b.tangent[-1])) > noise
+
+
+def _is_fold(problem: SteadyProblem, a: Sample, b: Sample, root: Sample, index: int) -> bool:
+    """At the tip of a pitchfork an eigenvalue only touches zero, but rounding can take it across."""
+    reach, scale = 5 * problem.resolution, problem.scale(root.x)
+    if min(distance(problem, root, a), distance(problem, root, b)) > reach:
+        return True
+    along = (a.tangent + b.tangent) / norm((a.tangent + b.tangent) / scale)
+    sides = [correct(problem, root.x + sign * reach * along, along / scale**2) for sign in (1, -1)]
+    rates = [problem.spectrum(side, 0)[index].real for side in sides if side is not None]
+    return len(rates) < 2 or rates[0] * rates[1] < 0
 
 
 def _in_block(problem: SteadyProblem, a: Sample, b: Sample, block: int) -> Iterator[Crossing]:
@@ -121,16 +133,24 @@ def _in_block(problem: SteadyProblem, a: Sample, b: Sample, block: int) -> Itera
         ) + (1e-12 * np.abs(values[crossing]).max())
         if short or (len(critical) == abs(change) and alike and together and not (turns and oscillates)):
             kind = "hopf" if oscillates else "fold" if turns else "branch"
-            root.exact &= bool(near[index])
+            if kind == "fold" and not _is_fold(problem, a, b, root, index):
+                kind = "branch"
+            # At a branch point the computed tangent is any mixture of the two branches' own.
+            tangent = b.x - a.x if kind == "branch" else root.tangent
+            root = Sample(root.x, tangent, exact=root.exact and bool(near[index]), notes=root.notes)
             yield Crossing(
-                kind, root, block, change, frequency * oscillates, max(abs(change) // (1 + oscillates), 1)
+                kind,
+                root,
+                block,
+                change,
+                frequency * oscillates,
+                max(abs(change) // (2 if oscillates else 1), 1),
             )
             return
     middle = between(problem, a, b, 0.47)
     if short or not middle.exact:
         # The branch turns with no single eigenvalue crossing: it passes through the tip of a pitchfork.
-        middle.exact &= short
-        yield Crossing("branch", middle, block, change)
+        yield Crossing("branch", Sample(middle.x, b.x - a.x, exact=short, notes=middle.notes), block, change)
         return
     yield from _in_block(problem, a, middle, block)
     yield from _in_block(problem, middle, b, block)
@@ -138,7 +158,9 @@ def _in_block(problem: SteadyProblem, a: Sample, b: Sample, block: int) -> Itera
 
 def crossings(problem: SteadyProblem, a: Sample, b: Sample) -> list[Crossing]:
     """The bifurcations between neighbouring samples, in order."""
-    crossed = (growth(problem.spectrum(a)) * growth(problem.spectrum(b)) < 0).any(axis=1)
+    crossed = (problem.rates(a) * problem.rates(b) < 0).any(axis=1)
+    if not crossed.any() and a.tangent[-1] * b.tangent[-1] >= 0:
+        return []
     found = [
         item for block in sorted({0, *np.flatnonzero(crossed)}) for item in _in_block(problem, a, b, block)
     ]

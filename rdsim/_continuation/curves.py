@@ -74,7 +74,7 @@ def _follow(problem: Locus, start: Sample) -> tuple[list[Sample], Ended]:
             samples += [event for event in events if not negative(event, 1000).any()]
             if ended is None or (events and negative(events[-1], 1000).any()):
                 if (lost := negative(b)).any():
-                    samples.append(locate(problem, a, b, lambda s: (s.x[:n] / sizes)[lost].min()))  # noqa: B023
+                    samples.append(locate(problem, a, b, lambda s: (s.x[:n] / sizes)[lost].min()))
                     raise Ended(EXTINCT)
                 if (np.abs(b.x[:n]) > 1e7 * sizes).any():
                     raise Ended(UNBOUNDED)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rdsim._continuation import floquet
-from rdsim._continuation.arclength import Ended, Sample, locate, steps
+from rdsim._continuation.arclength import CLOSED, Ended, Sample, locate, steps
 from rdsim._continuation.collocation import Orbits
 from rdsim._continuation.field import Field
 from rdsim._continuation.mesh import Mesh, refined
@@ -26,7 +26,13 @@ _NEUTRAL = 1e-8  # a multiplier this near the unit circle is on it
 def logarithmic_unknowns(setting: Setting, field: Field, z: np.ndarray) -> np.ndarray:
     """The unknowns that are positive here and can never reach zero."""
     positive = z[: field.size] > ZERO * setting.spread(setting.sizes)
-    return positive & (np.nan_to_num(rates_at_zero(setting, field)) == 0).all(axis=1)
+    while True:
+        # An absent species stays absent; any other that is not held as a logarithm may take either sign.
+        signs = np.where(positive, 1, np.where(z[: field.size] == 0, 0, -1))
+        kept = positive & ~(rates_at_zero(setting, field, signs) < 0).any(axis=1)
+        if (kept == positive).all():
+            return kept
+        positive = kept
 
 
 def small_cycle(problem: Orbits, z: np.ndarray, frequency: float, size: float) -> Sample | None:
@@ -61,10 +67,18 @@ def cycle_row(problem: Orbits, x: np.ndarray, **known: Any) -> Row:
     return row
 
 
+def is_between(row: Row, a: Row, b: Row) -> bool:
+    """Whether a cycle is, by its extremes and its mean, on the step from a to b."""
+    margin = np.abs(a.summary - b.summary) + 0.02 * np.ptp(row.summary, axis=0) + 1e-9 * np.abs(row.summary)
+    return bool((np.abs(row.summary - a.summary) <= margin).all())
+
+
 def check_cycle(problem: Orbits, a: Sample, b: Sample, smallest: float) -> None:
     """Raises `Ended` if b is past the end of any family of cycles."""
     states = problem.states(problem.orbit(b.x))
     if problem.setting.below_zero(states.min(axis=0), problem.setting.declared).any():
+        raise Ended(EXTINCT)
+    if (problem.logarithmic & (states.max(axis=0) < 1e-8 * problem.sizes)).any():
         raise Ended(EXTINCT)
     if problem.extent(b.x) > 1e7:
         raise Ended(UNBOUNDED)
@@ -87,7 +101,7 @@ class Family:
     def __init__(self, problem: Orbits, folds: list[Row], waves: np.ndarray) -> None:
         self.problem, self.folds, self.waves = problem, folds, waves
         self.landmarks: list[Landmark] = []
-        self._settled: tuple[np.ndarray, Mesh] | None = None  # the first cycle since the parameter stopped
+        self._settled: float | None = None  # log T when the parameter stopped changing
 
     def _exponents(self, sample: Sample) -> np.ndarray:
         if "exponents" not in sample.notes:
@@ -147,13 +161,14 @@ class Family:
             self._settled = None
             return None
         if self._settled is None:
-            self._settled = b.x, problem.mesh
-        if b.x[problem.period] < self._settled[0][problem.period] + 0.3:
-            return None
+            self._settled = b.x[problem.period]
         saddles = approached(problem, b.x, b.tangent / rise)
-        if not saddles or min(distance for _, distance in saddles) > 1e-3:
+        gaps = [distance for _, distance in saddles] or [1]
+        # The parameter also stands still at a fold and in a canard explosion, but not for long near a saddle.
+        lasted = b.x[problem.period] > self._settled + 0.3
+        if not (max(gaps) < 1e-4 or (lasted and min(gaps) < 1e-3)):
             return None
-        self.landmarks.append(Landmark("loop", *self._settled))
+        self.landmarks.append(Landmark("loop", b.x, problem.mesh))
         return self._loop_row(b, [state for state, _ in saddles], loop_kind(saddles))
 
     def _loop_row(self, b: Sample, saddles: list[np.ndarray], kind: str) -> Row:
@@ -170,22 +185,45 @@ class Family:
         start = small_cycle(problem, setting.unknowns(hopf), frequency, 0.02)
         if start is None:
             return Branch("cycle", [first], (Ended(HOPF), Ended("no small cycle was found", complete=False)))
-        rows, birth = [first, self._row(start)], start.x[problem.period]
-        first.unstable, smallest = rows[1].unstable, 0.7 * problem.extent(start.x)
+        rows, end = self._walk(start, 0.7 * problem.extent(start.x))
+        first.unstable = rows[0].unstable
+        return Branch("cycle", [first, *rows], (Ended(HOPF), end))
+
+    def through(self, start: Sample) -> Branch:
+        """The whole family through a cycle."""
+        mesh, smallest = self.problem.mesh, min(0.01, 0.5 * self.problem.extent(start.x))
+        ahead, last = self._walk(start, smallest)
+        if last.reason == CLOSED:
+            return Branch("cycle", ahead, (last, last))
+        self.problem.mesh, self._settled = mesh, None
+        behind, first = self._walk(start.reversed(), smallest)
+        return Branch("cycle", behind[:0:-1] + ahead, (first, last))
+
+    def _walk(self, start: Sample, smallest: float) -> tuple[list[Row], Ended]:
+        problem = self.problem
+        rows, birth = [self._row(start)], start.x[problem.period]
         try:
-            for a, b in steps(problem, start, setting.steps or 500, first=0.5):
+            for a, b in steps(problem, start, problem.setting.steps or 2000, first=0.5):
                 check_cycle(problem, a, b, smallest)
                 rows += self._events(a, b)
                 if (loop := self._loop(b, birth)) is not None:
                     rows.append(loop)
                     raise Ended(f"a {loop.kind} loop")
                 rows.append(self._row(b))
+                passes = (
+                    (a.x[-1] - start.x[-1]) * start.tangent[-1]
+                    < 0
+                    <= (b.x[-1] - start.x[-1]) * start.tangent[-1]
+                )
+                if passes and len(rows) > 5 and is_between(rows[0], rows[-2], rows[-1]):
+                    rows[-1] = rows[0]
+                    raise Ended(CLOSED)
                 if b.x[problem.period] > birth + 12:
                     raise Ended(
                         "the period grows without bound, but no saddle was identified", complete=False
                     )
         except Ended as ended:
-            return Branch("cycle", rows, (Ended(HOPF), ended))
+            return rows, ended
         raise AssertionError
 
 

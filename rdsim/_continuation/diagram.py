@@ -34,9 +34,8 @@ class Diagram:
         self.notes, self.warnings = setting.notes, setting.doubts
         if any(row.negative for branch in setting.branches for row in branch.rows) or self.negative_points:
             setting.note(
-                "The species behave like densities, so negative states are not drawn, and their "
-                f"{len(self.negative_points)} points are listed apart, as negative_points. Declare "
-                "densities = [] to treat them like any other."
+                "The species behave like densities, so negative states are not drawn, and points among them "
+                f"({len(self.negative_points)}) are listed apart. Declare densities = [] to treat them like any other."
             )
 
     def to_dict(self) -> dict[str, Any]:

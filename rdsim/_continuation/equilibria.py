@@ -25,6 +25,7 @@ class Equilibria(Steady):
         self.columns = np.append(np.arange(field.size), field.size + axis)
         self.counts = np.array([max(len(group), 1) for group in modes.members])
         self.junctions: list[tuple[Sample, int]] = []  # branch points, with their multiplicities
+        self.hubs: list[Sample] = []  # the multiple ones
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rate, jacobian = self.field.first(self.z(x))
@@ -37,7 +38,14 @@ class Equilibria(Steady):
 
     def leaps(self, a: Sample, b: Sample) -> bool:
         """The orientation flips at a branch point, but also on jumping the gap of an imperfect one."""
-        return a.orientation * b.orientation < 0 and distance(self, a, b) > 2e-4
+        length = distance(self, a, b)
+        if any(
+            distance(self, hub, a) + 2 * distance(self, hub, b) < 2 * length
+            for hub in self.hubs
+            if (hub.x - a.x) @ (a.tangent / self.scale(a.x) ** 2) > 0
+        ):
+            return True
+        return a.orientation * b.orientation < 0 and length > 2e-4
 
     def _eigenvalues(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         matrices = self.field.mode_matrices(self.z(x), weights)
@@ -104,6 +112,26 @@ class Equilibria(Steady):
                     yield found
                     break
 
+    def _pushed_below_zero(self, sample: Sample, crossing: Crossing) -> np.ndarray:
+        """The absent unknowns that the new solutions make negative, whichever way they leave."""
+        absent, scale = np.abs(sample.x[:-1]) < ZERO * self.sizes, self.scale(sample.x)
+        waves = crossing.block or crossing.kind == "hopf"
+        if not absent.any() or not (waves or crossing.multiplicity == 1):
+            return np.zeros_like(absent)
+        matrix = self.field.mode_matrices(self.z(sample.x), self.modes.weights[[crossing.block]])[0]
+        values = self.spectrum(sample, crossing.block)
+        vector = (
+            absent
+            * normal_forms.eigenvector(matrix, values[np.abs(values.real).argmin()], scale)
+            / scale[:-1]
+        )
+        return (np.abs(vector) > 1e-6) & bool(waves or vector.real.min() < -1e-6 < 1e-6 < vector.real.max())
+
+    def is_last(self, a: Sample, b: Sample) -> str:
+        """Many branches meet at a multiple branch point, and Newton's method cannot tell them apart there."""
+        gaps = ((distance(self, hub, a), distance(self, hub, b)) for hub in self.hubs)
+        return "a multiple branch point" if any(after < min(before, 3e-3) for before, after in gaps) else ""
+
     def describe(self, crossing: Crossing, unstable: int) -> Iterator[Row]:
         sample, setting, block = crossing.sample, self.setting, crossing.block
         if crossing.kind == "branch" and block == 0:
@@ -121,13 +149,7 @@ class Equilibria(Steady):
                 details |= {"lyapunov": coefficient, "criticality": normal_forms.criticality(coefficient)}
         if block:
             details["unstable_side"] = "above" if crossing.change * sample.tangent[-1] > 0 else "below"
-        moved = np.zeros(self.field.size, bool)
-        if block or crossing.kind == "hopf":
-            # A wave or an oscillation in a species that is absent would make it negative.
-            matrix = self.field.mode_matrices(z, self.modes.weights[block : block + 1])[0]
-            values = self.spectrum(sample, block)
-            vector = normal_forms.eigenvector(matrix, values[np.abs(values.real).argmin()], scale)
-            moved = (np.abs(sample.x[:-1]) < ZERO * self.sizes) & (np.abs(vector) > 1e-6 * scale[:-1])
+        moved = self._pushed_below_zero(sample, crossing)
         if (moved & setting.spread(setting.declared)).any():
             return
         for mode in self.modes.members[block] or [None]:
@@ -180,6 +202,7 @@ def trace_equilibria(problem: Equilibria, seeds: Iterable[np.ndarray]) -> list[B
             junction, multiplicity = problem.junctions.pop()
             if all(distance(problem, junction, other) > 1e-5 for other in visited):
                 visited.append(junction)
+                problem.hubs += [junction] * (multiplicity > 1)
                 waiting.extend(problem.departures(junction, multiplicity))
     lost = [
         x for x in singular if isinstance(x, np.ndarray) and not any(lies_on(problem, c, x) for c in curves)

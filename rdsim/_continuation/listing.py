@@ -9,7 +9,7 @@ from rdsim._continuation.records import Branch, Mode, Row
 from rdsim._continuation.setting import Setting
 
 OTHER_KINDS = ("period-doubling", "torus", "cycle-branch")
-SHOWN = 40
+SHOWN = 60
 
 
 def _mode(mode: Mode | None) -> dict[str, Any]:
@@ -68,7 +68,7 @@ def list_points(setting: Setting) -> dict[str, list[dict[str, Any]]]:
             group.append(({**_point(setting, branch, row), "branch": index, "sample": sample}, [row]))
         elif "state" in twin[0]:
             sizes = np.maximum(np.abs(row.state.T), setting.sizes)
-            if all((np.abs(row.state - other.state).T > 1e-4 * sizes).any() for other in twin[1]):
+            if all((1e-4 * sizes < np.abs(row.state - other.state).T).any() for other in twin[1]):
                 twin[0].setdefault("also_at", []).append(_state(setting, row.state))
                 twin[1].append(row)
     listed: dict[str, list[dict[str, Any]]] = {"points": [], "other_points": [], "negative_points": []}
@@ -150,7 +150,7 @@ def tables(data: dict[str, Any]) -> Iterator[tuple[str, list[tuple[str, str, str
             points = [point for point in points if id(point) in kept]
         if points or key == "points":
             yield (
-                title if points else "No bifurcation in the range.",
+                title if points else "No special point in the range.",
                 list(map(point_cells, points)),
                 len(data[key]) - len(points),
             )

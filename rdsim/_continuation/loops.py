@@ -1,10 +1,11 @@
 """Curves of loops and of folds of cycles of a planar system, in two parameters."""
 
+import contextlib
 import itertools
 
 import numpy as np
 
-from rdsim._continuation.arclength import Ended, Sample, steps, unit
+from rdsim._continuation.arclength import CLOSED, RANGE, Ended, Sample, steps, unit
 from rdsim._continuation.collocation import Orbits
 from rdsim._continuation.cycles import (
     HOPF,
@@ -65,11 +66,14 @@ class Loops(Orbits):
         return change, float(np.linalg.norm(change[-2:] / units))
 
     def rebase(self, sample: Sample) -> Sample:
-        for _ in range(3):
+        """Adapts the period, to keep the cycle near its saddles and the parameters settled."""
+        for _ in range(8):
             sample = super().rebase(sample)
             change, sensitivity = self._lengthening(sample)
-            # The sensitivity falls as exp(−λT), and λT is then about 14.
-            rise = float(np.clip(np.log(max(sensitivity, 1e-300) / SETTLED) / 14, -0.1, 0.1))
+            nearest = min((distance for _, distance in approached(self, sample.x, change)), default=1)
+            # Both fall as exp(−λT), and λT is then about 14.
+            excess = max(sensitivity / SETTLED, (nearest / 1e-3) ** 2, 1e-300)
+            rise = float(np.clip(np.log(excess) / 14, -0.1, 0.1))
             if abs(rise) < 0.07:
                 break
             self.logarithm += rise
@@ -85,28 +89,49 @@ class Loops(Orbits):
     def row(self, sample: Sample) -> tuple[str, Row]:
         change, sensitivity = self._lengthening(sample)
         saddles = approached(self, sample.x, change)
-        if sensitivity > 1e-3 or not saddles:
-            raise Ended("the loop's saddle is no longer hyperbolic enough to be resolved", complete=False)
+        if sensitivity > 1e-4 or min((distance for _, distance in saddles), default=1) > 0.03:
+            raise Ended("the loop's saddles can no longer be resolved", complete=False)
         row = cycle_row(self, sample.x)
         del row.details["period"]
         return loop_kind(saddles), row
+
+
+def _away_from(points: np.ndarray) -> float:
+    """The distance from the origin to the line through the points."""
+    chords = np.diff(points, axis=0)
+    shares = np.clip(-(points[:-1] * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300), 0, 1)
+    return float(np.linalg.norm(points[:-1] + shares[:, None] * chords, axis=1).min(initial=np.inf))
+
+
+def _meets_fold(setting: Setting, parameters: np.ndarray) -> bool:
+    scale = np.array(list(map(setting.parameter_scale, range(2), parameters)))
+    folds = (
+        [item.parameters for item in branch.rows] for branch in setting.branches if branch.kind == "fold"
+    )
+    return any(_away_from((np.array(curve) - parameters) / scale) < 2e-3 for curve in folds)
 
 
 def _one_way(
     problem: CycleFolds | Loops, start: Sample, smallest: float
 ) -> tuple[list[tuple[str, Row]], Ended]:
     rows, origin, farthest = [], start.x[-2:], 0.0
+    b = start
     try:
-        rows.append(problem.row(start))
         for a, b in steps(problem, start, problem.setting.steps or 400):
+            # Unlike b, a has had its mesh and its period adapted.
+            rows.append(problem.row(a))
             check_cycle(problem, a, b, smallest)
-            rows.append(problem.row(b))
             units = problem.parameter_scales(start.x)
             away, stride = (np.linalg.norm((b.x[-2:] - other) / units) for other in (origin, a.x[-2:]))
             farthest = max(farthest, float(away))
             if away < stride < farthest / 4 and (b.tangent[-2:] / units) @ (start.tangent[-2:] / units) > 0:
-                raise Ended("closed on itself")
+                raise Ended(CLOSED)
     except Ended as ended:
+        if ended.reason == RANGE:
+            with contextlib.suppress(Ended, np.linalg.LinAlgError):
+                rows.append(problem.row(b))
+        if rows and not ended.complete and _meets_fold(problem.setting, b.x[-2:]):
+            return rows, Ended("met a curve of folds, where the period is infinite")
         return rows, Ended(_SHRUNK) if ended.reason == HOPF else ended
     except np.linalg.LinAlgError:
         return rows, Ended("the equations are singular", complete=False)
@@ -134,8 +159,8 @@ def _whole_curve(problem: CycleFolds | Loops, x: np.ndarray, along: np.ndarray) 
                 f"A curve of cycles could not be started at {problem.setting.where(x[-2:])}."
             )
             return []
-        halves.append(_one_way(problem, start, min(0.02, 0.5 * problem.extent(x))))
-        if halves[0][1].reason == "closed on itself":
+        halves.append(_one_way(problem, start, min(0.004, 0.5 * problem.extent(x))))
+        if halves[0][1].reason == CLOSED:
             return _split(halves[0][0], (halves[0][1],) * 2)
     (ahead, last), (behind, first) = halves
     return _split(behind[:0:-1] + ahead, (first, last))
@@ -148,13 +173,8 @@ def _is_known(setting: Setting, branches: list[Branch], row: Row, kinds: tuple[s
     def place(item: Row) -> np.ndarray:
         return np.append(item.parameters, item.summary[1:]) / scale
 
-    rows = [item for branch in branches if branch.kind in kinds for item in branch.rows]
-    if len(rows) < 2:
-        return False
-    points = np.array([place(item) for item in rows]) - place(row)
-    chords = np.diff(points, axis=0)
-    shares = np.clip(-(points[:-1] * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300), 0, 1)
-    return bool(np.linalg.norm(points[:-1] + shares[:, None] * chords, axis=1).min() < 5e-3)
+    curves = (np.array([place(item) for item in branch.rows]) for branch in branches if branch.kind in kinds)
+    return any(_away_from(curve - place(row)) < 5e-3 for curve in curves)
 
 
 def trace_global_curves(setting: Setting, field: Field, hopf_curves: list[Branch]) -> list[Branch]:
@@ -174,7 +194,9 @@ def trace_global_curves(setting: Setting, field: Field, hopf_curves: list[Branch
                     [("cycle-fold", setting.row(z)), *rows], (Ended("a generalised Hopf point"), last)
                 )
         usable = [i for i, row in enumerate(curve.rows[:-1]) if i and not (row.negative or row.kind)]
-        for index in sorted({usable[int(share * len(usable))] for share in (0.15, 0.5, 0.85) if usable}):
+        for index in sorted(
+            {usable[int(share * len(usable))] for share in (0.1, 0.3, 0.5, 0.7, 0.9) if usable}
+        ):
             hopf = curve.rows[index]
             z = setting.unknowns(hopf)
             heading = (curve.rows[index + 1].parameters - curve.rows[index - 1].parameters) / setting.scale(

@@ -6,7 +6,7 @@ from rdsim._continuation.arclength import Ended, Sample, both_ways, lies_on, nor
 from rdsim._continuation.field import Field
 from rdsim._continuation.modes import Modes, shape_of
 from rdsim._continuation.normal_forms import eigenvector
-from rdsim._continuation.patterns import ONSET, UNIFORM, Patterns
+from rdsim._continuation.patterns import UNIFORM, Patterns
 from rdsim._continuation.records import Branch, Mode, Row
 from rdsim._domain import Grid
 
@@ -73,7 +73,7 @@ class PatternSearch:
             )
             origin = np.append(x[:-1], start.x[-1] - bend / 2)
             forward = (bend > 0) == (point.details["unstable_side"] == "above")
-            level = abs(bend) < 1e-6 * ONSET**2 * problem.scale(x)[-1]
+            level = abs(bend) < 1e-6 * (deviation @ deviation) * problem.scale(x)[-1]
             point.details["criticality"] = (
                 "degenerate" if level else "supercritical" if forward else "subcritical"
             )
@@ -91,9 +91,11 @@ class PatternSearch:
             block = blocks[point.mode or ()]
             # Turning a square takes one mode to another.
             key = block, tuple(sorted(point.mode or ())), point.parameters[0]
-            if key in seen or self._reached(point, grid):
+            if key in seen:
                 continue
             seen.add(key)
+            if any(self._reached(twin, grid) for twin in points if twin.parameters[0] == point.parameters[0]):
+                continue
             if self.budget <= 0:
                 left += 1
                 continue
@@ -144,6 +146,7 @@ class PatternSearch:
             except np.linalg.LinAlgError:
                 direction = np.full(len(junction.x), np.nan)
             starts = [start for sign in (1, -1) if (start := problem.beside(junction.x, sign * direction))]
+            starts = [s for s in starts if not any(lies_on(problem, curve, s.x) for curve in self._curves)]
             if not starts:
                 self.setting.doubt(
                     f"No branch could be started at the branch point {self.setting.where(row.parameters)}."

@@ -153,11 +153,16 @@ class Patterns(Steady):
         """A point of the branch that leaves x in about this direction, with its tangent pointing away."""
         scale = self.scale(x)
         direction = direction / norm(direction / scale)
-        for length in (ONSET, ONSET / 10):
-            found = correct(self, x + length * direction, direction / scale**2, 15)
+        best = None
+        for length in ONSET / 8.0 ** np.arange(3):
+            guess = x + length * direction
+            found = correct(self, guess, direction / scale**2, 15)
             if found is not None and norm(((found.x - x) / scale)[:-1]) < 0.2:
-                return found
-        return None
+                best = found
+                # Near a resonance of two modes, a pattern keeps its shape only at the smallest amplitudes.
+                if norm(self.deviation(found.x - guess)) < 0.1 * norm(self.deviation(guess - x)) + 1e-9:
+                    break
+        return best
 
     def null_direction(self, junction: Sample) -> np.ndarray:
         """The direction at a branch point that is across the branch on which it was found."""

@@ -43,7 +43,7 @@ def approached(problem: Orbits, x: np.ndarray, lengthening: np.ndarray) -> list[
         seen.append(state)
         rates = np.linalg.eigvals(problem.field.jacobian(np.append(state, problem.parameters(x)))).real
         now, later = gap(problem, x, state), gap(problem, x + 0.02 * lengthening, state)
-        if rates.min() < 0 < rates.max() and (now < 1e-6 or (now < 0.1 and later < 0.99 * now)):
+        if rates.min() < 0 < rates.max() and (now < 1e-6 or (now < 0.2 and later < 0.99 * now)):
             saddles.append((state, now))
     return saddles
 

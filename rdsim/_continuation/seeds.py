@@ -41,23 +41,38 @@ def _scattered(setting: Setting, sizes: np.ndarray, count: int = 256) -> np.ndar
     return np.hstack([sizes * np.exp(generator.normal(0, 1.5, (count, len(sizes)))), parameters])
 
 
-def rates_at_zero(setting: Setting, field: Field) -> np.ndarray:
-    """[unknown, trial]: the rate of each unknown where it is zero and the others are positive."""
+def rates_at_zero(setting: Setting, field: Field, signs: np.ndarray | int = 1) -> np.ndarray:
+    """[unknown, trial]: the rate of each unknown where it is zero.
+
+    The others are positive where `signs` is 1, zero where it is 0, and of either sign where it is −1.
+    """
     trials = _scattered(setting, setting.spread(setting.sizes))
+    flips = np.random.default_rng(1).integers(1, 3, (len(trials), field.size))
+    trials[:, : field.size] *= np.broadcast_to(signs, flips.shape) ** flips
     rates = [field.many(trials * (np.arange(trials.shape[1]) != i))[0][:, i] for i in range(field.size)]
     return np.array(rates)
+
+
+def _has_mirror(setting: Setting, field: Field) -> bool:
+    """Whether the equations stay the same when one species changes its sign."""
+    trials = _scattered(setting, setting.sizes)
+    rates, flips = field.many(trials)[0], 1 - 2 * np.eye(field.size, trials.shape[1])
+    return any(
+        np.allclose(field.many(trials * flip)[0], rates * flip[: field.size], 1e-9, 0) for flip in flips
+    )
 
 
 def presumed_densities(setting: Setting, field: Field, equilibria: np.ndarray) -> np.ndarray:
     """All species if they behave like interacting populations, and otherwise none.
 
-    That is, no species can turn negative, and all can coexist. Normal forms fail one test or the other.
+    That is, no species can turn negative, all can coexist, and none has a mirror image. Normal forms fail.
     """
     populations = (
         setting.case.densities is None
         and len(setting.sizes) > 1
         and (equilibria > 0).all(axis=1).any()
         and not (rates_at_zero(setting, field) < 0).any()
+        and not _has_mirror(setting, field)
     )
     return np.full(len(setting.sizes), populations)
 
@@ -125,3 +140,33 @@ def scattered_roots(
             (root < 0).any(),
         ),
     )
+
+
+def free_roots(setting: Setting, field: Field) -> list[np.ndarray]:
+    """Equilibria, as z, by Newton steps of least length in which the parameter moves too.
+
+    These find a small closed branch that lies between the values at which equilibria were sought.
+    """
+    sizes = setting.spread(setting.sizes)
+    z = _scattered(setting, sizes)
+    signs = np.random.default_rng(1).choice([1, 1, -1], (len(z), field.size))
+    z[:, :-1] *= np.where(setting.spread(setting.declared | setting.presumed), 1, signs)
+    roots = []
+    for _ in range(50):
+        rates, jacobians = field.many(z)
+        scale = np.column_stack(
+            [np.maximum(np.abs(z[:, :-1]), sizes), np.full(len(z), np.ptp(setting.ranges))]
+        )
+        rows = np.abs(jacobians * scale[:, None]).max(axis=2)
+        matrices = jacobians * scale[:, None] / rows[:, :, None]
+        fine = np.isfinite(matrices).all(axis=(1, 2)) & np.isfinite(rates / rows).all(axis=1)
+        left = (rates / rows)[fine]
+        change = (np.linalg.pinv(matrices[fine]) @ left[:, :, None])[..., 0]
+        size = np.maximum(np.abs(change).max(axis=1), np.abs(left).max(axis=1))
+        z = z[fine] - scale[fine] * change / np.maximum(2 * size, 1)[:, None]
+        roots += list(z[size < 1e-11])
+        if not len(z := z[size >= 1e-11]):
+            break
+    # A state far out is more likely an asymptote, such as of a saturating rate, than a root.
+    roots = [z for z in roots if setting.inside(z[-1:]) and (np.abs(z[:-1]) < 1e3 * sizes).all()]
+    return [np.append(np.where(np.abs(z[:-1]) < 1e-10 * sizes, 0, z[:-1]), z[-1]) for z in roots]

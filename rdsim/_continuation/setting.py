@@ -57,11 +57,12 @@ class Setting:
         return bool(((self.ranges[:, 0] <= parameters) & (parameters <= self.ranges[:, 1])).all())
 
     def values(self, shares: Any, axis: int) -> np.ndarray:
-        """Values at these shares of a range, and as many on a log scale if it spans decades."""
+        """Values at these shares of a range, and more towards zero if it spans decades."""
         low, high = self.ranges[axis]
         even = low + np.asarray(shares) * (high - low)
         if low > 0 and high > 30 * low:
-            return np.append(even, low * (high / low) ** np.asarray(shares))
+            spaced = low * (high / low) ** np.asarray(shares)
+            return np.append(even, spaced[spaced < 0.15 * high])
         return even
 
     def own_values(self) -> np.ndarray:
@@ -77,11 +78,17 @@ class Setting:
 
     def row(self, z: np.ndarray, orbit: np.ndarray | None = None, weights: Any = None, **known: Any) -> Row:
         """`orbit` is [time, unknown] for a cycle, and `weights` are those of its mean."""
-        u, parameters = np.split(z, [len(z) - len(self.names)])
-        u = np.where(np.abs(u) < 1e-14 * self.spread(self.sizes), 0, u) if orbit is None else u
-        values = (u[None] if orbit is None else orbit).reshape(-1, len(self.sizes), len(u) // len(self.sizes))
-        mean = np.average(values.mean(axis=2), axis=0, weights=weights)
-        summary = np.stack([mean, values.min(axis=(0, 2)), values.max(axis=(0, 2))])
+        u, parameters = z[: -len(self.names)], z[-len(self.names) :]
+        # What is left of a zero by rounding would only be noise in a table.
+        parameters = np.where(np.abs(parameters) < 1e-14 * np.abs(self.ranges).min(axis=1), 0, parameters)
+        if orbit is None:
+            u = np.where(np.abs(u) < 1e-14 * self.spread(self.sizes), 0, u)
+        if orbit is None and self.free is None:
+            summary = np.array([u, u, u])
+        else:
+            values = (u if orbit is None else orbit).reshape(-1, len(self.sizes), len(u) // len(self.sizes))
+            mean = np.average(values.mean(axis=2), axis=0, weights=weights)
+            summary = np.array([mean, values.min(axis=(0, 2)), values.max(axis=(0, 2))])
         state = u
         if self.held is not None:
             state = self.held.copy()

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from rdsim._continuation.arclength import Ended, Sample, locate, steps
-from rdsim._continuation.crossings import Crossing, SteadyProblem, crossings, growth, refine
+from rdsim._continuation.crossings import Crossing, SteadyProblem, crossings, refine
 from rdsim._continuation.records import Row
 from rdsim._continuation.setting import Setting
 
@@ -37,7 +37,8 @@ class Steady(SteadyProblem):
 
     def check(self, a: Sample, b: Sample) -> None:
         """Raises `Ended` if the branch should stop before b."""
-        if (np.abs(b.x[:-1]) > 1e7 * self.sizes).any():
+        upright = abs(b.tangent[-1]) < 1e-6 * self.setting.parameter_scale(self.axis, b.x[-1])
+        if (np.abs(b.x[:-1]) > (1e3 if upright else 1e9) * self.sizes).any():
             raise Ended(UNBOUNDED)
 
     def is_last(self, a: Sample, b: Sample) -> str:
@@ -63,7 +64,7 @@ class Steady(SteadyProblem):
         raise AssertionError
 
     def plain(self, sample: Sample) -> Row:
-        rates = growth(self.spectrum(sample))
+        rates = self.rates(sample)
         if np.isnan(rates[0, 0]):
             return self.setting.row(self.z(sample.x))
         unstable = int(self.counts @ (rates > 0).sum(axis=1))
@@ -80,18 +81,20 @@ class Steady(SteadyProblem):
     def rows(self, samples: list[Sample]) -> list[Row]:
         """The samples with the special points among them, cut off where a density turns negative."""
         samples = refine(self, samples)
-        rows = [self.plain(samples[0])] if self._allowed(samples[0]) else []
-        for a, b in pairwise(samples):
-            unstable, points = self.plain(a).unstable, []
+        plain = [self.plain(sample) for sample in samples]
+        allowed = [self._allowed(sample) for sample in samples]
+        rows = plain[: int(allowed[0])]
+        for index, (a, b) in enumerate(pairwise(samples)):
+            unstable, points = plain[index].unstable, []
             for crossing in crossings(self, a, b):
                 after = unstable + crossing.change * int(self.counts[crossing.block])
                 if self._allowed(crossing.sample, slack=1000):
                     points += self.describe(crossing, max(min(unstable, after), 0))
                 unstable = after
-            entering, leaving = not self._allowed(a), not self._allowed(b)
+            entering, leaving = not allowed[index], not allowed[index + 1]
             if entering != leaving and not any(
                 row.kind == "branch" and not any(row.mode or ()) for row in points
             ):
                 points.insert(0 if entering else len(points), self._at_zero(a, b))
-            rows += points if leaving else [*points, self.plain(b)]
+            rows += points if leaving else [*points, plain[index + 1]]
         return rows

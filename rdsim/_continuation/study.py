@@ -8,6 +8,7 @@ import numpy as np
 
 from rdsim._case import Case, initial_state
 from rdsim._continuation import seeds
+from rdsim._continuation.attractors import trace_attractors
 from rdsim._continuation.curves import seeds_on, trace_curves
 from rdsim._continuation.cycles import trace_cycles
 from rdsim._continuation.equilibria import Equilibria, trace_equilibria
@@ -141,7 +142,8 @@ class Study:
 
     def _small(self, field: Field, modes: Modes) -> None:
         setting, found = self.setting, self._seeds(field)
-        if not any(found.values()):
+        loose = seeds.free_roots(setting, field) if len(setting.names) == 1 else []
+        if not (any(found.values()) or loose):
             raise ComputationError(
                 "No equilibrium was found anywhere in the range"
                 f"{', with all densities non-negative' if setting.declared.any() else ''}. Try another range."
@@ -152,22 +154,30 @@ class Study:
         self.options.report("Following equilibria")
         starts = [np.append(u, place) for place, states in found.items() for u in states]
         starts.sort(key=lambda x: bool((x[:-1] < 0).any()))
-        setting.branches += trace_equilibria(Equilibria(setting, field, modes, 0, np.zeros(1)), starts)
+        problem = Equilibria(setting, field, modes, 0, np.zeros(1))
+        setting.branches += trace_equilibria(
+            problem, starts + loose * (field.conserves or not setting.continuum)
+        )
         points = _points(setting)
-        if not any(row.kind == "hopf" and not row.negative for row in points):
-            return
-        if any(row.kind == "hopf" and any(row.mode or ()) and not row.negative for row in points):
+        hopfs = [row for row in points if row.kind == "hopf" and not row.negative]
+        if any(any(row.mode or ()) for row in hopfs):
             setting.note(
                 "Oscillating patterns, born at the Hopf points of modes other than 0, are not followed."
             )
-        if self.options.cycles and field.size > _SMALL_CYCLE:
+        if self.options.cycles and hopfs and field.size > _SMALL_CYCLE:
             setting.note(f"Cycles are followed only in systems of up to {_SMALL_CYCLE} unknowns.")
-        elif self.options.cycles:
+        elif self.options.cycles and 1 < field.size <= _SMALL_CYCLE:
             self.options.report("Following cycles")
             chosen = np.unique(np.geomspace(1, max(len(modes.weights) - 1, 1), 14).round().astype(int))
-            setting.branches += trace_cycles(
-                setting, field, points, modes.weights[chosen[chosen < len(modes.weights)]]
-            )
+            waves = modes.weights[chosen[chosen < len(modes.weights)]]
+            cycles = trace_cycles(setting, field, points, waves)
+            values = self.lines[0][np.linspace(0, len(self.lines[0]) - 1, 7).round().astype(int)]
+            centres = [
+                x
+                for x in starts
+                if x[-1] in values and not setting.below_zero(x[:-1], setting.declared).any()
+            ]
+            setting.branches += cycles + trace_attractors(setting, field, centres, cycles, waves)
 
     def _plane(self, field: Field, modes: Modes, found: dict[tuple, list[np.ndarray]]) -> None:
         setting, starts = self.setting, []
@@ -225,7 +235,7 @@ class Study:
         modes = list_modes(setting, grid, count, drifts)
         self._small(self.kinetics, modes if count else replace(modes, beyond=modes.beyond[:0]))
         if plane:
-            setting.note(f"Curves are given for the uniform mode and the {count} longest waves. See --modes.")
+            setting.note(f"Curves of single modes are given for the {count} longest waves only. See --modes.")
             return
         points = [
             row

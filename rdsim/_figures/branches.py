@@ -25,7 +25,17 @@ _BRANCHES = {
     "homoclinic": ("homoclinic loop", "#CC79A7"),
     "heteroclinic": ("heteroclinic loop", "#7B3FB2"),
 }
-_PATTERN_COLOURS = ("#0072B2", "#E69F00", "#CC79A7", "#56B4E9", "#7B3FB2", "#8B5A2B", "#9AAE00")
+_PATTERN_COLOURS = (
+    "#0072B2",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#7B3FB2",
+    "#8B5A2B",
+    "#9AAE00",
+    "#B2182B",
+    "#777777",
+)
 _POINTS = {
     "fold": ("LP", "fold", "o", "#222222"),
     "branch": ("BP", "branch point", "s", "#0072B2"),
@@ -34,7 +44,7 @@ _POINTS = {
     "bogdanov-takens": ("BT", "Bogdanov–Takens", "s", "#7B3FB2"),
     "generalized-hopf": ("GH", "generalised Hopf", "D", "#009E73"),
     "cycle-fold": ("LPC", "fold of cycles", "o", "#009E73"),
-    "homoclinic": ("Hom", "homoclinic loop", "P", "#CC79A7"),
+    "homoclinic": ("Hom", "homoclinic loop", "*", "#CC79A7"),
     "heteroclinic": ("Het", "heteroclinic loop", "X", "#7B3FB2"),
     "period-doubling": ("PD", "period doubling", "v", "#E69F00"),
     "torus": ("NS", "torus", "h", "#E69F00"),
@@ -90,12 +100,17 @@ def _mark(axes: Axes, dataset: "xr.Dataset", x: np.ndarray, y: np.ndarray, legen
         if len(chosen := shown[kinds[shown] == kind]):
             size, edge = (5.5, 0.6) if len(chosen) < 60 else (2.5, 0)
             style: dict[str, Any] = {"marker": marker, "color": colour, "mec": "white", "ls": ""}
-            axes.plot(x[chosen], y[chosen], ms=size, mew=edge, zorder=4, **style)
+            axes.plot(
+                x[chosen], y[chosen], ms=size * (1.6 if marker in "*X^" else 1), mew=edge, zorder=4, **style
+            )
             legend[f"{short}: {name}"] = Line2D([], [], **style)
     axes.autoscale_view()
     place = (axes.transScale + axes.transLimits).transform
     taken: list[np.ndarray] = []
-    for sample in sorted(set(shown) & listed.keys(), key=lambda i: (listed[i].get("unstable", 0), i))[:40]:
+    for sample in sorted(
+        set(shown) & listed.keys(),
+        key=lambda i: (listed[i]["on"] == "pattern", listed[i].get("unstable", 0), i),
+    )[:40]:
         mode = listed[sample].get("mode", 0)
         text = _POINTS[kinds[sample]][0] + (f" {mode}".replace(", ", ",") if np.any(mode) else "")
         here = place((x[sample], y[sample]))
