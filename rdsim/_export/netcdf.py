@@ -31,7 +31,7 @@ def _attributes(given: Mapping[Any, Any]) -> dict[str, Any]:
 
 def _copy(file: Any, name: str, variable: "xr.Variable", labels: list[str]) -> None:
     kind, attributes = variable.dtype.kind, _attributes(variable.attrs)
-    dtype = str if kind in "UOTS" else np.int8 if kind == "b" else variable.dtype
+    dtype = str if kind in "UOTS" else np.int8 if kind == "b" else np.dtype(variable.dtype.name)
     target = file.createVariable(name, dtype, variable.dims, fill_value=False)
     # xarray reads the attribute `dtype` as "these bytes are booleans".
     target.setncatts({**attributes, **({"dtype": "bool"} if kind == "b" else {})})

@@ -34,7 +34,12 @@ def dominant_wave(
     sums = np.convolve(np.bincount(rings, power), [1, 2, 3, 2, 1])[2:-2]
     distance = np.abs(rings - sums.argmax())
     peak = np.average(k, weights=power * (distance <= 3))
-    return float(peak), float(power[(k > peak / _BAND) & (k < peak * _BAND)].sum() / power.sum())
+    for _ in range(
+        3
+    ):  # A wave that does not fit between the walls leaks to both sides: centre the band on it.
+        near = power * ((k > peak / _BAND) & (k < peak * _BAND))
+        peak = np.average(k, weights=near)
+    return float(peak), float(near.sum() / power.sum())
 
 
 def _compact_share(phase: np.ndarray, outside: np.ndarray, spacing: Sequence[float]) -> float:

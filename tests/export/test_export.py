@@ -66,7 +66,9 @@ def test_a_swept_domain_exports_each_members_positions(tmp_path):
         "time": {"frames": 2},
         "solver": {"method": "euler", "dt": 10},
     }
-    result = rdsim.sweep(case, {"species": [4, 8]})
+    result = rdsim.sweep(case, {"species": [4, 8]}, tmp_path / "a.zarr")
+    with xr.open_dataset(rdsim.export(result, tmp_path / "a.nc")) as back:
+        xr.testing.assert_equal(back, result)
     rows = table(rdsim.export(result, tmp_path / "a.csv"))
     assert list(rows) == ["species", "time", "x", "species_", "value"]
     assert rows.x.tolist() == (rows.value / 10).tolist() == [1, 3, 1, 3, 2, 6, 2, 6]
