@@ -162,8 +162,10 @@ class Dispersion:
         index = np.where(uniform, 0, np.where(endless, -1, index))
         value = eigenvalues[rows, index]
         if endless.any():
-            unbounded = endless & (self.eigenvalue(4 * k[:, -1:])[:, 0].real > top + 0.5 * np.abs(top))
-            value.real[unbounded] = np.inf
+            last, beyond = growth[:, -1], self.eigenvalue(4 * k[:, -1:])[:, 0].real
+            # A finite limit is approached as 1/k², which can be extrapolated.
+            limit = np.where(beyond > top + 0.5 * np.abs(top), np.inf, beyond + (beyond - last) / 15)
+            value.real[endless] = limit[endless]
         return np.where(endless, np.inf, k[rows, index]), value
 
     def survey(self, thorough: bool = False) -> tuple[np.ndarray, np.ndarray]:

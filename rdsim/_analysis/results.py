@@ -95,7 +95,9 @@ class Equilibrium:
             return []
         where = ", ".join(f"{name} = {_shown(value)}" for name, value in self.state.items())
         period = f" and period {_shown(2 * math.pi / self.frequency)}" if self.regime == "wave" else ""
-        lines = [f"At {where} the fastest mode has wavelength {_shown(self.wavelength)}{period}."]
+        lines = [f"At {where} the fastest mode has wavelength {_shown(self.wavelength)}{period}."] * (
+            self.wavelength > 0
+        )
         if self.modes and self.modes.unstable and self.modes.fastest:
             mode = self.modes.fastest[0]
             lines.append(

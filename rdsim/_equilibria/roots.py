@@ -60,6 +60,25 @@ def _jitter(shape: tuple[int, ...], size: float) -> np.ndarray:
     return 1 + np.concatenate([half, -half])
 
 
+def _is_rounded_zero(newton: Newton, found: Iterate, slopes: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Whether a species' value is only the rounding left of a zero, as 1e-17 is a root of 1 − exp(u).
+
+    Then either the rates do not feel it beside their other terms, or they move in steps and not along
+    their slopes. The state with an exact zero is found on its own face.
+    """
+    weight = (np.abs(slopes) / scale[:, :, None]).max(axis=1)
+    unfelt = (weight > 0) & (weight < 1e-13)
+    shifts = _jitter((2, 1, newton.count), 1e-3) - 1
+    halved, *shifted = newton.rates(
+        found.state[None] * np.array([1 - unfelt / 2, *(1 + shifts + 0 * weight[None])])
+    )
+    change = np.array(shifted) - found.rate[None]
+    astray = np.abs(change - np.einsum("rij,sj->sri", slopes, shifts[:, 0])) > 3e-5 * scale[None]
+    tiny = ((found.state != 0) & (np.abs(found.state) < 1e-11)).any(axis=1)
+    stepwise = (astray & ((change == 0) | tiny[None, :, None])).all(axis=0).any(axis=1)
+    return stepwise | (unfelt.any(axis=1) & (np.abs(halved) < 1e-12 * scale).all(axis=1))
+
+
 def _assess(newton: Newton, found: Iterate) -> tuple[np.ndarray, np.ndarray]:
     """Whether each iterate is a root, and its relative error.
 
@@ -82,7 +101,8 @@ def _assess(newton: Newton, found: Iterate) -> tuple[np.ndarray, np.ndarray]:
     noise = np.einsum("ri,rij->rj", np.minimum(residual, 1) + 4 * _ROUNDING, np.abs(vectors))
     errors = np.where(needed, noise / np.maximum(values, 1e-30), 0).max(axis=1)
     worst = residual.max(axis=1)
-    return (worst < 8 * _ROUNDING) | ((errors < 1e-9) & (worst < 1e-10)), errors
+    solved = (worst < 8 * _ROUNDING) | ((errors < 1e-9) & (worst < 1e-10))
+    return solved & ~_is_rounded_zero(newton, found, slopes, scale), errors
 
 
 def accept(newton: Newton, found: Iterate) -> Roots:

@@ -119,3 +119,11 @@ def test_scipy_is_not_imported():
         "initial_state(rdsim.load_case('bd-cross')); assert 'scipy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("equations", "expected"),
+    [({"u": "(u - 1)^2 - 1"}, [[2], [0]]), ({"u": "v - exp(u)", "v": "1 - v"}, [[0, 1]])],
+)
+def test_what_rounding_leaves_of_a_zero_is_no_root(equations, expected):
+    np.testing.assert_allclose(find_equilibria(*typed(**equations), signed=True), expected, rtol=1e-14)
