@@ -116,7 +116,8 @@ def roofline(ours: dict[tuple, float]) -> None:
             [np.array(core.communicate()[0].split(), float) for core in cores], axis=0
         )
     print(
-        f"All cores: {flops / 1e9:.0f} GFLOP/s, {roots / 1e6:.0f} million roots with a division a second, {bandwidth / 1e9:.0f} GB/s.\n"
+        f"All cores: {flops / 1e9:.0f} GFLOP/s, {roots / 1e6:.0f} million roots with a division a second, "
+        f"{bandwidth / 1e9:.0f} GB/s.\n"
     )
     rows = []
     for model, count in FLOPS.items():

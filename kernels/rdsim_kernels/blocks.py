@@ -12,6 +12,12 @@ def multiply(matrices: Array, vectors: Array) -> Array:
     )
 
 
+def product(left: Array, right: Array) -> Array:
+    return sum(
+        (left[:, j, None] * right[None, j] for j in range(1, len(right))), left[:, :1] * right[None, 0]
+    )
+
+
 def invert_shifted(matrices: Array, scale: Array) -> Array:
     """(I − scale·M)⁻¹. Small ones by elementwise Gauss–Jordan steps: LAPACK is called once per matrix."""
     size = len(matrices)

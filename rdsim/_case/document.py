@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from rdsim import _catalogue, _limits
-from rdsim._case.schema import Document, convert
+from rdsim._case.schema import HOMES, Document, convert
 from rdsim._errors import InputError, nearest
 from rdsim._expression import normalise
 from rdsim._files.maps import names_file
@@ -117,6 +117,7 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
         known = document.get(path[0], {})
         if path[1] not in known:
             dotted = [f"{section}.{name}" for section in document for name in _keys(document[section])]
+            dotted += [f"{section}.{name}" for name, section in HOMES.items()]
             elsewhere = [name for name in dotted if name.endswith(f".{path[1]}")]
             advice = f"Did you mean '{elsewhere[0]}'?" if elsewhere else nearest(path[1], known)
             raise InputError(f"--set {key}: the case has no {path[0][:-1]} '{path[1]}'. {advice}")
@@ -159,7 +160,7 @@ def resolve(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
     document = _checked({**given, **({"model": overrides["model"]} if "model" in overrides else {})})
     if ("model" in document) == bool(document.get("equations")):
         raise InputError(
-            'case: give either model = "…" or [equations], and not both. `rdsim models` lists models.'
+            'case: give exactly one of model = "…" and [equations]. `rdsim models` lists models.'
         )
     if document.get("domain") and document.get("network"):
         raise InputError("network: [network] takes the place of [domain]. Remove one of them.")

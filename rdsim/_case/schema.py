@@ -91,7 +91,7 @@ class Document(Struct):
     limit: dict[str, Any] = field(default_factory=dict)
 
 
-_HOMES = {
+HOMES = {
     key: section
     for section, schema in [("domain", GridSection), ("time", Time), ("solver", Solver)]
     for key in schema.__struct_fields__
@@ -117,7 +117,7 @@ def convert(section: str, table: Any, schema: type[Section]) -> Section:
         )
     for key in table:
         if key not in fields:
-            advice = f"It belongs in [{_HOMES[key]}]." if key in _HOMES else nearest(str(key), fields)
+            advice = f"It belongs in [{HOMES[key]}]." if key in HOMES else nearest(str(key), fields)
             raise InputError(f"{prefix}{key!s:.80}: unknown key. {advice}")
     try:
         checked = msgspec.convert(

@@ -1,5 +1,6 @@
 """Edge lists, from rows, files and sparse matrices."""
 
+import re
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -64,7 +65,10 @@ def _from_table(key: str, path: Path, species: Sequence[str]) -> EdgeList:
         table.fail("expected the columns 'source' and 'target'.")
     own = [None if column in (source, target) else column for column in own]
     for column, heading in enumerate(table.header):
-        if column not in (source, target, shared, *own):
+        if column in (source, target, shared, *own):
+            continue
+        # Remarks do no harm, but numbers under an unknown heading may be weights with a misspelt name.
+        if any(re.match(r"[-+.]?[0-9]", cell) for cell in table.texts(column)):
             table.fail(f"unknown column '{heading}'. {nearest(heading, ['weight', *species])}")
     default = np.ones(len(table.rows)) if shared is None else table.numbers(shared)
     weights = [default if column is None else table.numbers(column) for column in own]

@@ -92,7 +92,8 @@ def _split(text: str, delimiter: str) -> list[Row]:
 
 
 def _is_comment(cell: str) -> bool:
-    return cell.startswith("#") and cell.casefold() not in MISSING
+    """A spreadsheet's #N/A or #DIV/0! is a cell, not a comment."""
+    return cell.startswith("#") and not re.match(r"#(N/A|[A-Z/0]+[!?]|##+$)", cell)
 
 
 def _delimiter(text: str) -> str:
@@ -124,7 +125,9 @@ def read_table(key: str, path: Path) -> Table:
     if start is None:
         table.fail("no rows of numbers were found.")
     before, body = rows[:start], rows[start:]
-    used = [i for i in range(max(len(c) for _, c in body)) if any(i < len(c) and c[i] for _, c in body)]
+    # Columns that are empty throughout are padding, unless the line above gives them a heading.
+    spanning = body + [row for row in before[-1:] if len(row[1]) == len(body[0][1]) and all(row[1][-2:])]
+    used = sorted({i for _, cells in spanning for i, cell in enumerate(cells) if cell})
     first, stop = used[0], used[-1] + 1
     usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     for line, cells in body:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 
 from rdsim._model import AbstractModel, Parameters
 from rdsim._model.base import Linearised, stack
+from rdsim._operator.modes import Modes
 from rdsim_kernels.stages import Stages
 
 
@@ -84,9 +85,13 @@ class System(ABC):
         columns = [stack(slope.reaction, u[0]) for slope in self.linearise(u, t).slopes]
         return self.where_active(jnp.stack(columns, axis=1))
 
-    def uniform_solver(self, u: Array, t: Any, scale: Array) -> Callable[[Array], Array]:
-        """b → (I − scale·L)⁻¹ b, for a constant-coefficient L near the Jacobian. Spectral systems only."""
-        raise NotImplementedError
+    def diffusion_matrices(self, u: Array, t: Any) -> Array:
+        """[species, species, *cells]"""
+        return jnp.stack([stack(column, u[0]) for column in self.linearise(u, t).diffusion], axis=1)
+
+    def modes(self, u: Array) -> Modes | None:
+        """The Laplacian's eigenvectors, where fast transforms give them."""
+        return None
 
     def unknowns(self, u: Array) -> Any:
         return u.size if self.active is None else len(u) * jnp.maximum(self.active.sum(), 1)

@@ -14,8 +14,9 @@ from rdsim._domain import Grid, Network
 from rdsim._errors import InputError, warn
 from rdsim._operator.base import Operator
 from rdsim._operator.finite_volume import FiniteVolume
+from rdsim._operator.modes import grid_axes
 from rdsim._operator.patches import Kinetics, Patches
-from rdsim._operator.spectral import Spectral, grid_axes
+from rdsim._operator.spectral import Spectral
 from rdsim._operator.trial import pallas_objection
 from rdsim_kernels import native
 from rdsim_kernels.stencil import Unavailable

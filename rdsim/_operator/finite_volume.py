@@ -13,12 +13,14 @@ from rdsim._model import AbstractModel, Parameters
 from rdsim._model.base import Linearised, stack
 from rdsim._operator.base import Operator, System, as_values
 from rdsim._operator.fluxes import flux_rules
+from rdsim._operator.modes import Modes, grid_axes
 from rdsim._operator.stencil import INSIDE, ModelStencil, spacing_key
 from rdsim_kernels import native
 from rdsim_kernels.sharded import ShardedKernel, distribute
 from rdsim_kernels.xla import XlaKernel
 
 _STATIC = {"static": True}
+_MOST_DENSE = 256
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +80,7 @@ class _FiniteVolumeSystem(System):
     ) -> None:
         super().__init__(operator.model, values)
         self.active = None if operator.mask is None else jnp.asarray(operator.mask)
-        self._stencil = stencil
+        self._operator, self._stencil = operator, stencil
         self._spacing = [values[spacing_key(axis)] for axis in range(len(stencil.shape))]
         self._weights = weights = [1 / h**2 for h in self._spacing]
         self.kernel = self._xla = XlaKernel(stencil, values, weights)
@@ -93,6 +95,17 @@ class _FiniteVolumeSystem(System):
 
     def transport(self, u: Array, t: Any) -> Array:
         return self._xla.transport(u, t)
+
+    def modes(self, u: Array) -> Modes | None:
+        """Walls with a value or a flux count as no-flux: these only serve to precondition."""
+        grid = self._operator.grid
+        if self.active is not None or self._operator.mesh is not None:
+            return None
+        axes = grid_axes(grid, [count <= _MOST_DENSE for count in grid.shape])
+        sines = (axis.along(np.sin(axis.modes * axis.span / axis.count / 2), u[0]) for axis in axes)
+        return Modes(
+            axes, jnp.asarray(sum(4 * w * sine**2 for w, sine in zip(self._weights, sines, strict=True)))
+        )
 
     def _steepness(self, g: Array) -> Array:
         """Σ_axis (the larger jump of g across a cell's two faces)/h²."""

@@ -1,7 +1,7 @@
 """Pseudo-spectral derivatives: cosine series between no-flux walls, Fourier series on periodic axes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -13,18 +13,13 @@ from jax import Array
 
 from rdsim._domain import Grid
 from rdsim._model import AbstractModel, Parameters, Transport
-from rdsim._model.base import Linearised, stack, total
+from rdsim._model.base import Linearised, total
 from rdsim._operator.base import Operator, System, as_values
-from rdsim_kernels import blocks
+from rdsim._operator.modes import Modes, grid_axes
 from rdsim_kernels.stages import RateStages
 from rdsim_kernels.transforms import Axis
 
 _STATIC = {"static": True}
-
-
-def grid_axes(grid: Grid, dense: Sequence[bool]) -> list[Axis]:
-    indices = range(-len(grid.shape), 0)
-    return [Axis(*entry) for entry in zip(indices, grid.shape, grid.periodic, dense, strict=True)]
 
 
 @jax.tree_util.register_dataclass
@@ -132,34 +127,8 @@ class _SpectralSystem(System):
         diffusion = sum(k**2 for k in self._highest) * self._largest(linear.diffusion, u.dtype)
         return diffusion, self._drift_bounds(linear, steepness, self._highest, u.dtype)
 
-    def uniform_solver(self, u: Array, t: Any, scale: Array) -> Callable[[Array], Array]:
-        """L = mean(J) − k² D, where D is the mean diffusion matrix with its diagonal raised.
-
-        The `imex` stepper is stable at any step where the true diffusivity is below 1.5 times that in L.
-        With the plain mean, the step would still be bound by h² wherever diffusion is faster than that.
-        """
-        linear, count = self.linearise(u, t), len(u)
-        entries = jnp.stack([stack(column, u[0]) for column in linear.diffusion], axis=1).reshape(
-            count, count, -1
+    def modes(self, u: Array) -> Modes:
+        wavenumbers = (
+            unit * axis.along(axis.modes, u[0]) for axis, unit in zip(self.axes, self._units, strict=True)
         )
-        mean, identity = entries.mean(axis=-1), jnp.eye(count, dtype=u.dtype)
-        spread = jnp.abs(entries - mean[..., None]).max(axis=-1) * (1 - identity)
-        product = spread * spread.T
-        coupling = jnp.where(product > 0, jnp.sqrt(jnp.where(product > 0, product, 1)), 0).sum(axis=1)
-        diagonal = jnp.maximum(jnp.diagonal(mean), 0.75 * (jnp.diagonal(entries.max(axis=-1)) + coupling))
-        diffusion = mean * (1 - identity) + jnp.diag(diagonal)
-        jacobian = self.reaction_jacobian(u, t)
-        reaction = jnp.where(jnp.isfinite(jacobian), jacobian, 0).reshape(count, count, -1).mean(axis=-1)
-
-        squares = sum(
-            (unit * axis.along(axis.modes, u[None])) ** 2
-            for axis, unit in zip(self.axes, self._units, strict=True)
-        )
-        spatial = (..., *[None] * len(self.axes))
-        inverse = blocks.invert_shifted(reaction[spatial] - squares * diffusion[spatial], scale)
-
-        def solve(b: Array) -> Array:
-            modes = blocks.multiply(inverse, reduce(lambda x, axis: axis.forward(x), self.axes, b))
-            return reduce(lambda x, axis: axis.inverse(x), self.axes, modes)
-
-        return solve
+        return Modes(self.axes, jnp.asarray(sum(k**2 for k in wavenumbers)))

@@ -130,7 +130,10 @@ class Integration:
     def _accept(self, control: Control) -> None:
         steps, gained = control.accepted - self.control.accepted, control.t - self.control.t
         needed = (self.case.times[-1] - control.t) * steps
-        stalled = self.case.solver.dt is None and steps >= 5000 and needed > _STALLED * gained
+        recovering = control.step > 2 * self.control.step  # as it does through an initial layer
+        stalled = (
+            self.case.solver.dt is None and steps >= 1000 and needed > _STALLED * gained and not recovering
+        )
         self.control = control
         if control.status == Status.SWITCH:
             # Patience grows with each switch, so that a close call does not go to and fro.

@@ -8,6 +8,8 @@ from jax import Array, lax
 
 _MOST_ITERATIONS = 2000
 
+Linear = Callable[[Array], Array]
+
 
 class _Iterate(NamedTuple):
     x: Array
@@ -19,7 +21,7 @@ class _Iterate(NamedTuple):
 
 
 def solve(
-    apply: Callable[[Array], Array], b: Array, weights: Any, rtol: float, cap: Any = jnp.inf
+    precondition: Linear, apply: Linear, b: Array, weights: Any, rtol: float, cap: Any = jnp.inf
 ) -> tuple[Array, Array]:
     """x with ‖weights·(b − apply(x))‖ ≤ min(rtol·‖weights·b‖, cap), or else NaN; and the products taken."""
     unit = jnp.abs(weights * b).max()
@@ -34,15 +36,17 @@ def solve(
         return jnp.where(b == 0, 0, a / b)
 
     def iterate(now: _Iterate) -> _Iterate:
-        v = apply(now.direction)
+        along = precondition(now.direction)
+        v = apply(along)
         alpha = ratio(now.rho, jnp.sum(shadow * v))
         s = now.residual - alpha * v
-        t = apply(s)
+        across = precondition(s)
+        t = apply(across)
         omega = ratio(jnp.sum(squared * t * s), jnp.sum(squared * t * t))
         residual = s - omega * t
         rho = jnp.sum(shadow * residual)
         direction = residual + ratio(rho * alpha, now.rho * omega) * (now.direction - omega * v)
-        x = now.x + alpha * now.direction + omega * s
+        x = now.x + alpha * along + omega * across
         return _Iterate(x, residual, direction, rho, jnp.sum(squared * residual**2), now.count + 1)
 
     end = lax.while_loop(

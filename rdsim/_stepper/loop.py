@@ -160,7 +160,9 @@ def take_step(
         status = jnp.where(collapsed, Status.COLLAPSED, Status.RUNNING)
     favoured, streak = control.favoured, control.streak
     if settings.alternatives:
-        favoured = better_method(settings.method, settings.alternatives, h, stop - span[0], control.scales)
+        favoured = better_method(
+            settings.method, settings.alternatives, h, longest, stop - span[0], control.scales
+        )
         streak = jnp.where(favoured == control.favoured, streak + accepted, 0)
         switch = (streak >= control.patience) & (favoured != list(METHODS).index(settings.method))
         status = jnp.where(switch & (status == Status.RUNNING), Status.SWITCH, status)

@@ -16,7 +16,9 @@ METHODS: dict[str, Stepper] = {
 }
 
 
-def better_method(method: str, allowed: Collection[str], h: Array, interval: Array, scales: Scales) -> Array:
+def better_method(
+    method: str, allowed: Collection[str], h: Array, longest: Array, interval: Array, scales: Scales
+) -> Array:
     """The place in METHODS of the method that an accepted step of length h speaks for."""
     fast_reactions = scales.reaction > 10 * (scales.diffusion + scales.drift)
     worth_compiling = scales.total * interval > 100
@@ -24,7 +26,8 @@ def better_method(method: str, allowed: Collection[str], h: Array, interval: Arr
     if method == "rkc":
         # Drift beyond a cell Péclet number of 2 leaves the real axis; short steps want a higher order.
         reasons["rk45"] = (scales.drift > scales.diffusion / 2) | (h * scales.total < 0.5)
-        reasons["stiff"] = fast_reactions & (h * scales.reaction > 300)
+        out_of_stages = (h > 0.9 * longest) & (interval > 1e4 * h) & ~reasons["rk45"]
+        reasons["stiff"] = fast_reactions & (h * scales.reaction > 300) | out_of_stages
     elif method == "rk45":
         unstable = (h * scales.total > 2.5) & worth_compiling
         reasons["rkc"] = unstable & (scales.drift < scales.diffusion / 4)

@@ -6,6 +6,7 @@ accurate, so that it keeps its order as a fast reaction's time scale goes to zer
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,6 +39,7 @@ _GAMMA = _DIAGONAL * np.eye(4) + [
 _WEIGHTS = _ALPHA[-1] + _GAMMA[-1]
 _EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295])
 _INVERSE = np.linalg.inv(_GAMMA)  # In the variables Γk, no stage needs a product with the Jacobian.
+_WORTH_TRANSFORMS = 10  # scale·radius of the diffusion, from which a preconditioner pays
 
 Solve = Callable[[Array], tuple[Array, Any]]
 
@@ -48,8 +50,10 @@ class _Rosenbrock(Stepper):
     uses_rate = False
 
     @abstractmethod
-    def _solver(self, system: System, u: Array, t: Array, scale: Array, gauge: Gauge, exact: bool) -> Solve:
-        """b → (I − scale·J)⁻¹ b, and the evaluations that this took."""
+    def _solver(
+        self, system: System, u: Array, t: Array, scale: Array, gauge: Gauge, exact: bool
+    ) -> tuple[Solve, Any]:
+        """b → (I − scale·J)⁻¹ b, with the evaluations that this took; and the least error to report."""
 
     def attempt(
         self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
@@ -58,7 +62,7 @@ class _Rosenbrock(Stepper):
             return jnp.asarray(values, u.dtype)
 
         h, t = step.length.astype(u.dtype), step.t
-        solve = self._solver(system, u, t, _DIAGONAL * h, gauge, exact)
+        solve, least_error = self._solver(system, u, t, _DIAGONAL * h, gauge, exact)
         forcing = jax.jvp(
             lambda t: system.reaction(u, t) + system.transport(u, t), (t,), (jnp.ones_like(t),)
         )[1]
@@ -77,7 +81,44 @@ class _Rosenbrock(Stepper):
         increments, count = lax.fori_loop(0, 4, stage, (jnp.zeros((4, *u.shape), u.dtype), jnp.int32(0)))
         new = u + combine(table(_WEIGHTS @ _INVERSE), increments)
         estimate = combine(table((_WEIGHTS - _EMBEDDED) @ _INVERSE), increments)
-        return gauge.settle((u, f), (new, f), estimate), count
+        gauge = gauge._replace(threshold=jnp.where(least_error > gauge.threshold, -1, gauge.threshold))
+        settled = gauge.settle((u, f), (new, f), estimate)
+        return settled._replace(error=jnp.maximum(settled.error, least_error)), count
+
+
+def _finite(array: Array) -> Array:
+    """An infinite slope, such as that of √u at zero, is left to the explicit part."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _over_cells(matrices: Array) -> Array:
+    return _finite(matrices).reshape(*matrices.shape[:2], -1)
+
+
+def _preconditioner(
+    system: System, u: Array, t: Array, scale: Array, local: Array, always: bool
+) -> Callable[[Array], Array]:
+    """The inverse of I − scale·mean(P⁻¹D)·Δ. With it, the iterations do not grow with the grid."""
+    modes = system.modes(u)
+    if modes is None:
+        return lambda x: x
+    effective = blocks.product(local, system.diffusion_matrices(u, t))
+    mean = lax.stop_gradient(_over_cells(effective).mean(axis=-1))
+    smooth = partial(modes.multiply, lax.stop_gradient(modes.inverse(0 * mean, mean, scale)))
+    pays = scale * modes.squares.max() * jnp.abs(jnp.diagonal(mean)).max() > _WORTH_TRANSFORMS
+    return smooth if always else lambda x: lax.cond(pays, smooth, lambda x: x, x)
+
+
+def _growth_error(local: Array) -> Array:
+    """Keeps scale·λ below one half for reactions that grow at a rate λ.
+
+    A longer step would damp a small invader that should grow, and make P singular. The eigenvalues of P⁻¹
+    are 1/(1 − scale·λ), and the trace of its eighth power picks out the largest.
+    """
+    for _ in range(3):
+        local = blocks.product(local, local)
+    largest = (jnp.abs(jnp.trace(local)).max() / len(local)) ** (1 / 8)
+    return (2 - 2 / jnp.maximum(largest, 1)) ** 3
 
 
 class Stiff(_Rosenbrock):
@@ -90,34 +131,51 @@ class Stiff(_Rosenbrock):
 
     name = "stiff"
 
-    def _solver(self, system: System, u: Array, t: Array, scale: Array, gauge: Gauge, exact: bool) -> Solve:
-        jacobian = system.reaction_jacobian(u, t)
-        local = blocks.invert_shifted(jnp.where(jnp.isinf(jacobian), 0, jacobian), scale)
+    def _solver(
+        self, system: System, u: Array, t: Array, scale: Array, gauge: Gauge, exact: bool
+    ) -> tuple[Solve, Any]:
+        local = blocks.invert_shifted(_finite(system.reaction_jacobian(u, t)), scale)
+        least_error = 0 if exact else _growth_error(local)
         if u.ndim == 1:
-            return lambda b: (blocks.multiply(local, b), 0)
+            return lambda b: (blocks.multiply(local, b), 0), least_error
         transport = jax.linearize(lambda state: system.transport(state, t), u)[1]
+        smooth = _preconditioner(system, u, t, scale, local, always=exact)
 
         def apply(x: Array) -> Array:
             return x - scale * blocks.multiply(local, transport(x))
 
-        def converge(matrix: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
-            return krylov.solve(matrix, b, 1.0, float(jnp.finfo(u.dtype).eps) ** 0.8)
-
         def solve(b: Array) -> tuple[Array, Array]:
             b = blocks.multiply(local, b)
             if exact:
-                return lax.custom_linear_solve(apply, b, converge, converge, has_aux=True)
+                converge = partial(krylov.solve, weights=1.0, rtol=float(jnp.finfo(u.dtype).eps) ** 0.8)
+                transposed = jax.linear_transpose(smooth, u)
+                solvers = partial(converge, smooth), partial(converge, lambda x: transposed(x)[0])
+                return lax.custom_linear_solve(apply, b, *solvers, has_aux=True)
             weights = 1 / (per_component(gauge.atol, u) + gauge.rtol.astype(u.dtype) * jnp.abs(u))
-            return krylov.solve(apply, b, weights, 1e-2, 0.02 * jnp.sqrt(gauge.size).astype(u.dtype))
+            return krylov.solve(smooth, apply, b, weights, 1e-2, 0.02 * jnp.sqrt(gauge.size).astype(u.dtype))
 
-        return solve
+        return solve, least_error
 
 
 class Imex(_Rosenbrock):
-    """Implicit in a constant-coefficient part of the Jacobian, a full matrix between species per mode."""
+    """Implicit in mean(R) + D·Δ, a full matrix between species for each mode.
+
+    D is the mean diffusion matrix with its diagonal raised. The tableau is stable at any step where the true
+    diffusivity is below 1.5 times that in D; with the plain mean, h² would still bind the step elsewhere.
+    """
 
     name = "imex"
 
-    def _solver(self, system: System, u: Array, t: Array, scale: Array, gauge: Gauge, exact: bool) -> Solve:
-        solve = system.uniform_solver(u, t, scale)
-        return lambda b: (solve(b), 1)
+    def _solver(
+        self, system: System, u: Array, t: Array, scale: Array, gauge: Gauge, exact: bool
+    ) -> tuple[Solve, Any]:
+        modes, entries = system.modes(u), _over_cells(system.diffusion_matrices(u, t))
+        assert modes is not None
+        mean, apart = entries.mean(axis=-1), 1 - jnp.eye(len(u), dtype=u.dtype)
+        spread = jnp.abs(entries - mean[..., None]).max(axis=-1) * apart
+        product = spread * spread.T
+        coupling = jnp.where(product > 0, jnp.sqrt(jnp.where(product > 0, product, 1)), 0).sum(axis=1)
+        diagonal = jnp.maximum(jnp.diagonal(mean), 0.75 * (jnp.diagonal(entries.max(axis=-1)) + coupling))
+        reaction = _over_cells(system.reaction_jacobian(u, t)).mean(axis=-1)
+        inverse = modes.inverse(reaction, mean * apart + jnp.diag(diagonal), scale)
+        return lambda b: (modes.multiply(inverse, b), 1), 0

@@ -63,7 +63,7 @@ def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
     ("overrides", "cause"),
     [
         ({"gama": 1}, "no parameter 'gama'. Did you mean 'gamma'"),
-        ({"rtol": 1}, "rtol"),
+        ({"rtol": 1}, r"Did you mean 'solver\.rtol'"),
         ({"time.ned": 1}, "time.ned: unknown key. Did you mean 'end'"),
         ({"solvr.rtol": 1}, "Did you mean 'solver'"),
         ({"time.rtol": 1}, r"belongs in \[solver\]"),

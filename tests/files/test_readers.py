@@ -113,3 +113,17 @@ def test_edges_from_rows_files_and_matrices(tmp_path):
     assert network(tmp_path / "own.csv")[1] == [[1, 1], [0, 3]]
     with pytest.raises(rdsim.InputError, match="not symmetric"):
         network(sparse.triu(matrix))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("source,target,weight\n0,1,\n1,2,\n", "line 2: column 3 holds ''"),
+        ("source,target,weight\n0,1,1\n#REF!,2,1\n", "line 3: column 1 holds '#REF!'"),
+        ("source,target,wieght\n0,1,2\n", "unknown column 'wieght'. Did you mean 'weight'"),
+    ],
+)
+def test_doubtful_edge_lists_are_refused(tmp_path, text, cause):
+    (tmp_path / "edges.csv").write_text(text)
+    with pytest.raises(rdsim.InputError, match=cause):
+        network(tmp_path / "edges.csv")

@@ -149,3 +149,22 @@ def test_auto_notices_pure_drift():
     speed = np.sin(2 * np.pi / 400) / (2 * np.pi / 400)
     np.testing.assert_allclose(result.u[-1], 2 + np.sin(result.x - 20 * speed), atol=1e-3)
     assert result.attrs["statistics"]["method"] == "rk45"
+
+
+def test_auto_follows_an_explosion_that_makes_diffusion_ever_faster():
+    result = rdsim.run(
+        "gurney-nisbet", overrides={"L": 1, "domain.cells": 40, "time.end": 50, "time.frames": 6}
+    )
+    growth = np.log(result.u[-1].sum() / result.u[-2].sum()) / 10
+    assert (
+        float(growth) == pytest.approx(1 - 1.75 / 3, rel=1e-2)
+        and result.attrs["statistics"]["method"] == "stiff"
+    )
+
+
+def test_the_stiff_method_does_not_damp_a_tiny_invader():
+    case = {"equations": {"a": "1e6*(1 - a)", "b": "a*b*(1 - b)"}, "initial": {"a": 1, "b": 1e-30}}
+    result = rdsim.run(
+        {**case, "time": {"end": 1000, "frames": 2}, "solver": {"method": "stiff", "atol": 1e-8}}
+    )
+    assert float(result.b[-1]) == pytest.approx(1)
