@@ -232,7 +232,7 @@ def lies_on(problem: Problem, samples: Sequence[Sample], x: np.ndarray) -> bool:
     scale = problem.scale(np.concatenate([x, samples[0].x[len(x) :]]))[part]
     gaps = np.linalg.norm((points - x) / scale, axis=1)
     lengths = np.linalg.norm(np.diff(points, axis=0) / scale, axis=1)
-    near = np.flatnonzero(gaps[:-1] + gaps[1:] < 1.2 * lengths + 1e-6)
+    near = np.flatnonzero(gaps[:-1] + gaps[1:] < 1.2 * lengths + 1e-6).tolist()
     return gaps.min() < 1e-7 or any(_passes(problem, samples[i], samples[i + 1], x, part) for i in near)
 
 

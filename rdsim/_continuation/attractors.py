@@ -33,7 +33,7 @@ def _last_turn(times: np.ndarray, path: np.ndarray, units: np.ndarray) -> CubicS
         return None
     share = (level - path[rises, index]) / (path[rises + 1, index] - path[rises, index])
     _, start, end = passes = times[rises] + share * (times[rises + 1] - times[rises])
-    before, turn = (spline(np.linspace(*passes[i : i + 2], 200)) / units for i in range(2))
+    before, turn = (spline(np.linspace(passes[i], passes[i + 1], 200)) / units for i in range(2))
     extent = np.ptp(turn, axis=0).max()
     if extent < 1e-3 or np.abs(turn - before).max() > 0.03 * extent:
         return None

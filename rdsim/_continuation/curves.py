@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -151,7 +152,7 @@ def trace_curves(setting: Setting, field: Field, modes: Modes, seeds: list[Seed]
             if problem.growth(start) >= 0 or (np.abs(start.x[n + 3 : 2 * n + 3])[absent] > 1e-6).any():
                 continue
         problem.anchor(start)
-        samples, ends = both_ways(start, lambda sample, problem=problem: _follow(problem, sample))  # type: ignore[misc]
+        samples, ends = both_ways(start, partial(_follow, problem))
         known.setdefault(key, []).append((problem, samples))
         rows: list[Row] = [problem.row(sample, sample.notes.get("kind", "")) for sample in samples]
         if len(rows) > 1 or not all(end.complete for end in ends):

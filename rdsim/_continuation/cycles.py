@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,6 +109,9 @@ class Family:
             sample.notes["exponents"] = floquet.exponents(self.problem, sample.x)
         return sample.notes["exponents"]
 
+    def _growth(self, index: int, sample: Sample) -> float:
+        return self._exponents(sample)[index].real
+
     def _row(self, sample: Sample, kind: str = "") -> Row:
         logarithms = self._exponents(sample)
         unstable = int((logarithms.real > (1e-4 if kind else _NEUTRAL)).sum())
@@ -126,7 +130,7 @@ class Family:
             return
         crossed = (before * after < 0) & (np.maximum(np.abs(before), np.abs(after)) > 100 * _NEUTRAL)
         for index in np.flatnonzero(crossed):
-            root = locate(self.problem, a, b, lambda s, i=index: self._exponents(s)[i].real, 1e-9)  # type: ignore[misc]
+            root = locate(self.problem, a, b, partial(self._growth, index), 1e-9)
             value = self._exponents(root)[index]
             if (
                 abs(value.real) > 1e-3 * abs(before[index] - after[index])

@@ -61,7 +61,8 @@ def build_dataset(setting: Setting, data: dict[str, Any]) -> "xr.Dataset":
     stored = {}
     for name in (*case.species, *setting.names):
         stored[name] = name
-        while stored[name] in {*variables, *coordinates, "sample", "multiplier"}:
+        # Some file systems take no notice of case.
+        while stored[name].lower() in map(str.lower, (*variables, *coordinates, "sample", "multiplier")):
             stored[name] += "_"
         if name in case.species:
             variables[stored[name]] = "sample", summary[:, 0, case.species.index(name)]

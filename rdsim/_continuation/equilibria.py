@@ -11,7 +11,7 @@ from rdsim._continuation.crossings import Crossing, by_real_part, growth
 from rdsim._continuation.field import Field
 from rdsim._continuation.modes import Modes, lowest_wavenumbers
 from rdsim._continuation.normal_forms import balanced
-from rdsim._continuation.records import Branch, Row
+from rdsim._continuation.records import Branch, Mode, Row
 from rdsim._continuation.setting import ZERO, Setting
 from rdsim._continuation.steady import Steady
 
@@ -152,7 +152,8 @@ class Equilibria(Steady):
         moved = self._pushed_below_zero(sample, crossing)
         if (moved & setting.spread(setting.declared)).any():
             return
-        for mode in self.modes.members[block] or [None]:
+        members: list[Mode | None] = [*self.modes.members[block]]
+        for mode in members or [None]:
             row = setting.row(z, unstable=unstable, kind=crossing.kind, mode=mode, details=dict(details))
             row.negative |= bool((moved & setting.spread(setting.presumed)).any())
             if mode is not None and (grid := self.field.system.grid) is not None:

@@ -171,4 +171,8 @@ class Field:
         if not weights.any():
             return np.broadcast_to(jacobian, (len(weights), *jacobian.shape))
         matrices = jacobian + np.tensordot(weights, self.transport(z), 1)
-        return matrices + weights.any(axis=1)[:, None, None] * self.pull if self.conserves else matrices
+        return (
+            matrices + np.any(weights[:, :, None], axis=1, keepdims=True) * self.pull
+            if self.conserves
+            else matrices
+        )

@@ -157,7 +157,10 @@ class PatternSearch:
                 if self.setting.inside(s.x[-1:])
                 and not self.setting.below_zero(s.x[:-1], self.setting.declared).any()
             ]
-            if len(starts) == 2 and np.allclose(*(np.sort(problem.fields(s.x)) for s in starts), atol=1e-5):
+            if (
+                len(starts) == 2
+                and np.ptp([np.sort(problem.fields(s.x)) for s in starts], axis=0).max() < 1e-5
+            ):
                 starts.pop()
             for start in starts:
                 self._away(start, self.setting.row(junction.x), "a branch point", None)

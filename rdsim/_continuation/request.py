@@ -55,7 +55,7 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Sett
         )
     for name, ends in ranges.items():
         moved = [case.at({name: end}) for end in ends]
-        if case.mask is not None and any(not np.array_equal(other.mask, case.mask) for other in moved):
+        if case.mask is not None and any(np.any(other.mask != case.mask) for other in moved):
             raise InputError(f"--vary {name}: the mask changes with it, cell by cell. Use rdsim sweep.")
         if name not in used:
             remedy = (

@@ -37,7 +37,7 @@ def usual_sizes(states: np.ndarray) -> np.ndarray:
 def _scattered(setting: Setting, sizes: np.ndarray, count: int = 256) -> np.ndarray:
     """Positive states of all sizes near the usual ones, with parameters from all over their ranges."""
     generator = np.random.default_rng(0)
-    parameters = generator.uniform(*setting.ranges.T, (count, len(setting.names)))
+    parameters = generator.uniform(setting.ranges[:, 0], setting.ranges[:, 1], (count, len(setting.names)))
     return np.hstack([sizes * np.exp(generator.normal(0, 1.5, (count, len(sizes)))), parameters])
 
 

@@ -85,7 +85,7 @@ class Steady(SteadyProblem):
         allowed = [self._allowed(sample) for sample in samples]
         rows = plain[: int(allowed[0])]
         for index, (a, b) in enumerate(pairwise(samples)):
-            unstable, points = plain[index].unstable, []
+            unstable, points = plain[index].unstable, list[Row]()
             for crossing in crossings(self, a, b):
                 after = unstable + crossing.change * int(self.counts[crossing.block])
                 if self._allowed(crossing.sample, slack=1000):

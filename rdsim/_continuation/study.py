@@ -9,7 +9,7 @@ import numpy as np
 from rdsim._case import Case, initial_state
 from rdsim._continuation import seeds
 from rdsim._continuation.attractors import trace_attractors
-from rdsim._continuation.curves import seeds_on, trace_curves
+from rdsim._continuation.curves import Seed, seeds_on, trace_curves
 from rdsim._continuation.cycles import trace_cycles
 from rdsim._continuation.equilibria import Equilibria, trace_equilibria
 from rdsim._continuation.field import Equations, Field, equations
@@ -26,8 +26,8 @@ from rdsim._errors import ComputationError, InputError
 SMALL_NETWORK = 48  # unknowns
 _SMALL_CYCLE = 24
 # Shares of a range at which equilibria are sought. None is round, since round values are often singular.
-_LINE = (np.arange(17) + 0.4142 * np.sin(np.arange(17) + 1.0) ** 2) / 16.4
-_PLANE = np.array([0.0131, 0.2417, 0.4903, 0.7529, 0.9871])
+_LINE = np.array([0.0131, 0.1309, 0.2417, 0.3821, 0.4903, 0.6271, 0.7529, 0.8663, 0.9871])
+_PLANE = _LINE[::2]
 
 
 @dataclass
@@ -64,7 +64,13 @@ class Study:
             for axis, (own, (low, high)) in enumerate(zip(setting.own_values(), setting.ranges, strict=True))
         ]
         options.report("Seeking equilibria")
-        places = itertools.product(*self.lines)
+        # In the plane, every other crossing of the lines is enough to put starts on each.
+        crossings = itertools.product(*map(enumerate, self.lines))
+        places = [
+            tuple(value for _, value in at)
+            for at in crossings
+            if len(at) == 1 or (at[0][0] + at[1][0]) % 2 == 0
+        ]
         self.found = {place: seeds.kinetic_equilibria(setting, np.array(place)) for place in places}
         self.given = seeds.given_state(setting) if options.start is None else options.start[0]
         states = np.vstack(list(self.found.values()))
@@ -171,16 +177,11 @@ class Study:
             chosen = np.unique(np.geomspace(1, max(len(modes.weights) - 1, 1), 14).round().astype(int))
             waves = modes.weights[chosen[chosen < len(modes.weights)]]
             cycles = trace_cycles(setting, field, points, waves)
-            values = self.lines[0][np.linspace(0, len(self.lines[0]) - 1, 7).round().astype(int)]
-            centres = [
-                x
-                for x in starts
-                if x[-1] in values and not setting.below_zero(x[:-1], setting.declared).any()
-            ]
+            centres = [x for x in starts if not setting.below_zero(x[:-1], setting.declared).any()]
             setting.branches += cycles + trace_attractors(setting, field, centres, cycles, waves)
 
     def _plane(self, field: Field, modes: Modes, found: dict[tuple, list[np.ndarray]]) -> None:
-        setting, starts = self.setting, []
+        setting, starts = self.setting, list[Seed]()
         diffuses = setting.free is None and any(self.case.model.transported)
         self.options.report("Following curves")
         for axis in range(2):
