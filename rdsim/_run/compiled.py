@@ -1,5 +1,6 @@
 """The one compiled function of a run: through as many saved times as fit in a call."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 from rdsim._model import Parameters
 from rdsim._operator import Operator, Scales
 from rdsim._stepper import Control, Settings, Status, advance
+from rdsim._stepper.loop import Taken
 
 _SCALES, _LOWEST = Control._fields.index("scales"), Control._fields.index("lowest")
 
@@ -37,6 +39,7 @@ class Reached(NamedTuple):
     u: Array
     frames: Array | None  # [interval, species, *cells], unless there is only one interval
     controls: Array  # [interval, packed]; NaN for intervals not begun
+    notes: Any
 
 
 def advance_through(
@@ -47,6 +50,8 @@ def advance_through(
     control: Array,
     times: Array,
     budget: Array,
+    notes: Any = None,
+    watch: Callable[[Any, Taken], Any] = lambda notes, now: notes,
 ) -> Reached:
     """Steps through the intervals between `times`, which end early with NaN.
 
@@ -62,15 +67,16 @@ def advance_through(
         return next_one & (now.status == Status.RUNNING) & (now.evaluations < last)
 
     def interval(carry: tuple[Array, Array, Reached]) -> tuple[Array, Array, Reached]:
-        index, vector, (u, frames, controls) = carry
-        u, control = advance(system, settings, u, unpack(vector), (times[index], times[index + 1]), budget)
+        index, vector, (u, frames, controls, notes) = carry
+        span = times[index], times[index + 1]
+        u, control, notes = advance(system, settings, u, unpack(vector), span, budget, notes, watch)
         vector = pack(control, jnp)
         frames = None if frames is None else frames.at[index].set(u)
-        return index + 1, vector, Reached(u, frames, controls.at[index].set(vector))
+        return index + 1, vector, Reached(u, frames, controls.at[index].set(vector), notes)
 
     frames = jnp.zeros((count, *u.shape), u.dtype) if count > 1 else None
-    start = jnp.int32(0), control, Reached(u, frames, jnp.full((count, len(control)), jnp.nan))
-    return (lax.while_loop(going, interval, start) if count > 1 else interval(start))[2]
+    start = jnp.int32(0), control, Reached(u, frames, jnp.full((count, len(control)), jnp.nan), notes)
+    return lax.while_loop(going, interval, start)[2]
 
 
 compiled_advance = jax.jit(advance_through, donate_argnames="u")

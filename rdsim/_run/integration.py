@@ -8,7 +8,7 @@ import numpy as np
 
 from rdsim._case import Case
 from rdsim._errors import ComputationError, warn
-from rdsim._operator import Scales, build_operator
+from rdsim._operator import Operator, Scales, build_operator
 from rdsim._run.compiled import compiled_advance, frames_per_call, pack, unpack
 from rdsim._run.diagnosis import Monitor, explain_failure
 from rdsim._run.plan import Plan
@@ -48,29 +48,17 @@ class Checkpoint(NamedTuple):
         return {"method": self.plan.method, **{name: int(count) for name, count in counts.items()}}
 
 
-class Integration:
-    """A simulation in progress.
+class Supervisor:
+    """The host's part in a simulation: acts on what each compiled call reports. `report` gets the warnings."""
 
-    `state` is an array, or for a sharded run a function from a range of rows to that part of it.
-    `report` receives the warnings. `threads` limits the native kernel's threads.
-    """
+    state: Any
 
     def __init__(
-        self,
-        case: Case,
-        plan: Plan,
-        state: Any,
-        device: Any,
-        control: Control | None = None,
-        threads: int | None = None,
-        report: Callable[[str], None] = warn,
+        self, case: Case, plan: Plan, operator: Operator, device: Any, report: Callable[[str], None]
     ) -> None:
-        self.case, self.plan, self.device = case, plan, device
-        self.control = control or start_control(0.0, len(case.species))
-        with jax.enable_x64():
-            self.operator = build_operator(case, plan.densities, device, threads, plan.dense)
-            self.state, self._operator, self._values = self.operator.place(device, state, case.values)
-        self._monitor = Monitor(case, self.operator, report)
+        self.case, self.plan, self.operator, self.device = case, plan, operator, device
+        self.control = start_control(0.0, len(case.species))
+        self._monitor = Monitor(case, operator, report)
 
     @property
     def checkpoint(self) -> Checkpoint:
@@ -85,6 +73,51 @@ class Integration:
         fused = self.operator.backend == "native" and self.plan.method in ("rkc", "euler")
         work = _WORK_NATIVE if fused else _WORK_CPU if self.device.platform == "cpu" else _WORK_GPU
         return np.float64(min(max(work / self.operator.size, 1), 2e5))
+
+    @property
+    def machine(self) -> dict[str, str]:
+        device = self.device
+        kind = "cpu" if device.platform == "cpu" else f"{device.platform}: {device.device_kind}"
+        return {"device": kind, "backend": self.operator.backend}
+
+    def _accept(self, control: Control) -> None:
+        steps, gained = control.accepted - self.control.accepted, control.t - self.control.t
+        needed = (self.case.times[-1] - control.t) * steps
+        recovering = control.step > 2 * self.control.step  # as it does through an initial layer
+        stalled = (
+            self.case.solver.dt is None and steps >= 1000 and needed > _STALLED * gained and not recovering
+        )
+        self.control = control
+        if control.status == Status.SWITCH:
+            # Patience grows with each switch, so that a close call does not go to and fro.
+            self.plan = self.plan._replace(method=list(METHODS)[int(control.favoured)])
+            self.control = control._replace(
+                status=0.0, streak=0.0, patience=3 * control.patience, last_error=0.0
+            )
+        elif control.status != Status.RUNNING or stalled:
+            raise ComputationError(explain_failure(self.case, self.plan, self.operator, self.state, control))
+
+
+class Integration(Supervisor):
+    """A simulation in progress.
+
+    `state` is an array, or for a sharded run a function from a range of rows to that part of it.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        plan: Plan,
+        state: Any,
+        device: Any,
+        control: Control | None = None,
+        report: Callable[[str], None] = warn,
+    ) -> None:
+        with jax.enable_x64():
+            operator = build_operator(case, plan.densities, device, dense=plan.dense)
+            self.state, operator, self._values = operator.place(device, state, case.values)
+        super().__init__(case, plan, operator, device, report)
+        self.control = control or self.control
 
     def frames(
         self, stops: Sequence[float] | np.ndarray, on_progress: Callable[[float], None] = lambda t: None
@@ -108,8 +141,8 @@ class Integration:
                 times[done : done + together + 1],
             )
             with jax.enable_x64():
-                self.state, frames, controls = compiled_advance(
-                    self._operator, self._values, *arguments, self._budget
+                self.state, frames, controls, _ = compiled_advance(
+                    self.operator, self._values, *arguments, self._budget
                 )
             states = [self.state] if frames is None else np.asarray(frames)
             for state, vector in zip(states, np.asarray(controls), strict=True):
@@ -121,25 +154,3 @@ class Integration:
                     self._monitor.check(state, self.plan, self.control)
                     done += 1
                     yield state
-
-    def advance_to(self, stop: float) -> None:
-        """Moves `state` on to one time."""
-        for _ in self.frames([stop]):
-            pass
-
-    def _accept(self, control: Control) -> None:
-        steps, gained = control.accepted - self.control.accepted, control.t - self.control.t
-        needed = (self.case.times[-1] - control.t) * steps
-        recovering = control.step > 2 * self.control.step  # as it does through an initial layer
-        stalled = (
-            self.case.solver.dt is None and steps >= 1000 and needed > _STALLED * gained and not recovering
-        )
-        self.control = control
-        if control.status == Status.SWITCH:
-            # Patience grows with each switch, so that a close call does not go to and fro.
-            self.plan = self.plan._replace(method=list(METHODS)[int(control.favoured)])
-            self.control = control._replace(
-                status=0.0, streak=0.0, patience=3 * control.patience, last_error=0.0
-            )
-        elif control.status != Status.RUNNING or stalled:
-            raise ComputationError(explain_failure(self.case, self.plan, self._operator, self.state, control))

@@ -67,8 +67,7 @@ class _Run:
             plan, control = Checkpoint.from_plain(stored.attributes["checkpoint"])
         state = parts.get if case.solver.shards > 1 else parts[None]
         self.integration = Integration(case, plan, state, device, control, report=self._report)
-        kind = "cpu" if device.platform == "cpu" else f"{device.platform}: {device.device_kind}"
-        self._machine = {"device": kind, "backend": self.integration.operator.backend}
+        self._machine = self.integration.machine
         if (
             stored is not None
             and (before := {key: stored.attributes[key] for key in self._machine}) != self._machine

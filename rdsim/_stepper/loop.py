@@ -1,5 +1,6 @@
 """The compiled loop: takes steps up to a given time, choosing their length."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -197,19 +198,23 @@ def advance(
     u: Array,
     control: Control,
     span: tuple[Any, Any],
-    budget: Any = np.inf,
-) -> tuple[Array, Control]:
-    """Steps until the end of `span`, a change of status, or `budget` more evaluations."""
+    budget: Any,
+    notes: Any = None,
+    watch: Callable[[Any, Taken], Any] = lambda notes, now: notes,
+) -> tuple[Array, Control, Any]:
+    """Steps until the end of `span`, a change of status, or `budget` more evaluations.
+
+    After each try, `watch` brings `notes` up to date.
+    """
     last = control.evaluations + budget
 
-    def going(now: Taken) -> Array:
-        return (
-            (now.control.t < span[1])
-            & (now.control.status == Status.RUNNING)
-            & (now.control.evaluations < last)
-        )
+    def going(carry: tuple[Taken, Any]) -> Array:
+        now = carry[0].control
+        return (now.t < span[1]) & (now.status == Status.RUNNING) & (now.evaluations < last)
 
-    end = lax.while_loop(
-        going, lambda now: take_step(system, settings, now, span)[0], begin(system, settings, u, control)
-    )
-    return end.u, _floats(end.control._replace(lowest=_lowest(system, end.u)))
+    def step(carry: tuple[Taken, Any]) -> tuple[Taken, Any]:
+        now = take_step(system, settings, carry[0], span)[0]
+        return now, watch(carry[1], now)
+
+    end, notes = lax.while_loop(going, step, (begin(system, settings, u, control), notes))
+    return end.u, _floats(end.control._replace(lowest=_lowest(system, end.u))), notes

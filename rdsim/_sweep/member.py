@@ -12,10 +12,9 @@ from rdsim._equilibria import reference_equilibrium
 from rdsim._errors import ComputationError, InputError, collect_warnings, warn
 from rdsim._model import AbstractModel
 from rdsim._operator import build_operator
-from rdsim._run import Integration, make_plan, survey
+from rdsim._run import make_plan, survey
 from rdsim._run.compiled import pack, unpack
-from rdsim._run.diagnosis import Monitor
-from rdsim._stepper import start_control
+from rdsim._run.integration import Supervisor
 from rdsim._sweep.compiled import Reply, Request
 from rdsim._sweep.outcome import Verdict, judge
 from rdsim._sweep.study import Study
@@ -71,7 +70,7 @@ def frames_per_call(study: Study) -> int:
     return max(min(intervals, fitting, 128 if study.steady is None else 8), 1)
 
 
-class Member(Integration):
+class Member(Supervisor):
     """An integration whose compiled calls are made by its owner, so that several can share one."""
 
     def __init__(self, study: Study, number: int, device: Any, threads: int, batched: bool) -> None:
@@ -81,14 +80,13 @@ class Member(Integration):
             case = study.member_case(number)
             state = starting_state(case)
             plan = make_plan(case, survey(case, state), device, self._doubts.append)
-        # Unlike a run's, all arrays stay on the host: placing each would take longer than a small member.
-        self.case, self.plan, self.device = case, plan, device
-        self.state: Any = state
-        self.control, self._values = start_control(0.0, len(state)), case.values
         operator = build_operator(case, plan.densities, device, threads, plan.dense)
         # The fused kernels would take a batch one member at a time.
-        self.operator = self._operator = operator.differentiable() if batched else operator
-        self._monitor = Monitor(case, self.operator, self._doubts.append)
+        super().__init__(
+            case, plan, operator.differentiable() if batched else operator, device, self._doubts.append
+        )
+        # Unlike a run's, all arrays stay on the host: placing each would take longer than a small member.
+        self.state = state
         self._probes = probe_cells(case.domain.shape, case.mask)
         self._trace = start_trace(len(state), len(self._probes))
         self._together = frames_per_call(study)
@@ -100,8 +98,8 @@ class Member(Integration):
 
     def request(self) -> Request:
         return Request(
-            self._operator,
-            self._values,
+            self.operator,
+            self.case.values,
             self.plan.settings(self.case),
             self.state,
             pack(self.control),
@@ -151,9 +149,6 @@ class Member(Integration):
         case, frames = self.case, self._frames[:, : self._saved]
         if case.mask is not None:
             frames[:, :, ~case.mask] = np.nan
-        kind = (
-            "cpu" if self.device.platform == "cpu" else f"{self.device.platform}: {self.device.device_kind}"
-        )
         record = Record(
             self._number,
             status,
@@ -161,7 +156,7 @@ class Member(Integration):
             reached=float(self.control.t),
             steps=int(self.control.accepted),
             message=" ".join([failure, *self._doubts]).strip(),
-            machine=(kind, self.operator.backend),
+            machine=(self.machine["device"], self.machine["backend"]),
         )
         if failure:
             return record
