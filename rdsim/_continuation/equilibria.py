@@ -187,9 +187,7 @@ def trace_equilibria(problem: Equilibria, seeds: Iterable[np.ndarray]) -> list[B
         if any(lies_on(problem, curve, start.x) for curve in curves):
             continue
         if len(branches) == MOST_BRANCHES:
-            setting.doubt(
-                f"Only the first {MOST_BRANCHES} branches of equilibria were followed. Narrow the range."
-            )
+            setting.doubt(f"Only the first {MOST_BRANCHES} branches of equilibria were followed.")
             break
         samples, ends = both_ways(start, problem.follow)
         curves.append(samples)

@@ -6,6 +6,7 @@ import numpy as np
 
 from rdsim._case import initial_state
 from rdsim._case.initial import equilibrium_names, typical_parameters
+from rdsim._continuation.equilibria import MOST_BRANCHES
 from rdsim._continuation.field import Field
 from rdsim._continuation.setting import Setting
 from rdsim._equilibria import search_equilibria
@@ -15,7 +16,15 @@ from rdsim._errors import InputError
 def kinetic_equilibria(setting: Setting, parameters: np.ndarray) -> np.ndarray:
     """[equilibrium, species]. Where the case varies in space, they are those of its average."""
     values = typical_parameters(setting.case) | dict(zip(setting.names, parameters.tolist(), strict=True))
-    found = search_equilibria(setting.case.model, values, signed=not setting.declared.all())
+    signed = not setting.declared.all()
+    found = search_equilibria(setting.case.model, values, signed=signed, coexistence=setting.crowded)
+    if len(found.states) > MOST_BRANCHES:
+        # The sets of species that can coexist grow as 2^species, and so does the cost of each search.
+        setting.crowded = True
+        setting.doubt(
+            f"There are {len(found.states):,} equilibria at {setting.where(parameters)}. Those with most species "
+            "come first, and elsewhere only those with all species were sought."
+        )
     for doubt in found.doubts:
         setting.doubt(f"{doubt} Some branches may be missing.")
     if len(found.continuum):

@@ -23,6 +23,7 @@ class Setting:
     held: np.ndarray | None = None  # a whole state, of which the entries `free` are the unknowns
     free: np.ndarray | None = None
     continuum: bool = False  # whether the kinetics have equilibria that are not isolated
+    crowded: bool = False  # whether there are more equilibria than branches can be followed
     branches: list[Branch] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)

@@ -25,6 +25,7 @@ from rdsim._errors import ComputationError, InputError
 
 SMALL_NETWORK = 48  # unknowns
 _SMALL_CYCLE = 24
+_MOST_CENTRES = 150  # equilibria beside which a cycle is sought by simulation
 # Shares of a range at which equilibria are sought. None is round, since round values are often singular.
 _LINE = np.array([0.0131, 0.1309, 0.2417, 0.3821, 0.4903, 0.6271, 0.7529, 0.8663, 0.9871])
 _PLANE = _LINE[::2]
@@ -159,7 +160,7 @@ class Study:
             return
         self.options.report("Following equilibria")
         starts = [np.append(u, place) for place, states in found.items() for u in states]
-        starts.sort(key=lambda x: bool((x[:-1] < 0).any()))
+        starts.sort(key=lambda x: (bool((x[:-1] < 0).any()), setting.crowded * int((x[:-1] == 0).sum())))
         problem = Equilibria(setting, field, modes, 0, np.zeros(1))
         setting.branches += trace_equilibria(
             problem, starts + loose * (field.conserves or not setting.continuum)
@@ -178,7 +179,9 @@ class Study:
             waves = modes.weights[chosen[chosen < len(modes.weights)]]
             cycles = trace_cycles(setting, field, points, waves)
             centres = [x for x in starts if not setting.below_zero(x[:-1], setting.declared).any()]
-            setting.branches += cycles + trace_attractors(setting, field, centres, cycles, waves)
+            setting.branches += cycles + trace_attractors(
+                setting, field, centres[:_MOST_CENTRES], cycles, waves
+            )
 
     def _plane(self, field: Field, modes: Modes, found: dict[tuple, list[np.ndarray]]) -> None:
         setting, starts = self.setting, list[Seed]()
