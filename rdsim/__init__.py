@@ -39,7 +39,27 @@ __all__ = ["ComputationError", "InputError", "RdsimWarning"]
 __all__ += list(_HOMES)
 
 if TYPE_CHECKING:
-    pass
+    from rdsim._analysis import analyze as analyze
+    from rdsim._analysis import critical_value as critical_value
+    from rdsim._analysis import design as design
+    from rdsim._analysis import find_turing as find_turing
+    from rdsim._analysis import linear_sweep as linear_sweep
+    from rdsim._analysis import plot_dispersion as plot_dispersion
+    from rdsim._case import Case as Case
+    from rdsim._case import load_case as load_case
+    from rdsim._catalogue import models as models
+    from rdsim._continuation import continuation as continuation
+    from rdsim._export import export as export
+    from rdsim._figures import animate as animate
+    from rdsim._figures import plot as plot
+    from rdsim._fit import fit as fit
+    from rdsim._limit import limit as limit
+    from rdsim._model import Model as Model
+    from rdsim._report import report as report
+    from rdsim._run import run as run
+    from rdsim._simulator import simulator as simulator
+    from rdsim._store import open_result as open_result
+    from rdsim._sweep import sweep as sweep
 
 
 def __getattr__(name: str) -> Any:

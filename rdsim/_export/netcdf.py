@@ -46,8 +46,10 @@ def _copy(file: Any, name: str, variable: "xr.Variable", labels: list[str]) -> N
 def write(dataset: "xr.Dataset", path: Path) -> None:
     import netCDF4
 
+    # Only where needed: it takes a dimension of length 2 that is called r for real and imaginary parts.
+    has_complex = any(variable.dtype.kind == "c" for variable in dataset.variables.values())
     try:
-        with netCDF4.Dataset(path, "w", auto_complex=True) as file:
+        with netCDF4.Dataset(path, "w", auto_complex=has_complex) as file:
             file.setncatts(_attributes(dataset.attrs))
             for dim, size in dataset.sizes.items():
                 file.createDimension(str(dim), size)
