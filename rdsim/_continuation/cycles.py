@@ -129,7 +129,7 @@ class Family:
         if not planar and (self._settled is not None or max(before[0], after[0]) > 25):
             return
         crossed = (before * after < 0) & (np.maximum(np.abs(before), np.abs(after)) > 100 * _NEUTRAL)
-        for index in np.flatnonzero(crossed):
+        for index in np.flatnonzero(crossed).tolist():
             root = locate(self.problem, a, b, partial(self._growth, index), 1e-9)
             value = self._exponents(root)[index]
             if (
