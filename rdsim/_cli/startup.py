@@ -1,5 +1,7 @@
 """Settings for a process that is the command line's own. The Python API changes none of these."""
 
+import atexit
+import gc
 import os
 import re
 from pathlib import Path
@@ -11,6 +13,9 @@ _CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 def configure() -> None:
     """Keeps XLA's compiled programs between processes, unless the user has settings of their own."""
+    # Importing JAX and tracing make many objects and little garbage, so it is collected less often.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if _CACHE not in os.environ:
         os.environ[_CACHE] = str(cache.folder(f"xla-{cache.processor()}"))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
