@@ -226,7 +226,7 @@ class Graph:
         products = self._elementwise("mul", left[right_free], np.expand_dims(right, left_free))
         return self._reduce("add", products, range(count))
 
-    def _equation(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> Any:
+    def _equation(self, equation: Any, inputs: list[np.ndarray]) -> Any:
         name, parameters, result = equation.primitive.name, equation.params, equation.outvars[0].aval
         name = "add" if name == "add_any" else name
         if name in _CALLS:

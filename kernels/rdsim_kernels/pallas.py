@@ -27,7 +27,7 @@ def _unrolled(function: Callable[..., Any], *arguments: Any) -> Any:
     """Calls a function of one cell on blocks. Triton has no small arrays, so they are unrolled first."""
     graph, (leaves, structure) = Graph(), jax.tree.flatten(arguments)
     slots = [graph.input(str(index), STATE) for index in range(len(leaves))]
-    outputs = graph.trace(function, leaves[0].dtype, *structure.unflatten(slots))
+    outputs = graph.trace(function, leaves[0].dtype, *jax.tree.unflatten(structure, slots))
     return graph.evaluate(outputs, dict(zip(slots, leaves, strict=True)))
 
 

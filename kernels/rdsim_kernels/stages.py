@@ -56,12 +56,12 @@ class Recurrence(NamedTuple):
 
         z_next = a·z + b·z_before + c·rate(u + σ·z, t) + d·f
 
-    `rows` holds (t, σ, a, b, c, d) for each of `count` evaluations. The last row only evaluates the rate
+    `rows` holds (t, σ, a, b, c, d) for each of `length` evaluations. The last row only evaluates the rate
     at the new state: it is (t + h, 1, 0, 0, 1, 0). The step's error estimate is 0.4 h (f + f_new) − 0.8 z.
     """
 
     rows: Array
-    count: Array
+    length: Array
     step: Array
 
 
@@ -87,11 +87,11 @@ class Stages(ABC):
         def advance(index: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             return self.stage(recurrence.rows[index], u, f, *pair), pair[0]
 
-        return lax.fori_loop(0, recurrence.count - 1, advance, (f, f))
+        return lax.fori_loop(0, recurrence.length - 1, advance, (f, f))
 
     def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
         z = self.last_stages(u, f, recurrence)[0]
-        new_rate = self.rate(u + z, recurrence.rows[recurrence.count - 1, 0])
+        new_rate = self.rate(u + z, recurrence.rows[recurrence.length - 1, 0])
         estimate = 0.4 * recurrence.step.astype(u.dtype) * (f + new_rate) - 0.8 * z
         return gauge.settle((u, f), (u + z, new_rate), estimate)
 

@@ -1,6 +1,5 @@
 """The initial state of a case."""
 
-import graphlib
 import hashlib
 import math
 from typing import Any
@@ -10,8 +9,9 @@ import numpy as np
 from rdsim._case.case import Case
 from rdsim._case.values import fill_outside, read_data
 from rdsim._equilibria import reference_equilibrium
-from rdsim._errors import InputError, warn
+from rdsim._errors import warn
 from rdsim._expression import Node, evaluate
+from rdsim._expression.scope import in_order
 
 
 def _noise(seed: int, label: str, shape: tuple[int, ...], rows: range) -> np.ndarray:
@@ -53,14 +53,7 @@ def initial_fields(case: Case, values: dict[str, Any], xp: Any = np, rows: range
         name: set(case.species).intersection(getattr(node, "names", ()))
         for name, node in case.initial.items()
     }
-    try:
-        order = list(graphlib.TopologicalSorter(needs).static_order())
-    except graphlib.CycleError as error:
-        cycle = error.args[1]
-        raise InputError(
-            f"initial.{cycle[0]}: circular definition, {' ← '.join(cycle)}. The equilibrium is {cycle[0]}_eq."
-        ) from None
-    for name in order:
+    for name in in_order(needs, lambda name: f"initial.{name}", " An equilibrium is written NAME_eq."):
         source = case.initial[name]
         if isinstance(source, Node):
             labels = [label for label in source.names if label.startswith("noise ")]

@@ -1,12 +1,21 @@
 """The names that a case declares, and expressions parsed against them."""
 
 import graphlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from rdsim._errors import InputError
 from rdsim._expression.functions import SPATIAL
 from rdsim._expression.nodes import Node, name
 from rdsim._expression.parser import Parser
+
+
+def in_order(needs: Mapping[str, Iterable[str]], key: Callable[[str], str], advice: str = "") -> list[str]:
+    """The names, each after those that it needs. `key` gives a name's key, for the error."""
+    try:
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1]
+        raise InputError(f"{key(cycle[0])}: circular definition, {' ← '.join(cycle[:12])}.{advice}") from None
 
 
 class Scope:
@@ -25,14 +34,7 @@ class Scope:
         self.mentioned: set[str] = set()
         parsers = {defined: self._parser(*source) for defined, source in definitions.items()}
         needs = {defined: set(parser.mentions()) & parsers.keys() for defined, parser in parsers.items()}
-        try:
-            order = list(graphlib.TopologicalSorter(needs).static_order())
-        except graphlib.CycleError as error:
-            cycle = error.args[1]
-            raise InputError(
-                f"{definitions[cycle[0]][0]}: circular definition, {' ← '.join(cycle[:12])}."
-            ) from None
-        for defined in order:
+        for defined in in_order(needs, lambda defined: definitions[defined][0]):
             self.defined[defined] = parsers[defined].parse()
 
     def _parser(self, key: str, text: str) -> Parser:

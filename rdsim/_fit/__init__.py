@@ -1,5 +1,5 @@
 """Estimates parameters from observations, by gradients through the simulation."""
 
-from rdsim._fit.fit import Fit, fit
+from rdsim._fit.api import Fit, fit
 
 __all__ = ["Fit", "fit"]

@@ -1,7 +1,7 @@
 """One simulation, from a case to a result."""
 
+from rdsim._run.api import run, simulate
 from rdsim._run.integration import Integration
 from rdsim._run.plan import Plan, check_solver, make_plan, survey
-from rdsim._run.run import run, simulate
 
 __all__ = ["Integration", "Plan", "check_solver", "make_plan", "run", "simulate", "survey"]

@@ -39,7 +39,7 @@ def _pull_chebyshev(bind: Bind, parameters: Any, u: Array, step: Step, cotangent
 
     def retreat(done: Array, carry: tuple) -> tuple:
         (z_next, z), (bar_next, bar_z), (bar_parameters, bar_u, bar_f) = carry
-        t, sigma, a, b, c, d = stages.rows[stages.count - 2 - done]
+        t, sigma, a, b, c, d = stages.rows[stages.length - 2 - done]
         value, pull = jax.vjp(partial(rate, t), parameters, u + sigma * z)
         more, bar_state = pull(c * bar_next)
         before = (z_next - a * z - c * value - d * f) / jnp.where(b == 0, 1, b)
@@ -49,7 +49,7 @@ def _pull_chebyshev(bind: Bind, parameters: Any, u: Array, step: Step, cotangent
     zero = jnp.zeros_like(u)
     sums = jax.tree.map(jnp.zeros_like, parameters), cotangent, zero
     start = bind(parameters).kernel.last_stages(u, f, stages), (cotangent, zero), sums
-    _, bars, (bar_parameters, bar_u, bar_f) = lax.fori_loop(0, stages.count - 1, retreat, start)
+    _, bars, (bar_parameters, bar_u, bar_f) = lax.fori_loop(0, stages.length - 1, retreat, start)
     return jax.tree.map(jnp.add, (bar_parameters, bar_u), pull_first(bar_f + bars[0] + bars[1]))
 
 

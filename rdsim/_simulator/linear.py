@@ -59,10 +59,10 @@ def linear_map(forward: Callable, transposed: Callable, point: Any, vector: Any)
     (fixed, point_tree), (varied, vector_tree) = jax.tree.flatten(point), jax.tree.flatten(vector)
 
     def flat_forward(fixed: tuple, varied: tuple) -> list:
-        return [forward(point_tree.unflatten(fixed), vector_tree.unflatten(varied))]
+        return [forward(jax.tree.unflatten(point_tree, fixed), jax.tree.unflatten(vector_tree, varied))]
 
     def flat_transposed(fixed: tuple, cotangent: tuple) -> list:
-        return jax.tree.leaves(transposed(point_tree.unflatten(fixed), *cotangent))
+        return jax.tree.leaves(transposed(jax.tree.unflatten(point_tree, fixed), *cotangent))
 
     return _primitive.bind(
         *fixed, *varied, forward=flat_forward, transposed=flat_transposed, fixed=len(fixed)

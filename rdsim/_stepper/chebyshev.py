@@ -64,7 +64,7 @@ class Chebyshev(Stepper):
         self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
     ) -> tuple[Settled, Any]:
         stages = recurrence(u, step)
-        return system.kernel.recur(u, f, stages, gauge), stages.count
+        return system.kernel.recur(u, f, stages, gauge), stages.length
 
     def longest(self, u: Array, radius: Array, drift: Array) -> Array:
         """More stages reach further along the real axis only, which is no help against strong drift."""

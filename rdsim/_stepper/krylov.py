@@ -17,7 +17,7 @@ class _Iterate(NamedTuple):
     direction: Array
     rho: Array
     size: Array  # the residual's squared norm
-    count: Array
+    number: Array
 
 
 def solve(
@@ -47,11 +47,11 @@ def solve(
         rho = jnp.sum(shadow * residual)
         direction = residual + ratio(rho * alpha, now.rho * omega) * (now.direction - omega * v)
         x = now.x + alpha * along + omega * across
-        return _Iterate(x, residual, direction, rho, jnp.sum(squared * residual**2), now.count + 1)
+        return _Iterate(x, residual, direction, rho, jnp.sum(squared * residual**2), now.number + 1)
 
     end = lax.while_loop(
-        lambda now: (now.size > goal) & (now.count < _MOST_ITERATIONS) & (now.rho != 0),
+        lambda now: (now.size > goal) & (now.number < _MOST_ITERATIONS) & (now.rho != 0),
         iterate,
         _Iterate(jnp.zeros_like(b), b, b, start, start, jnp.int32(0)),
     )
-    return jnp.where(end.size <= goal, unit * end.x, jnp.nan), 2 * end.count
+    return jnp.where(end.size <= goal, unit * end.x, jnp.nan), 2 * end.number

@@ -1,5 +1,5 @@
 """Many simulations of one case, over a grid of parameter values and seeds."""
 
-from rdsim._sweep.sweep import sweep
+from rdsim._sweep.api import sweep
 
 __all__ = ["sweep"]

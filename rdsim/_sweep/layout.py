@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdsim._domain import Grid
+from rdsim._run.api import describe
 from rdsim._run.frames import coordinates
-from rdsim._run.run import describe
 from rdsim._sweep.member import Record
 from rdsim._sweep.study import Study, free_name, moving_axes
 

@@ -60,7 +60,7 @@ def test_chebyshev_stages_are_stable_over_their_whole_reach(x64, reach):
     z = -np.linspace(0, reach, 5000)[None]
     stages = recurrence(jnp.ones((1, 64)), Step(jnp.array(0.0), jnp.array(1.0), jnp.array(reach)))
     growth = 1 + RateStages(lambda u, t: z * u).last_stages(jnp.ones_like(z), z, stages)[0]
-    assert np.abs(growth).max() <= 1 and stages.count <= 2 + np.sqrt(reach / 0.65)
+    assert np.abs(growth).max() <= 1 and stages.length <= 2 + np.sqrt(reach / 0.65)
 
 
 FAST = {"model": "searching-handling", "domain": {"cells": 16}, "time": {"end": 1, "frames": 2}}

@@ -92,8 +92,6 @@ class NativeKernel(Stages):
         if fitting < sizes["N0"] / self._threads:
             band = max(fitting // 2, 8)
             depth = min(band, 16)
-        if os.getenv("TILE"):
-            depth, band = map(int, os.getenv("TILE").split(","))
         return jnp.array([count, self._threads, depth, band], jnp.int32)
 
     def _plain(self, u: Array, count: Any, row: Sequence[Any], work_arrays: int) -> Array:
@@ -113,7 +111,7 @@ class NativeKernel(Stages):
         results = self._array(self._library.workspace_size(self._threads, 2)), state, state, self._array()
         measure = (gauge.rtol, recurrence.step, gauge.atol, gauge.positive, gauge.size, gauge.threshold)
         arguments = (
-            self._plan(recurrence.count, 4),
+            self._plan(recurrence.length, 4),
             recurrence.rows,
             u,
             f,
