@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 
-def interleaved(contenders: Mapping[Any, Callable[[], Any]], repeats: int = 5) -> dict[Any, float]:
+def interleaved(contenders: Mapping[Any, Callable[[], Any]], repeats: int = 3) -> dict[Any, float]:
     """Median seconds of each. They take turns, so that a noisy spell hits all alike. Warm them up first."""
     seconds: dict[Any, list[float]] = {name: [] for name in contenders}
     for _ in range(repeats):

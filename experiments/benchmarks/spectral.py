@@ -1,7 +1,7 @@
 """Time to an error of 1e-3 against the continuum solution of W1's problem. About three minutes.
 
-The continuum solution is a spectral one on 384² cells. Each discretisation gets its coarsest grid, and then
-its loosest tolerance, that reaches the goal.
+The continuum solution is a spectral one on 256² cells. Each discretisation gets its coarsest grid, and then
+its loosest tolerance, from a ladder, that reaches the goal; or else the last.
 """
 
 import warnings
@@ -17,9 +17,9 @@ from experiments.benchmarks.w1 import CASE
 
 GOAL = 1e-3
 LADDERS = {
-    ("finite-volume", "rkc"): [512, 768, 1024, 1280, 1536],
-    ("spectral", "imex"): [96, 128, 160, 192, 256],
-    ("spectral", "rkc"): [96, 128, 160, 192, 256],
+    ("finite-volume", "rkc"): [768, 1024],
+    ("spectral", "imex"): [128, 160, 192],
+    ("spectral", "rkc"): [128, 160, 192],
 }
 
 
@@ -37,7 +37,7 @@ def at_centres(series: np.ndarray, cells: int) -> np.ndarray:
 
 def main() -> None:
     warnings.filterwarnings("ignore", "The grid is too coarse")
-    series = scipy.fft.dctn(run("spectral", "imex", 384, 1e-6), axes=(1, 2)) / 384**2
+    series = scipy.fft.dctn(run("spectral", "imex", 256, 1e-6), axes=(1, 2)) / 256**2
     chosen = {}
     for (space, method), ladder in LADDERS.items():
         trials = (

@@ -1,8 +1,8 @@
-"""searching-handling on 128²: cost as ε → 0, and beside SciPy's BDF and Diffrax at ε = 1e-4. About five minutes.
+"""searching-handling on 128²: cost as ε → 0, and beside SciPy's BDF and Diffrax at ε = 1e-4. About three minutes.
 
 Each peer gets the loosest tolerance, from a ladder, at which its error is no larger than the goal. Diffrax's
 implicit solvers factorise a dense Jacobian by default, which would take 19 GB here, so they get a Krylov
-solver; a run is given up once it has taken three times as long as SciPy.
+solver; a run is given up once it has taken as long as SciPy.
 """
 
 import multiprocessing
@@ -139,7 +139,7 @@ def main() -> None:
     own = seconds["stiff", EPS]
     rows = [("rdsim, stiff", f"{errors['stiff', EPS]:.1e}", f"{own:.2f}", "1")]
     rows.append((f"SciPy, BDF, rtol {rtol:g}", f"{error:.1e}", f"{bdf:.1f}", f"{bdf / own:.0f}"))
-    rows += [diffrax_row(name, start, expected, 3 * bdf, own) for name in ("Kvaerno3", "KenCarp4")]
+    rows += [diffrax_row(name, start, expected, bdf, own) for name in ("Kvaerno3", "KenCarp4")]
     table(["ε = 1e-4", "error", "seconds", "times rdsim's"], rows)
 
 

@@ -65,6 +65,21 @@ class Recurrence(NamedTuple):
     step: Array
 
 
+def _in_pairs(count: Any, advance: Callable[[Array, Any], Any], start: Any) -> Any:
+    """A loop of `count` passes, two per turn: XLA then swaps buffers where it would otherwise copy them.
+
+    For an odd count there is one more pass first, with index −1, which must change nothing.
+    """
+    if isinstance(count, int):
+        return lax.fori_loop(0, count, advance, start)
+
+    def twice(turn: Array, carry: Any) -> Any:
+        first = 2 * turn - count % 2
+        return advance(first + 1, advance(first, carry))
+
+    return lax.fori_loop(0, (count + 1) // 2, twice, start)
+
+
 class Stages(ABC):
     """States are arrays [component, *cells]."""
 
@@ -73,9 +88,11 @@ class Stages(ABC):
 
     def euler(self, u: Array, t: Array, step: Array, count: Array) -> Array:
         def advance(index: Array, u: Array) -> Array:
-            return u + step.astype(u.dtype) * self.rate(u, t + index * step)
+            return u + jnp.where(index < 0, 0, step).astype(u.dtype) * self.rate(
+                u, t + jnp.maximum(index, 0) * step
+            )
 
-        return lax.fori_loop(0, count, advance, u)
+        return _in_pairs(count, advance, u)
 
     def stage(self, row: Array, u: Array, f: Array, z: Array, before: Array) -> Array:
         t, sigma, a, b, c, d = row

@@ -1,6 +1,7 @@
 """The stencil in plain JAX: the reference, on any device, and the back end that is differentiated."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,8 +55,16 @@ class XlaKernel(Stages):
         if self.stencil.periodic[axis]:
             fluxes = self.stencil.face(axis, cells, jax.tree.map(lambda q: jnp.roll(q, -1, axis), cells))
             return jax.tree.map(lambda flux: jnp.roll(flux, 1, axis) - flux, fluxes)
-        fluxes = self.stencil.face(axis, cut(cells, axis, 0, -1), cut(cells, axis, 1, None))
-        return jax.tree.map(lambda flux: _pad(flux, axis, 1, 0) - _pad(flux, axis, 0, 1), fluxes)
+        # Shifting the cells, and computing each face twice, fuses into one pass; shifting the fluxes does not.
+        below, above = (jax.tree.map(partial(_pad, axis=axis, before=n, after=-n), cells) for n in (1, -1))
+
+        def difference(inflow: Array, outflow: Array) -> Array:
+            index = lax.broadcasted_iota(jnp.int32, inflow.shape, axis)
+            return jnp.where(index > 0, inflow, 0) - jnp.where(index < inflow.shape[axis] - 1, outflow, 0)
+
+        return jax.tree.map(
+            difference, self.stencil.face(axis, below, cells), self.stencil.face(axis, cells, above)
+        )
 
     def wall_fluxes(self, u: Array, t: Array, axis: int, upper: bool) -> Sequence[Any]:
         return self.stencil.wall(axis, upper, *self.wall_cells(u, axis, upper), t)

@@ -72,7 +72,8 @@ class Supervisor:
     def _budget(self) -> np.floating:
         fused = self.operator.backend == "native" and self.plan.method in ("rkc", "euler")
         work = _WORK_NATIVE if fused else _WORK_CPU if self.device.platform == "cpu" else _WORK_GPU
-        return np.float64(min(max(work / self.operator.size, 1), 2e5))
+        # A call spends one evaluation on the rate before its first step, so it needs two to make progress.
+        return np.float64(min(max(work / self.operator.size, 2), 2e5))
 
     @property
     def machine(self) -> dict[str, str]:

@@ -84,3 +84,9 @@ def test_a_run_starts_from_an_earlier_result(tmp_path):
     first = rdsim.run(case, tmp_path / "first.zarr")
     second = rdsim.run(case, overrides={"initial": str(tmp_path / "first.zarr")})
     assert (second.isel(time=0).to_array().values == last(first)).all()
+
+
+def test_a_state_too_large_for_one_step_per_call_still_advances(monkeypatch):
+    monkeypatch.setattr("rdsim._run.integration._WORK_CPU", 0.1)
+    result = rdsim.run({**DECAY, "time": {"end": 1, "frames": 2}, "solver": {"rtol": 1e-9}})
+    assert float(result.u[-1]) == pytest.approx(np.exp(-1), rel=1e-8)
