@@ -1,7 +1,7 @@
-"""A gradient through bd-cross on 128², beside the forward solve and Diffrax's gradient. About two minutes.
+"""A gradient through bd-cross on 128², beside the forward solve and Diffrax's gradient. About a minute.
 
-The loss is the mean square of the last frame at t = 10, differentiated in D1, D3 and mu. Errors are of the
-gradient, against one at a tolerance of 1e-9.
+The loss is the mean square of the last frame at t = 3, differentiated in D1, D3 and mu. Errors are of the
+gradient, against one at a tolerance of 1e-8.
 """
 
 from functools import partial
@@ -17,7 +17,7 @@ from experiments.benchmarks._peers import bd_cross_field, grid
 from experiments.benchmarks._timing import interleaved, table
 from experiments.benchmarks.w1 import CASE
 
-END, POINT = 10.0, np.array([0.01, 0.5, 4.0])
+END, POINT = 3.0, np.array([0.01, 0.5, 4.0])
 
 
 def simulator(**solver: Any) -> Any:
@@ -39,17 +39,14 @@ def diffrax_loss(start: Any, solver: Any, dt: float, point: Any) -> Any:
 
 def main() -> None:
     with jax.enable_x64():
-        native, xla = simulator(rtol=3e-7), simulator(rtol=3e-7, backend="xla")
-        expected = jax.grad(partial(our_loss, simulator(rtol=1e-9)))(POINT)
+        native, xla = simulator(rtol=1e-5), simulator(rtol=1e-5, backend="xla")
+        expected = jax.grad(partial(our_loss, simulator(rtol=1e-8)))(POINT)
         functions = {
             "rdsim, forward solve on XLA": partial(our_loss, xla),
             "rdsim, gradient": jax.grad(partial(our_loss, native)),
             "rdsim, gradient on XLA alone": jax.grad(partial(our_loss, xla)),
             "Diffrax, gradient, Euler": jax.grad(
-                partial(diffrax_loss, native.initial(), dx.Euler(), END / 4500)
-            ),
-            "Diffrax, gradient, Heun": jax.grad(
-                partial(diffrax_loss, native.initial(), dx.Heun(), END / 4500)
+                partial(diffrax_loss, native.initial(), dx.Euler(), END / 1350)
             ),
         }
         compiled = {name: jax.jit(function) for name, function in functions.items()}

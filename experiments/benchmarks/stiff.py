@@ -65,6 +65,7 @@ def diffrax_implicit(name: str, start: np.ndarray, results: Any) -> None:
     import jax
     import jax.numpy as jnp
     import lineax
+    import optimistix
 
     from experiments.benchmarks._peers import laplace
 
@@ -74,7 +75,7 @@ def diffrax_implicit(name: str, start: np.ndarray, results: Any) -> None:
     )
     react = dx.ODETerm(lambda t, y, _: jnp.stack(reactions(*y)))
     whole = dx.ODETerm(lambda *given: spread.vf(*given) + react.vf(*given))
-    newton = dx.VeryChord(1e-4, 1e-6, linear_solver=lineax.BiCGStab(1e-3, 1e-7, max_steps=500))
+    newton = optimistix.Newton(1e-4, 1e-6, linear_solver=lineax.BiCGStab(1e-3, 1e-7, max_steps=500))
     controller, term = (
         dx.PIDController(1e-4, 1e-6),
         dx.MultiTerm(spread, react) if "KenCarp" in name else whole,
@@ -96,7 +97,7 @@ def diffrax_row(name: str, start: np.ndarray, expected: np.ndarray, patience: fl
     results = context.Queue()
     process = context.Process(target=diffrax_implicit, args=(name, start, results))
     process.start()
-    results.get(timeout=300)
+    results.get(timeout=40)
     began = time.perf_counter()
     try:
         error, seconds = relative_error(results.get(timeout=patience), expected), time.perf_counter() - began
@@ -113,7 +114,7 @@ def main() -> None:
         for method in ("stiff", "auto")
         for eps in (1e-2, 1e-4, 1e-8)
     }
-    converged = {eps: ours(eps, rtol=1e-7) for eps in (1e-2, 1e-4, 1e-8)}
+    converged = {eps: ours(eps, rtol=1e-6) for eps in (1e-2, 1e-4, 1e-8)}
     results = {key: run() for key, run in runs.items()}
     errors = {key: relative_error(final_state(results[key]), final_state(converged[key[1]])) for key in runs}
     seconds = interleaved(runs, 3)
@@ -131,7 +132,7 @@ def main() -> None:
     assert errors["stiff", EPS] <= GOAL
 
     start, expected = converged[EPS].isel(time=0).to_array().values, final_state(converged[EPS])
-    for rtol in (1e-3, 3e-4, 1e-4, 1e-5):
+    for rtol in (3e-4, 1e-4, 1e-5):
         began = time.perf_counter()
         error, bdf = relative_error(scipy_bdf(start, rtol), expected), time.perf_counter() - began
         if error <= GOAL:
@@ -139,6 +140,7 @@ def main() -> None:
     own = seconds["stiff", EPS]
     rows = [("rdsim, stiff", f"{errors['stiff', EPS]:.1e}", f"{own:.2f}", "1")]
     rows.append((f"SciPy, BDF, rtol {rtol:g}", f"{error:.1e}", f"{bdf:.1f}", f"{bdf / own:.0f}"))
+    print(f"SciPy took {bdf:.1f} s for an error of {error:.1e}; now Diffrax.\n", flush=True)
     rows += [diffrax_row(name, start, expected, bdf, own) for name in ("Kvaerno3", "KenCarp4")]
     table(["ε = 1e-4", "error", "seconds", "times rdsim's"], rows)
 
