@@ -15,9 +15,10 @@ from rdsim._analysis.modes import Modes, graph_modes, graph_wavenumbers, grid_mo
 from rdsim._analysis.regimes import Regime, fastest_among, judge
 from rdsim._analysis.results import Analysis, Equilibrium
 from rdsim._analysis.sensitivity import growth_derivatives
-from rdsim._analysis.setting import Setting, number
+from rdsim._analysis.setting import Setting
 from rdsim._case import Case, CaseSource, initial_state, load_case
 from rdsim._case.initial import equilibrium_names
+from rdsim._checks import number
 from rdsim._domain import Grid
 from rdsim._equilibria import Equilibria, search_equilibria
 from rdsim._equilibria.newton import TRACE

@@ -8,8 +8,9 @@ import numpy as np
 from rdsim._analysis.points import domain_wavenumbers, evaluate_points
 from rdsim._analysis.ranges import freed_setting, read_range
 from rdsim._analysis.regimes import Regime
-from rdsim._analysis.setting import Setting, number
+from rdsim._analysis.setting import Setting
 from rdsim._case import CaseSource, load_case
+from rdsim._checks import number
 from rdsim._errors import ComputationError, InputError, warn
 
 _SCAN, _SECTIONS, _LEVELS = 2001, 33, 9

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from rdsim._analysis.linearisation import matrices_at
-from rdsim._analysis.ranges import freed_setting, read_range, whole_number
-from rdsim._analysis.setting import number
+from rdsim._analysis.ranges import freed_setting, read_range
 from rdsim._analysis.turing_search import Found, confirmed, hunt
 from rdsim._case import CaseSource, load_case
+from rdsim._checks import positive, whole_number
+from rdsim._equilibria.following import newton_step
 from rdsim._errors import ComputationError, InputError
 from rdsim._model import AbstractModel
 
@@ -51,15 +52,12 @@ def _loss(
     values = {**problem.values, **dict(zip(names, _parameters(problem, free), strict=True))}
     held = jax.lax.stop_gradient(values)
 
-    def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        u = carry[0]
-        jacobian = jax.jacfwd(model.kinetics)(u, held)
-        moved = u - jnp.linalg.solve(jacobian, model.kinetics(u, held))
-        return jnp.where(problem.signed, moved, jnp.maximum(moved, 0.2 * u)), jacobian
+    def newton(_: int, u: Array) -> Array:
+        moved = newton_step(model, u, held)
+        return jnp.where(problem.signed, moved, jnp.maximum(moved, 0.2 * u))
 
-    root, jacobian = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, jnp.eye(len(guess))))
-    # One more step, with the parameters live, has the derivative −J⁻¹ ∂f/∂p of the implicit function.
-    state = root - jnp.linalg.solve(jacobian, model.kinetics(root, values))
+    root = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, guess)
+    state = newton_step(model, root, values)
     _, jacobian, diffusion, _ = matrices_at(model, state, values)
     relation = jacobian[None] - ((problem.k * _MULTIPLES) ** 2)[:, None, None] * diffusion[None]
     growth = (
@@ -109,12 +107,6 @@ def _descend(
     return _parameters(problem, free), state, loss
 
 
-def _positive(key: str, value: Any) -> float:
-    if number(key, value) <= 0:
-        raise InputError(f"{key}: expected a positive number; found {value!r:.80}.")
-    return float(value)
-
-
 def _narrowest(answers: list[Found]) -> Found:
     """The fewer wavelengths can grow, the less room a pattern has to drift from the fastest as it saturates."""
     best = max(
@@ -148,8 +140,8 @@ def design(
     """
     setting, named = freed_setting(load_case(case, overrides), "bounds", bounds)
     spans = {name: read_range(f"bounds.{name}", given, prefer_log=True) for name, given in named.items()}
-    k, growth = 2 * math.pi / _positive("wavelength", wavelength), _positive("growth_rate", growth_rate)
-    tolerance, starts = _positive("tolerance", tolerance), whole_number("starts", starts, 1, _SAMPLES)
+    k, growth = 2 * math.pi / positive("wavelength", wavelength), positive("growth_rate", growth_rate)
+    tolerance, starts = positive("tolerance", tolerance), whole_number("starts", starts, 1, _SAMPLES)
     if setting.network or setting.drifts:
         obstacle = "a network has no wavelengths" if setting.network else "drift makes patterns travel"
         raise InputError(

@@ -27,8 +27,7 @@ class Entries(NamedTuple):
 def entries(model: AbstractModel, u: Sequence[Array], values: Parameters) -> Entries:
     """`values` may hold the coordinates and `t`; otherwise they are zero."""
     like, species = u[0], range(len(u))
-    *x, t = (jnp.asarray(values.get(name, 0), like.dtype) for name in (*model.coordinates, "t"))
-    linear = model.linearise(tuple(u), values, x, t)
+    linear = model.linearise(*model.uniform(u, values))
 
     def full(entry: Any) -> Array:
         return stack([entry], like)[0]

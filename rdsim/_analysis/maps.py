@@ -10,10 +10,11 @@ import numpy as np
 
 from rdsim import _limits
 from rdsim._analysis.points import Points, domain_wavenumbers, evaluate_points
-from rdsim._analysis.ranges import freed_setting, read_range, spread_over, unit_samples, whole_number
+from rdsim._analysis.ranges import freed_setting, read_range, spread_over, unit_samples
 from rdsim._analysis.regimes import Regime
 from rdsim._analysis.setting import Setting
 from rdsim._case import CaseSource, load_case
+from rdsim._checks import whole_number
 from rdsim._errors import InputError, warn
 from rdsim._machine import require_memory
 from rdsim._progress import progress_bar

@@ -41,13 +41,10 @@ def grid_modes(case: Case, grid: Grid, spectrum: Spectrum) -> Modes | None:
     """
     if not spectrum.bands:
         return Modes(0, [])
-    relation, units = spectrum.relation, []
+    relation, units = spectrum.relation, grid.lowest_wavenumbers(case.parameters)
     numbers: list[np.ndarray] = []
-    for (low, high), cells, periodic in zip(
-        grid.extent(case.parameters), grid.shape, grid.periodic, strict=True
-    ):
-        units.append((1 + periodic) * math.pi / (high - low))
-        last = int(min(cells // 2 if periodic else cells - 1, spectrum.bands[-1][1] / units[-1]))
+    for unit, highest, periodic in zip(units, grid.highest_modes, grid.periodic, strict=True):
+        last = int(min(highest, spectrum.bands[-1][1] / unit))
         # Drift tells (m, n) from (m, −n). (−m, −n) is always the same mode as (m, n).
         mirrored = periodic and relation.drifts and any(grid.periodic[: len(numbers)])
         numbers.append(np.arange(-last if mirrored else 0, last + 1))

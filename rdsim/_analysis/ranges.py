@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdsim._analysis.setting import Setting, number
+from rdsim._analysis.setting import Setting
 from rdsim._case import Case
+from rdsim._checks import number
 from rdsim._errors import InputError, warn
 from rdsim._expression import normalise
 
@@ -44,12 +45,6 @@ def freed_setting(case: Case, key: str, given: Any) -> tuple[Setting, dict[str, 
     for name in (name for name in named if name not in setting.inputs):
         warn(f"{key}: the equations do not use '{name}', so it has no effect on linear stability.")
     return setting, named
-
-
-def whole_number(key: str, value: Any, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise InputError(f"{key}: expected a whole number from {least} to {most:,}; found {value!r:.80}.")
-    return int(value)
 
 
 def unit_samples(count: int, dimension: int, seed: int = 0) -> np.ndarray:

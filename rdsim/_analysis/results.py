@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,21 +11,10 @@ import numpy as np
 
 from rdsim._analysis.dispersion import Dispersion
 from rdsim._analysis.modes import Modes
+from rdsim._display import html_table, text_table
 from rdsim._errors import InputError
 
 _SHOWN = 40
-
-
-def html_table(rows: Sequence[Sequence[Any]], header: bool = True) -> str:
-    def row(cells: Sequence[Any], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-    return f"<table>{''.join(row(cells, 'th' if header and not i else 'td') for i, cells in enumerate(rows))}</table>"
-
-
-def text_table(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _shown(value: float | None) -> str:

@@ -1,6 +1,5 @@
 """What a linear analysis needs of a case, and what it must refuse or leave out."""
 
-import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -13,16 +12,6 @@ from rdsim._analysis.dispersion import Dispersion
 from rdsim._case import Case
 from rdsim._domain import Grid, Network
 from rdsim._errors import InputError
-
-
-def number(key: str, value: Any) -> float:
-    try:
-        result = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        result = math.nan
-    if not math.isfinite(result):
-        raise InputError(f"{key}: expected a finite number; found {value!r:.80}.")
-    return result
 
 
 def _has_uniform_drift(case: Case) -> bool:

@@ -11,11 +11,13 @@ from rdsim._analysis.analysis import analyze
 from rdsim._analysis.linearisation import matrices, select
 from rdsim._analysis.maps import as_dataset, check_names
 from rdsim._analysis.points import Points, domain_wavenumbers, evaluate_points
-from rdsim._analysis.ranges import Range, freed_setting, read_range, spread_over, unit_samples, whole_number
+from rdsim._analysis.ranges import Range, freed_setting, read_range, spread_over, unit_samples
 from rdsim._analysis.regimes import Regime, Verdict
-from rdsim._analysis.results import Equilibrium, html_table, text_table
+from rdsim._analysis.results import Equilibrium
 from rdsim._analysis.setting import Setting
 from rdsim._case import Case, CaseSource, load_case
+from rdsim._checks import whole_number
+from rdsim._display import html_table, text_table
 from rdsim._errors import ComputationError
 
 if TYPE_CHECKING:

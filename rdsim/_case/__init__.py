@@ -2,6 +2,5 @@
 
 from rdsim._case.case import Case, CaseSource, load_case
 from rdsim._case.initial import initial_state
-from rdsim._case.schema import Solver
 
-__all__ = ["Case", "CaseSource", "Solver", "initial_state", "load_case"]
+__all__ = ["Case", "CaseSource", "initial_state", "load_case"]

@@ -141,8 +141,7 @@ class Case:
         """The parameters on which it depends which cells lie inside the mask."""
         if not isinstance(self._mask_source, Node) or not isinstance(self.domain, Grid):
             return frozenset()
-        bounds = (node.names for pair in self.domain.bounds for node in pair)
-        return self._mask_source.names.union(*bounds) - set(self.domain.axes)
+        return (self._mask_source.names | self.domain.bound_names) - set(self.domain.axes)
 
     def sibling(self, **sections: Any) -> "Case":
         """Another model with this case's parameters, domain, times and solver settings."""

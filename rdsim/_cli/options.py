@@ -1,13 +1,14 @@
 """Options and output that all commands share."""
 
 import json
-import math
 import tomllib
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any, TypeVar
 
 import click
 
+from rdsim._display import strict_json
 from rdsim._errors import InputError
 from rdsim._files.output import FIGURE_SUFFIXES, check_output
 
@@ -51,7 +52,12 @@ device_option = click.option(
 )
 
 
-def plot_options(command: Command) -> Command:
+def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """One decorator for several options."""
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+def plot_options(subject: str) -> Callable[[Command], Command]:
     """Adds `--plot` and `--overwrite`, and checks the file's name before the work starts."""
 
     def check(context: click.Context, _option: click.Parameter, path: str | None) -> str | None:
@@ -59,27 +65,12 @@ def plot_options(command: Command) -> Command:
             check_output(path, FIGURE_SUFFIXES, context.params["overwrite"])
         return path
 
-    command = click.option("--overwrite", is_flag=True, is_eager=True, help="Replace existing outputs.")(
-        command
+    return together(
+        click.option("--plot", metavar="FILE", callback=check, help=f"Draw {subject}, as PNG, PDF or SVG."),
+        click.option("--overwrite", is_flag=True, is_eager=True, help="Replace existing outputs."),
     )
-    return click.option("--plot", metavar="FILE", callback=check, help="Draw a figure: PNG, PDF or SVG.")(
-        command
-    )
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON has no NaN or infinity: they become null."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value
 
 
 def emit(as_json: bool, data: Mapping[str, Any], summary: str) -> None:
     """Prints a command's result on standard output."""
-    click.echo(json.dumps(_plain(data), allow_nan=False) if as_json else summary)
+    click.echo(json.dumps(strict_json(data), allow_nan=False) if as_json else summary)

@@ -1,11 +1,12 @@
 """Options of the commands that read a stored result and write a file."""
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import click
 
-from rdsim._cli.options import Command
+from rdsim._cli.options import Command, together
 from rdsim._errors import InputError
 
 
@@ -22,7 +23,7 @@ def _parse_selection(_context: click.Context, _option: click.Parameter, pairs: t
 
 def result_options(file: str) -> Callable[[Command], Command]:
     """Adds `result`, `output`, `select` and `overwrite`."""
-    options = [
+    return together(
         click.argument("result", metavar="RESULT.zarr"),
         click.option(
             "-o", "--output", metavar=file, help="The file to write.  [default: named after the result]"
@@ -35,19 +36,14 @@ def result_options(file: str) -> Callable[[Command], Command]:
             help="Pick members of a sweep.",
         ),
         click.option("--overwrite", is_flag=True, help="Replace an existing file."),
-    ]
-
-    def decorate(command: Command) -> Command:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
+    )
 
 
-def refuse_overrides(overrides: Mapping[str, Any]) -> None:
+def output_name(result: str, output: str | None, suffix: str, overrides: Mapping[str, Any]) -> str:
+    """The file to write. Refuses `--set`, which every command has and these cannot honour."""
     for key in overrides:
         raise InputError(
             f"--set {key}: a stored result cannot be changed. Run the case again with this setting, or pick a "
             "sweep's member with --select."
         )
+    return output or Path(result).stem + suffix

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from rdsim._case import CaseSource, load_case
+from rdsim._checks import whole_number
 from rdsim._continuation.diagram import Diagram
-from rdsim._continuation.request import check_count, make_setting, read_start
+from rdsim._continuation.request import make_setting, read_start
 from rdsim._continuation.setting import Setting
 from rdsim._continuation.study import Options, Study
 from rdsim._errors import warn
@@ -54,7 +55,8 @@ def continuation(
     `start` is a run, or a dictionary of fields, whose steady state is followed too.
     """
     for key, value, lowest in (("patterns", patterns, 0), ("modes", modes, 0), ("steps", steps, 1)):
-        check_count(key, value, lowest)
+        if value is not None:
+            whole_number(key, value, lowest)
     setting = make_setting(load_case(case, overrides), vary, steps)
     given = None if start is None else read_start(setting, start)
     if output is not None:

@@ -112,7 +112,6 @@ def _start(problem: Locus, seed: Seed) -> Sample | None:
 def trace_curves(setting: Setting, field: Field, modes: Modes, seeds: list[Seed]) -> list[Branch]:
     waiting, branches = deque(seeds), list[Branch]()
     known: dict[tuple[str, int], list[tuple[Locus, list[Sample]]]] = {}
-    blocks = {mode: block for block, group in enumerate(modes.members) for mode in group}
     failed = []
 
     def is_known(key: tuple[str, int], z: np.ndarray) -> bool:
@@ -120,7 +119,7 @@ def trace_curves(setting: Setting, field: Field, modes: Modes, seeds: list[Seed]
 
     while waiting:
         seed = waiting.popleft()
-        block = blocks.get(seed.mode or (), 0)
+        block = modes.block_of(seed.mode)
         key, weights = (seed.kind, block), modes.weights[block]
         if weights.imag.any():
             setting.note("Curves of the modes that a drift carries along were not followed.")

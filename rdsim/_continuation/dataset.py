@@ -6,19 +6,11 @@ import numpy as np
 
 from rdsim._continuation.listing import numbered_rows
 from rdsim._continuation.setting import Setting
+from rdsim._display import strict_json
 from rdsim._store import provenance
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def _finite(value: Any) -> Any:
-    """Attributes are strict JSON."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def build_dataset(setting: Setting, data: dict[str, Any]) -> "xr.Dataset":
@@ -80,6 +72,6 @@ def build_dataset(setting: Setting, data: dict[str, Any]) -> "xr.Dataset":
         "varied": list(setting.names),
         "ranges": setting.ranges.tolist(),
         "variables": stored,
-        **_finite({**data, "branches": brief}),
+        **strict_json({**data, "branches": brief}),
     }
     return xr.Dataset(variables, coordinates, attributes)

@@ -12,6 +12,7 @@ from rdsim._case import Case
 from rdsim._continuation import listing
 from rdsim._continuation.dataset import build_dataset
 from rdsim._continuation.setting import Setting
+from rdsim._display import html_table
 from rdsim._errors import InputError
 
 if TYPE_CHECKING:
@@ -97,10 +98,6 @@ class Diagram:
             f'<img alt="Bifurcation diagram" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
         ]
         for title, rows, more in listing.tables(self.to_dict()):
-            cells = (
-                "".join(f"<td style='text-align:left'>{html.escape(cell)}</td>" for cell in row)
-                for row in rows
-            )
-            parts += [f"<p><b>{title}</b></p><table>", *(f"<tr>{row}</tr>" for row in cells), "</table>"]
+            parts += [f"<p><b>{title}</b></p>", html_table(rows, header=False)]
             parts += [f"<p>… and {more:,} more.</p>"] * bool(more)
         return "".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in self.notes)])

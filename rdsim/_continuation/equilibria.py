@@ -9,7 +9,7 @@ from rdsim._continuation import normal_forms
 from rdsim._continuation.arclength import Sample, both_ways, correct, distance, lies_on, norm, unit
 from rdsim._continuation.crossings import Crossing, by_real_part, growth
 from rdsim._continuation.field import Field
-from rdsim._continuation.modes import Modes, lowest_wavenumbers
+from rdsim._continuation.modes import Modes
 from rdsim._continuation.normal_forms import balanced
 from rdsim._continuation.records import Branch, Mode, Row
 from rdsim._continuation.setting import ZERO, Setting
@@ -158,7 +158,7 @@ class Equilibria(Steady):
             row.negative |= bool((moved & setting.spread(setting.presumed)).any())
             if mode is not None and (grid := self.field.system.grid) is not None:
                 values_here = setting.case.parameters | dict(zip(setting.names, row.parameters, strict=True))
-                row.details["wavenumber"] = norm(lowest_wavenumbers(grid, values_here) * mode)
+                row.details["wavenumber"] = norm(np.multiply(grid.lowest_wavenumbers(values_here), mode))
             yield row
 
     def misses_modes(self, samples: list[Sample]) -> bool:

@@ -41,12 +41,16 @@ class Equations:
         values = dict(zip(self.names + self.varied, [*self.numbers, *z[size:]], strict=True))
         return z[:size], {**values, **(self.maps or {})}
 
+    def state(self, u: Array) -> Array:
+        return self.held.ravel().at[self.free].set(u).reshape(self.held.shape)
+
     def rate(self, z: Array) -> Array:
         u, values = self.split(z)
         if self.operator is None:
             return self.model.kinetics(u, values)
-        state = self.held.ravel().at[self.free].set(u).reshape(self.held.shape)
-        return self.operator.bind(values, z.dtype).rate(state, jnp.zeros((), z.dtype)).ravel()[self.free]
+        return (
+            self.operator.bind(values, z.dtype).rate(self.state(u), jnp.zeros((), z.dtype)).ravel()[self.free]
+        )
 
     def transport(self, z: Array) -> Array:
         """The diffusion matrix; on a grid, that times each axis's lowest k², then the drift times its k."""
@@ -54,8 +58,7 @@ class Equations:
         diffusion = self.model.diffusion_matrix(u, values)
         if self.grid is None:
             return diffusion[None]
-        sides = zip(self.grid.extent(values, jnp), self.grid.periodic, strict=True)
-        lowest = [(1 + periodic) * jnp.pi / (high - low) for (low, high), periodic in sides]
+        lowest = self.grid.lowest_wavenumbers(values, jnp)
         drifts = self.model.drift_matrices(u, values)
         return jnp.stack([diffusion, *(k**2 * diffusion for k in lowest), *map(jnp.multiply, lowest, drifts)])
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from rdsim._continuation.records import Branch, Mode, Row
 from rdsim._continuation.setting import Setting
+from rdsim._display import text_table
 
 OTHER_KINDS = ("period-doubling", "torus", "cycle-branch")
 SHOWN = 60
@@ -162,7 +163,6 @@ def tables(data: dict[str, Any]) -> Iterator[tuple[str, list[tuple[str, str, str
 def as_text(data: dict[str, Any]) -> str:
     lines = []
     for title, rows, more in tables(data):
-        widths = [max((len(row[column]) for row in rows), default=0) for column in range(2)]
-        lines += [title, *(f"  {a:{widths[0]}}  {b:{widths[1]}}  {c}".rstrip() for a, b, c in rows)]
+        lines += [title, *(f"  {line}" for line in text_table(rows).splitlines())]
         lines += [f"  … and {more:,} more, which --json lists."] * bool(more)
     return "\n".join([*lines, *(f"Note: {note}" for note in data["notes"])])

@@ -18,13 +18,11 @@ class Modes:
     weights: np.ndarray  # [block, matrix of Field.transport]
     beyond: np.ndarray  # weights of a few higher modes, which tell whether any bifurcation was left out
 
+    def block_of(self, mode: Mode | None) -> int:
+        return next((block for block, group in enumerate(self.members) if mode in group), 0)
+
 
 NO_MODES = Modes([[]], np.zeros((1, 1)), np.zeros((0, 1)))
-
-
-def lowest_wavenumbers(grid: Grid, parameters: dict[str, float]) -> np.ndarray:
-    lengths = np.diff(np.array(grid.extent(parameters), float))[:, 0]
-    return np.pi * (1 + np.array(grid.periodic)) / lengths
 
 
 def list_modes(setting: Setting, grid: Grid, count: int, drifts: int) -> Modes:
@@ -34,14 +32,11 @@ def list_modes(setting: Setting, grid: Grid, count: int, drifts: int) -> Modes:
     places = setting.ranges[:, 0] + shares * np.diff(setting.ranges)[:, 0]
     lowest = np.array(
         [
-            lowest_wavenumbers(grid, setting.case.parameters | dict(zip(setting.names, at, strict=True)))
+            grid.lowest_wavenumbers(setting.case.parameters | dict(zip(setting.names, at, strict=True)))
             for at in places
         ]
     )
-    highest = [
-        min(cells // 2 if ring else cells - 1, count)
-        for cells, ring in zip(grid.shape, grid.periodic, strict=True)
-    ]
+    highest = [min(top, count) for top in grid.highest_modes]
     # With drift, waves that lean opposite ways differ.
     spans = [np.arange(-top if drifts and axis else 0, top + 1) for axis, top in enumerate(highest)]
     numbers = np.stack(np.meshgrid(*spans, indexing="ij"), axis=-1).reshape(-1, len(spans))

@@ -85,10 +85,9 @@ class PatternSearch:
 
     def from_uniform(self, points: list[Row], kinetics: Field, modes: Modes, grid: Grid) -> None:
         """Follows the branches from these points of the uniform state, those nearest to its stable part first."""
-        blocks = {mode: block for block, group in enumerate(modes.members) for mode in group}
         seen, left = set(), 0
         for point in sorted(points, key=lambda row: (row.unstable, row.details["wavenumber"])):
-            block = blocks[point.mode or ()]
+            block = modes.block_of(point.mode)
             # Turning a square takes one mode to another.
             key = block, tuple(sorted(point.mode or ())), point.parameters[0]
             if key in seen:

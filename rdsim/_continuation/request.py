@@ -1,6 +1,5 @@
 """Checks what the user asked for."""
 
-import numbers
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -14,13 +13,6 @@ from rdsim._domain import Grid, Point
 from rdsim._errors import InputError
 from rdsim._expression import normalise
 from rdsim._store import open_result
-
-
-def check_count(key: str, value: Any, lowest: int) -> None:
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < lowest
-    ):
-        raise InputError(f"{key}: expected a whole number, {lowest} or more; found {value!r:.40}.")
 
 
 def _range(name: str, given: Any) -> tuple[float, float]:
@@ -48,7 +40,7 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Sett
             "case: the equations depend on t, so they have no steady states. Use a constant in its place."
         )
     if isinstance(case.domain, Grid):
-        used = used.union(*(node.names for pair in case.domain.bounds for node in pair))
+        used |= case.domain.bound_names
     elif isinstance(case.domain, Point):
         used = frozenset().union(*case.model.dependencies(case.values).reaction) | (
             used if len(ranges) == 2 else frozenset()

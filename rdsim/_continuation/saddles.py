@@ -19,17 +19,21 @@ def _equilibrium(problem: Orbits, z: np.ndarray, units: np.ndarray) -> np.ndarra
     return None
 
 
+def _units(problem: Orbits, x: np.ndarray, states: np.ndarray) -> np.ndarray:
+    return np.maximum(np.ptp(states, axis=0), 1e-6 * problem.extent(x) * problem.sizes)
+
+
 def gap(problem: Orbits, x: np.ndarray, state: np.ndarray) -> float:
     """The distance from a state to the orbit, relative to the orbit's extent."""
     states = problem.states(refined(problem.orbit(x)))
-    units = np.maximum(np.ptp(states, axis=0), 1e-6 * problem.extent(x) * problem.sizes)
+    units = _units(problem, x, states)
     return float(np.linalg.norm((states - state) / units, axis=1).min())
 
 
 def approached(problem: Orbits, x: np.ndarray, lengthening: np.ndarray) -> list[tuple[np.ndarray, float]]:
     """The saddles that the orbit nears as its period grows, with their gaps. `lengthening` is dx/d(log T)."""
     z = problem.arguments(problem.orbit(x), x)
-    units = np.maximum(np.ptp(z[:, : problem.field.size], axis=0), 1e-6 * problem.extent(x) * problem.sizes)
+    units = _units(problem, x, z[:, : problem.field.size])
     speed = np.linalg.norm(problem.field.many(z)[0] / units, axis=1)
     slow = np.flatnonzero((speed <= np.roll(speed, 1)) & (speed < np.roll(speed, -1)))
     seen: list[np.ndarray] = []

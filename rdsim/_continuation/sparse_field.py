@@ -24,7 +24,7 @@ def _compressed(system: Equations, z: Array, directions: Array) -> tuple[Array, 
 @jax.jit
 def _frozen(system: Equations, z: Array) -> tuple[Array, Array]:
     u, values = system.split(z)
-    state = system.held.ravel().at[system.free].set(u).reshape(system.held.shape)
+    state = system.state(u)
     linear = system.operator.bind(values, z.dtype).linearise(state, 0.0)
     columns = [slope.reaction for slope in linear.slopes], linear.diffusion
     reaction, diffusion = (

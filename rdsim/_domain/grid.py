@@ -32,6 +32,23 @@ class Grid:
     def axes(self) -> tuple[str, ...]:
         return ("x", "y", "z")[: len(self.shape)]
 
+    @property
+    def bound_names(self) -> frozenset[str]:
+        """The parameters that the size of the domain depends on."""
+        return frozenset().union(*(node.names for pair in self.bounds for node in pair))
+
+    @property
+    def highest_modes(self) -> list[int]:
+        """Along each axis, the number of the shortest wave that the cells can hold."""
+        return [
+            count // 2 if ring else count - 1 for count, ring in zip(self.shape, self.periodic, strict=True)
+        ]
+
+    def lowest_wavenumbers(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
+        """k of mode 1 along each axis: half a wave between walls, and a whole one around a periodic axis."""
+        sides = zip(self.extent(parameters, xp), self.periodic, strict=True)
+        return [(1 + ring) * np.pi / (high - low) for (low, high), ring in sides]
+
     def extent(self, parameters: Mapping[str, Any], xp: Any = np) -> list[tuple[Any, Any]]:
         return [(evaluate(low, parameters, xp), evaluate(high, parameters, xp)) for low, high in self.bounds]
 

@@ -13,7 +13,6 @@ from rdsim._equilibria.faces import (
 )
 from rdsim._equilibria.newton import DRIFTING, LOGARITHMIC, PER_CAPITA, UNLIMITED, Newton
 from rdsim._equilibria.roots import Roots, accept, distinct, regularity, separate, sharpen
-from rdsim._errors import warn
 from rdsim._model import AbstractModel, Parameters
 
 _VARIANTS = np.array(
@@ -135,7 +134,11 @@ def _explore(newton: Newton, faces: np.ndarray, signed: bool, effort: int) -> tu
 def search_equilibria(
     model: AbstractModel, parameters: Parameters, *, signed: bool = False, coexistence: bool = False
 ) -> Equilibria:
-    """`find_equilibria` with its doubts as data. `coexistence` is a quicker search, with no species absent."""
+    """All non-negative equilibria; with `signed`, negative ones too. Absent species are exactly zero.
+
+    A point where the kinetics are 0/0 counts if they tend to zero there. `coexistence` is a quicker search,
+    with no species absent.
+    """
     newton = Newton(model, parameters)
     faces, complete = (np.ones((1, newton.count), bool), True) if coexistence else candidate_faces(newton)
     with np.errstate(all="ignore"):
@@ -161,17 +164,3 @@ def describe_continuum(model: AbstractModel, found: Equilibria) -> str:
         "The kinetics have a continuum of equilibria, as with a conserved total or a species that does not "
         f"react; one of them is {describe_state(model, found.continuum[0])}."
     )
-
-
-def find_equilibria(model: AbstractModel, parameters: Parameters, *, signed: bool = False) -> np.ndarray:
-    """All isolated non-negative equilibria, [equilibrium, species]; with `signed`, negative ones too.
-
-    Those with most species present come first, and absent species are exactly zero. A point where the
-    kinetics are 0/0 counts if they tend to zero there. A continuum is reported by a warning.
-    """
-    found = search_equilibria(model, parameters, signed=signed)
-    if len(found.continuum):
-        warn(f"{describe_continuum(model, found)} Only isolated equilibria are listed.")
-    for doubt in found.doubts:
-        warn(f"{doubt} Some equilibria may be missing.")
-    return found.states

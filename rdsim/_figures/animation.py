@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rdsim._checks import number, whole_number
 from rdsim._errors import InputError
 from rdsim._figures.dispatch import build_scene
 from rdsim._figures.selection import select_members
@@ -42,8 +43,7 @@ def animate(
     of a sweep by its parameter values.
     """
     path = check_animation_target(output, overwrite)
-    if not (isinstance(every, int | np.integer) and every >= 1):
-        raise InputError(f"every: expected a whole number, 1 or more; found {every!r}.")
+    every, fps = whole_number("every", every, 1), None if fps is None else number("fps", fps)
     if fps is not None and not 0.1 <= fps <= _FASTEST:
         raise InputError(
             f"fps: expected 0.1 to {_FASTEST} frames a second; found {fps}. To go faster, use --every."

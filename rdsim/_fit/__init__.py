@@ -1,5 +1,5 @@
 """Estimates parameters from observations, by gradients through the simulation."""
 
-from rdsim._fit.api import Fit, fit
+from rdsim._fit.api import fit
 
-__all__ = ["Fit", "fit"]
+__all__ = ["fit"]

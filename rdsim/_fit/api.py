@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from rdsim._case import Case, CaseSource, load_case
+from rdsim._checks import whole_number
 from rdsim._domain import Grid
 from rdsim._errors import ComputationError, InputError, warn
 from rdsim._expression import normalise
@@ -42,6 +43,10 @@ class Fit:
     warnings: list[str]
     losses: list[list[float]] = field(repr=False)
     _shown: tuple[Case, Observations, np.ndarray] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `rdsim fit --json` prints, but with NaN and infinity where JSON has null."""
+        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
 
     def plot(self, output: str | os.PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """The loss, and the fit beside the data."""
@@ -116,8 +121,8 @@ def _prepare(case: Case, free: Sequence[str]) -> tuple[Case, list[str]]:
     if not names or len(set(names)) < len(names):
         raise InputError(f"--free: expected distinct parameter names, such as D1,mu; found {names}.")
     case = case.freed(names, "--free")
-    bounds = case.domain.bounds if isinstance(case.domain, Grid) else ()
-    for name in case.mask_parameters.union(*(node.names for pair in bounds for node in pair)) & set(names):
+    sizing = case.domain.bound_names if isinstance(case.domain, Grid) else frozenset()
+    for name in (case.mask_parameters | sizing) & set(names):
         raise InputError(
             f"--free: '{name}' shapes the domain, on which the observations' places depend. Fix it."
         )
@@ -141,9 +146,9 @@ def fit(
     number of starting points, and `steps` the most L-BFGS steps from each.
     """
     case, names = _prepare(load_case(case, overrides), free)
-    if starts < 1 or steps < 1:
-        raise InputError(f"--starts and --steps must be at least 1; found {starts} and {steps}.")
-    coordinates = Coordinates({name: case.parameters[name] for name in names}, bounds or {})
+    starts, steps = whole_number("--starts", starts, 1), whole_number("--steps", steps, 1)
+    limits = {normalise(name): ends for name, ends in (bounds or {}).items()}
+    coordinates = Coordinates({name: case.parameters[name] for name in names}, limits)
     observed = read_observations(data, case)
     if len(observed.value) <= len(names):
         raise InputError(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rdsim._case import Case, CaseSource, initial_state, load_case
+from rdsim._checks import number
 from rdsim._devices import devices
 from rdsim._errors import InputError, warn
 from rdsim._limit.pair import Pair, fields, squared_norm
@@ -37,13 +38,17 @@ class LimitStudy:
     solver_residual: list[float]
     reliable: bool
 
+    def to_dict(self) -> dict[str, Any]:
+        """What `rdsim limit --json` prints, but with NaN where JSON has null."""
+        return dict(vars(self))
+
     def plot(self, output: str | os.PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """Error and residual against ε, on logarithmic axes."""
         from rdsim._figures.canvas import new_figure, save_figure
         from rdsim._figures.limit import draw_orders
 
         figure, panels = new_figure(panel=(5.4, 4.2))
-        draw_orders(panels[0, 0], vars(self))
+        draw_orders(panels[0, 0], self.to_dict())
         return save_figure(figure, output, overwrite)
 
 
@@ -117,12 +122,14 @@ def limit(
     Every run is made twice, the second time more accurately. The looser tolerance is `rtol`; by default,
     ε/1000 or the case's own, whichever is smaller.
     """
-    values = [float(value) for value in eps]
-    if not values or len(set(values)) < len(values) or not all(0 < value < np.inf for value in values):
+    values = [
+        number("--eps", value) for value in (eps if np.iterable(eps) and not isinstance(eps, str) else [eps])
+    ]
+    if not values or len(set(values)) < len(values) or min(values) <= 0:
         raise InputError(
             f"--eps: expected distinct positive numbers, such as 1e-2,1e-3,1e-4; found {values}."
         )
-    if rtol is not None and not 0 < rtol < 1:
+    if rtol is not None and not 0 < number("--rtol", rtol) < 1:
         raise InputError(f"--rtol: expected a number between 0 and 1; found {rtol}.")
     pair = Pair(load_case(case, overrides))
     said: dict[str, str] = {}

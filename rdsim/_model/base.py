@@ -62,8 +62,9 @@ class AbstractModel(ABC):
         names = zip(self.species + self.coordinates, (*u, *x), strict=True)
         return Evaluator({**parameters, **dict(names), "t": t}, jnp)
 
-    def _uniform(self, u: Array, parameters: Parameters) -> tuple:
-        *x, t = (jnp.asarray(parameters.get(name, 0), u.dtype) for name in (*self.coordinates, "t"))
+    def uniform(self, u: Array | Sequence[Array], parameters: Parameters) -> tuple:
+        """The arguments of `terms`, with the coordinates and `t` read from `parameters`, or else zero."""
+        *x, t = (jnp.asarray(parameters.get(name, 0), u[0].dtype) for name in (*self.coordinates, "t"))
         return tuple(u), parameters, x, t
 
     def kinetics(self, u: Array, parameters: Parameters) -> Array:
@@ -72,20 +73,18 @@ class AbstractModel(ABC):
         This and the next two methods read the coordinates and `t` from `parameters`, or else take them as
         zero. `inputs` tells whether they matter.
         """
-        return stack(self.terms(*self._uniform(u, parameters)).reaction, u[0])
+        return stack(self.terms(*self.uniform(u, parameters)).reaction, u[0])
 
     def diffusion_matrix(self, u: Array, parameters: Parameters) -> Array:
         """∂φ/∂u + D, [species, species]: a mode k grows as J − k² times this, less i k·`drift_matrices`."""
-        columns = self.linearise(*self._uniform(u, parameters)).diffusion
+        columns = self.linearise(*self.uniform(u, parameters)).diffusion
         return jnp.stack([stack(column, u[0]) for column in columns], axis=1)
 
     def drift_matrices(self, u: Array, parameters: Parameters) -> Array:
         """∂b/∂u, [axis, species, species], with no axes if the model has no drift."""
 
         def drift(state: Array) -> Array:
-            drifts = [
-                transport.drift for transport in self.terms(*self._uniform(state, parameters)).transport
-            ]
+            drifts = [transport.drift for transport in self.terms(*self.uniform(state, parameters)).transport]
             axes = max(map(len, drifts))
             rows = [[b[axis] if axis < len(b) else None for b in drifts] for axis in range(axes)]
             return jnp.array([stack(row, u[0]) for row in rows], u.dtype).reshape(axes, len(u))

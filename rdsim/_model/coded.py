@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsim._errors import InputError
-from rdsim._expression import Node, check_name
+from rdsim._expression import Node, check_name, normalise
 from rdsim._model.base import AbstractModel, Parameters, Terms, Transport
 
 _ROLES = ("reaction", "potential", "diffusion", "drift")
@@ -38,9 +38,10 @@ class Model:
     drift: Callable[..., Any] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        if isinstance(self.species, str) or not 0 < len(set(self.species)) == len(self.species):
+        names = tuple(normalise(str(name)) for name in self.species)
+        if isinstance(self.species, str) or not 0 < len(set(names)) == len(names):
             raise InputError(f"Model: species must be a list of distinct names; found {self.species!r}.")
-        object.__setattr__(self, "species", tuple(self.species))
+        object.__setattr__(self, "species", names)
         for species in self.species:
             check_name("Model", species)
         if all(getattr(self, role) is None for role in _ROLES):

@@ -11,10 +11,9 @@ from jax import Array
 from rdsim._case import Case, CaseSource, initial_state, load_case
 from rdsim._case.initial import equilibrium_names, initial_fields, typical_parameters
 from rdsim._devices import devices
-from rdsim._equilibria import reference_equilibrium
+from rdsim._equilibria import follow_equilibrium, reference_equilibrium
 from rdsim._errors import InputError, nearest
 from rdsim._run import Integration, check_solver, make_plan, survey
-from rdsim._simulator.following import follow_equilibrium
 from rdsim._simulator.trajectory import Problem, trajectory
 
 _HEADROOM = 4  # over the steps of the trial run

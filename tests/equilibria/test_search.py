@@ -7,7 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rdsim
-from rdsim._equilibria import find_equilibria, reference_equilibrium, search_equilibria
+from rdsim._equilibria import reference_equilibrium, search_equilibria
+
+
+def find_equilibria(model, parameters, signed=False):
+    found = search_equilibria(model, parameters, signed=signed)
+    assert not found.doubts and not len(found.continuum)
+    return found.states
 
 
 def typed(parameters=None, **equations):
@@ -95,8 +101,8 @@ def test_negative_equilibria_only_on_request():
     ],
 )
 def test_a_continuum_is_said_and_not_listed(equations, isolated):
-    with pytest.warns(rdsim.RdsimWarning, match="continuum"):
-        assert len(find_equilibria(*typed(**equations))) == isolated
+    found = search_equilibria(*typed(**equations))
+    assert len(found.continuum) and len(found.states) == isolated and not found.doubts
     with pytest.raises(rdsim.InputError, match=r"continuum.*\[initial\]"):
         reference_equilibrium(*typed(**equations))
 

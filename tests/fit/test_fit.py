@@ -117,3 +117,14 @@ def test_bad_observations(tmp_path, rows, cause):
     (tmp_path / "data.csv").write_text(rows)
     with pytest.raises(rdsim.InputError, match=cause):
         sampling(PLANE, read_observations(tmp_path / "data.csv", PLANE))
+
+
+def test_bounds_are_spelled_like_the_free_parameters():
+    case = rdsim.Case(equations={"u": "-k₁*u"}, parameters={"k₁": 1}, initial={"u": 1})
+    with pytest.raises(rdsim.InputError, match=r"the start 1 is not within \[2, 3\]"):
+        rdsim.fit(case, logistic_data(0), ["k₁"], bounds={"k₁": (2, 3)})
+
+
+def test_counts_are_whole_numbers():
+    with pytest.raises(rdsim.InputError, match="--steps: expected a whole number"):
+        rdsim.fit(LOGISTIC, logistic_data(0), ["a"], steps=2.5)

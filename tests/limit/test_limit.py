@@ -58,3 +58,9 @@ def test_it_says_when_the_solver_is_too_coarse():
 def test_bad_pairs(change, cause):
     with pytest.raises(rdsim.InputError, match=cause):
         rdsim.limit(OWN, [0.1], overrides=change, on_manifold=True)
+
+
+@pytest.mark.parametrize("eps", ["1e-2,1e-3", [0.1, None], None, -0.1])
+def test_eps_must_be_positive_numbers(eps):
+    with pytest.raises(rdsim.InputError, match="--eps"):
+        rdsim.limit(OWN, eps)

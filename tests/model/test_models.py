@@ -97,3 +97,8 @@ def test_declared_names_shadow_built_in_ones():
     assert rate(case, [1.0, 5.0]).tolist() == [10, -1]
     with pytest.raises(rdsim.InputError, match="'x' is built in"):
         rdsim.Case(equations={"x": "-x"}, domain={"x": [0, 1]})
+
+
+def test_a_coded_species_is_spelled_like_a_typed_one():
+    model = rdsim.Model(["u₁"], reaction=lambda u, p: -u)
+    assert rdsim.Case(model=model, initial={"u₁": 1}).species == rdsim.Case(equations={"u₁": "-u₁"}).species

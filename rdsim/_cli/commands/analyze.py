@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from rdsim._cli.options import common, emit
+from rdsim._cli.options import common, emit, plot_options
 from rdsim._errors import InputError
 
 
@@ -24,9 +24,8 @@ def _place(options: tuple[str, ...]) -> dict[str, Any]:
 @click.option(
     "--at", multiple=True, metavar="NAME=VALUE", help="Freeze x, y, z or t; or, by species, choose a state."
 )
-@click.option("--plot", metavar="FILE", help="Draw the dispersion relation, as PNG, PDF or SVG.")
+@plot_options("the dispersion relation")
 @click.option("--compare", multiple=True, metavar="CASE", help="Another case for the same plot.")
-@click.option("--overwrite", is_flag=True, help="Replace an earlier plot.")
 @common
 def command(
     case: str,
@@ -47,16 +46,8 @@ def command(
         raise InputError("--compare: it adds a curve to a plot. Give --plot FILE too.")
     if critical and at:
         raise InputError("--critical: it follows the coexistence state of a uniform model. Leave out --at.")
-    if plot:
-        from rdsim._figures.canvas import FIGURE_SUFFIXES
-        from rdsim._files.output import check_output
-
-        check_output(plot, FIGURE_SUFFIXES, overwrite)
     ranges: dict[str, Any] = {name.strip(): None for name in critical if "=" not in name}
-    try:
-        ranges |= parse_ranges(option for option in critical if "=" in option)
-    except InputError as error:
-        raise InputError(str(error).replace("--vary", "--critical")) from None
+    ranges |= parse_ranges((option for option in critical if "=" in option), "--critical")
     loaded = load_case(case, overrides)
     analysis = _analysis.analyze(loaded, at=_place(at))
     thresholds = {name: _analysis.critical_value(loaded, name, within=span) for name, span in ranges.items()}

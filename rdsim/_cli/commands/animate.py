@@ -1,10 +1,9 @@
-from pathlib import Path
 from typing import Any
 
 import click
 
 from rdsim._cli.options import common, emit
-from rdsim._cli.results import refuse_overrides, result_options
+from rdsim._cli.results import output_name, result_options
 
 
 @click.command("animate")
@@ -19,7 +18,6 @@ def command(
     """Make a GIF or an MP4 of a run."""
     from rdsim._figures import animate
 
-    refuse_overrides(overrides)
-    output = output or f"{Path(result).stem}.gif"
+    output = output_name(result, output, ".gif", overrides)
     animate(result, output, progress=True, **options)
     emit(as_json, {"output": output}, f"Wrote {output}.")

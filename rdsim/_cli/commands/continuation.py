@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from rdsim._cli.options import common, emit
+from rdsim._cli.options import common, emit, plot_options
 
 
 @click.command("continue")
@@ -15,7 +15,7 @@ from rdsim._cli.options import common, emit
     help="A parameter and its range; once or twice.",
 )
 @click.option("-o", "--output", metavar="OUT.zarr", help="Store the branches.")
-@click.option("--plot", metavar="FILE", help="Draw the diagram as PNG, PDF or SVG.")
+@plot_options("the diagram")
 @click.option("--cycles/--no-cycles", default=True, help="Follow cycles and loops.  [default: on]")
 @click.option(
     "--patterns",
@@ -31,21 +31,14 @@ from rdsim._cli.options import common, emit
 )
 @click.option("--steps", type=int, metavar="N", help="Take at most N steps each way along a branch.")
 @click.option("--start", metavar="RUN.zarr", help="Follow the steady state near a run's last frame.")
-@click.option("--overwrite", is_flag=True, help="Replace earlier outputs.")
 @common
 def command(case: str, vary: tuple[str, ...], plot: str | None, as_json: bool, **options: Any) -> None:
     """Follow equilibria, cycles and patterns, and locate their bifurcations."""
     from rdsim._continuation import continuation
     from rdsim._vary import parse_ranges
 
-    ranges = parse_ranges(vary)
-    if plot:
-        from rdsim._figures.canvas import FIGURE_SUFFIXES
-        from rdsim._files.output import check_output
-
-        check_output(plot, FIGURE_SUFFIXES, options["overwrite"])
-    diagram = continuation(case, ranges, progress=True, **options)
+    diagram = continuation(case, parse_ranges(vary), progress=True, **options)
     if plot:
         diagram.plot(plot, overwrite=options["overwrite"])
     written = " and ".join(filter(None, (options["output"], plot)))
-    emit(as_json, diagram.to_dict(), f"{diagram!r}{f'{chr(10)}Wrote {written}.' if written else ''}")
+    emit(as_json, diagram.to_dict(), repr(diagram) + f"\nWrote {written}." * bool(written))

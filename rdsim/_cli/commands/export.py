@@ -1,10 +1,9 @@
-from pathlib import Path
 from typing import Any
 
 import click
 
 from rdsim._cli.options import common, emit
-from rdsim._cli.results import refuse_overrides, result_options
+from rdsim._cli.results import output_name, result_options
 
 
 @click.command("export")
@@ -18,8 +17,7 @@ def command(
     """Write a result as NetCDF, CSV or VTK."""
     from rdsim._export import export
 
-    refuse_overrides(overrides)
-    output = output or f"{Path(result).stem}.nc"
+    output = output_name(result, output, ".nc", overrides)
     single = export(result, output, **options).suffix.lower() in (".vtk", ".vti") and options["time"] is None
     note = " It holds the last frame; a name that ends in .pvd gives them all." * single
     emit(as_json, {"output": output}, f"Wrote {output}.{note}")

@@ -19,7 +19,7 @@ from rdsim._cli.options import common, emit, plot_options
     "--starts", default=1, show_default=True, help="Starting points; the first is the case's values."
 )
 @click.option("--steps", default=100, show_default=True, help="The most L-BFGS steps from each start.")
-@plot_options
+@plot_options("the fit beside the data")
 @common
 def command(
     case: str,
@@ -55,8 +55,4 @@ def command(
         for name, value in found.parameters.items()
     ]
     lines.append(f"Root-mean-square relative residual: {found.loss**0.5:.3g}")
-    emit(
-        as_json,
-        {key: value for key, value in vars(found).items() if not key.startswith("_")},
-        "\n".join(lines),
-    )
+    emit(as_json, found.to_dict(), "\n".join(lines))

@@ -10,7 +10,7 @@ from rdsim._cli.options import common, emit, plot_options
 @click.option("--eps", default="1e-2,1e-3,1e-4", show_default=True, help="The values of the small parameter.")
 @click.option("--on-manifold", is_flag=True, help="First project the initial state onto the slow manifold.")
 @click.option("--rtol", type=float, help="The solver's tolerance.  [default: ε/1000]")
-@plot_options
+@plot_options("the orders")
 @common
 def command(
     case: str,
@@ -35,4 +35,4 @@ def command(
     for row in zip(study.eps, study.error, study.residual, study.solver_error, strict=True):
         lines.append("".join(f"{value:14.3e}" for value in row))
     lines.append(f"{'order':>14}{study.error_order:14.3f}{study.residual_order:14.3f}")
-    emit(as_json, vars(study), "\n".join(lines))
+    emit(as_json, study.to_dict(), "\n".join(lines))

@@ -1,10 +1,9 @@
-from pathlib import Path
 from typing import Any
 
 import click
 
 from rdsim._cli.options import common, emit
-from rdsim._cli.results import refuse_overrides, result_options
+from rdsim._cli.results import output_name, result_options
 
 
 @click.command("plot")
@@ -18,7 +17,6 @@ def command(
     """Draw a run, a sweep, a stability map or branches."""
     from rdsim._figures import plot
 
-    refuse_overrides(overrides)
-    output = output or f"{Path(result).stem}.png"
+    output = output_name(result, output, ".png", overrides)
     plot(result, output, **options)
     emit(as_json, {"output": output}, f"Wrote {output}.")

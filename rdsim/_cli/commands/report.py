@@ -1,10 +1,9 @@
-from pathlib import Path
 from typing import Any
 
 import click
 
 from rdsim._cli.options import common, emit
-from rdsim._cli.results import refuse_overrides, result_options
+from rdsim._cli.results import output_name, result_options
 
 
 @click.command("report")
@@ -16,7 +15,6 @@ def command(
     """Make one web page of a result, which works offline."""
     from rdsim._report import report
 
-    refuse_overrides(overrides)
-    output = output or f"{Path(result).stem}.html"
+    output = output_name(result, output, ".html", overrides)
     report(result, output, **options)
     emit(as_json, {"output": output}, f"Wrote {output}.")
