@@ -57,12 +57,14 @@ class Recurrence(NamedTuple):
         z_next = a·z + b·z_before + c·rate(u + σ·z, t) + d·f
 
     `rows` holds (t, σ, a, b, c, d) for each of `length` evaluations. The last row only evaluates the rate
-    at the new state: it is (t + h, 1, 0, 0, 1, 0). The step's error estimate is 0.4 h (f + f_new) − 0.8 z.
+    at the new state: it is (t + h, 1, 0, 0, 1, 0). The step's error estimate is the weighted defect of the
+    trapezoidal rule, h (f + f_new)/2 − z.
     """
 
     rows: Array
     length: Array
     step: Array
+    estimate_weight: float
 
 
 def _in_pairs(count: Any, advance: Callable[[Array, Any], Any], start: Any) -> Any:
@@ -109,7 +111,7 @@ class Stages(ABC):
     def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
         z = self.last_stages(u, f, recurrence)[0]
         new_rate = self.rate(u + z, recurrence.rows[recurrence.length - 1, 0])
-        estimate = 0.4 * recurrence.step.astype(u.dtype) * (f + new_rate) - 0.8 * z
+        estimate = recurrence.estimate_weight * (0.5 * recurrence.step.astype(u.dtype) * (f + new_rate) - z)
         return gauge.settle((u, f), (u + z, new_rate), estimate)
 
 

@@ -18,7 +18,7 @@ from rdsim._operator.build import dense_axes
 from rdsim._stepper import METHODS, Settings
 
 _SAMPLES = 256
-_COPIES = {"auto": 8, "euler": 6, "rkc": 8, "rk4": 12, "rk45": 14, "imex": 20, "stiff": 28}  # of the state
+_COPIES = {"auto": 8, "euler": 6, "rkc": 8, "rkc3": 8, "rk4": 12, "rk45": 14, "imex": 20, "stiff": 28}  # of the state
 
 
 class Plan(NamedTuple):
@@ -146,10 +146,10 @@ def make_plan(case: Case, found: Survey, device: Any, report: Callable[[str], No
         elif found.skew:
             method, alternatives = "rk45", ["rk45"]
         else:
-            method, alternatives = (
-                "rkc" if on_grid and any(case.model.transported) else "rk45",
-                ["rkc", "rk45"],
-            )
+            # Stages of rkc3 overshoot on rough states, which only error control would catch.
+            stabilised = "rkc3" if solver.dt is None else "rkc"
+            method = stabilised if on_grid and any(case.model.transported) else "rk45"
+            alternatives = [stabilised, "rk45"]
         alternatives += ["stiff"] * (not solver.dealias)
     return Plan(
         method,

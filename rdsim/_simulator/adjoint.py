@@ -11,8 +11,8 @@ from jax import Array, lax
 from rdsim._operator import System
 from rdsim._stepper import METHODS
 from rdsim._stepper.base import Step
-from rdsim._stepper.chebyshev import recurrence
-from rdsim_kernels.stages import Gauge
+from rdsim._stepper.stabilised import Stabilised
+from rdsim_kernels.stages import Gauge, Recurrence
 
 Bind = Callable[[Any], System]
 """From the parameters that are differentiated to a system on the XLA back end."""
@@ -27,15 +27,14 @@ def repeat_step(method: str, system: System, u: Array, step: Step) -> Array:
     return settled.u * jnp.where(jnp.isnan(settled.error), jnp.nan, 1).astype(u.dtype)
 
 
-def _pull_chebyshev(bind: Bind, parameters: Any, u: Array, step: Step, cotangent: Array) -> tuple[Any, Array]:
+def _pull_recurrence(bind: Bind, parameters: Any, u: Array, t: Array, stages: Recurrence, cotangent: Array) -> tuple[Any, Array]:
     """No stage is stored. Like leapfrog, the three-term recurrence runs backwards about as stably as
     forwards, and the rate that this needs falls out of the pull-back anyway."""
-    stages = recurrence(u, step)
 
     def rate(t: Array, parameters: Any, state: Array) -> Array:
         return bind(parameters).rate(state, t)
 
-    f, pull_first = jax.vjp(partial(rate, step.t), parameters, u)
+    f, pull_first = jax.vjp(partial(rate, t), parameters, u)
 
     def retreat(done: Array, carry: tuple) -> tuple:
         (z_next, z), (bar_next, bar_z), (bar_parameters, bar_u, bar_f) = carry
@@ -57,8 +56,8 @@ def pull_step(
     method: str, bind: Bind, parameters: Any, u: Array, step: Step, cotangent: Array
 ) -> tuple[Any, Array]:
     """The cotangents of the parameters and of `u`, from that of the state after the step."""
-    if method == "rkc":
-        return _pull_chebyshev(bind, parameters, u, step, cotangent)
+    if isinstance(stepper := METHODS[method], Stabilised):
+        return _pull_recurrence(bind, parameters, u, step.t, stepper.recurrence(u, step), cotangent)
     return jax.vjp(lambda parameters, u: repeat_step(method, bind(parameters), u, step), parameters, u)[1](
         cotangent
     )

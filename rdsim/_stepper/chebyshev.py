@@ -1,23 +1,15 @@
 """The second-order Runge–Kutta–Chebyshev method: s stages are stable up to h·radius = 0.65 s²."""
 
-from typing import Any
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from rdsim._operator import System
-from rdsim._stepper.base import Step, Stepper
-from rdsim_kernels.stages import Gauge, Recurrence, Settled
+from rdsim._stepper.base import Step
+from rdsim._stepper.stabilised import Stabilised, close, most_stages
+from rdsim_kernels.stages import Recurrence
 
 _DAMPING = 2 / 13
 _STAGES_SQUARED = 1.54  # per unit of h·radius
 _TERMS = 8
-
-
-def most_stages(u: Array) -> int:
-    """Enough to cross the domain in a step. Round-off grows with the square of the stage count."""
-    return int(np.clip(max(u.shape[1:], default=0), 64, 1024 if u.dtype == jnp.float64 else 64))
 
 
 def _chebyshev(degree: Array, offset: Array, derivative: int) -> Array:
@@ -31,42 +23,29 @@ def _chebyshev(degree: Array, offset: Array, derivative: int) -> Array:
     return value
 
 
-def recurrence(u: Array, step: Step) -> Recurrence:
-    """The method's coefficients for the fewest stages that are stable."""
-    h, most = step.length, most_stages(u)
-    s = jnp.clip(1 + jnp.floor(jnp.sqrt(1 + _STAGES_SQUARED * h * step.radius)), 2, most)
-    offset = _DAMPING / s**2
-    j = jnp.minimum(jnp.arange(most + 2, dtype=h.dtype), s)
-    value, slope, bend = (_chebyshev(jnp.maximum(j, 2), offset, derivative) for derivative in range(3))
-    b = bend / slope**2
-    w0, w1 = 1 + offset, slope[-1] / bend[-1]
-    first = b[1] * w1 * h  # the first stage is u + first·f
-    a = 1 - b * jnp.where(j == 1, w0, value)
-    times = jnp.where(j == 1, first, h * w1 * bend / slope)
-
-    # Row r evaluates the rate at stage r + 1 and forms stage r + 2.
-    row, ratio = j[:-2], b[2:] / b[1:-1]
-    sigma = jnp.where(row == 0, first, 1)
-    before = -b[2:] / b[:-2] * jnp.where(row == 0, 0, jnp.where(row == 1, first, 1))
-    weight = 2 * ratio * w1 * h
-    columns = [step.t + times[1:-1], sigma, 2 * ratio * w0 * sigma, before, weight, -a[1:-1] * weight]
-    last: list[Any] = [step.t + h, 1, 0, 0, 1, 0]
-    rows = jnp.stack([jnp.where(row >= s - 1, *pair) for pair in zip(last, columns, strict=True)], axis=1)
-    return Recurrence(rows.astype(u.dtype), s.astype(jnp.int32), h)
-
-
-class Chebyshev(Stepper):
+class Chebyshev(Stabilised):
     name = "rkc"
     order = 2
-    estimate_order = 3
 
-    def attempt(
-        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
-    ) -> tuple[Settled, Any]:
-        stages = recurrence(u, step)
-        return system.kernel.recur(u, f, stages, gauge), stages.length
+    def reach(self, stages: int) -> float:
+        return (stages**2 - 2) / _STAGES_SQUARED
 
-    def longest(self, u: Array, radius: Array, drift: Array) -> Array:
-        """More stages reach further along the real axis only, which is no help against strong drift."""
-        real = (most_stages(u) ** 2 - 2) / (_STAGES_SQUARED * radius)
-        return jnp.where(drift > radius / 3, jnp.minimum(real, 0.5 / drift), real)
+    def recurrence(self, u: Array, step: Step) -> Recurrence:
+        h, most = step.length, most_stages(u)
+        s = jnp.clip(1 + jnp.floor(jnp.sqrt(1 + _STAGES_SQUARED * h * step.radius)), 2, most)
+        offset = _DAMPING / s**2
+        j = jnp.minimum(jnp.arange(most + 2, dtype=h.dtype), s)
+        value, slope, bend = (_chebyshev(jnp.maximum(j, 2), offset, derivative) for derivative in range(3))
+        b = bend / slope**2
+        w0, w1 = 1 + offset, slope[-1] / bend[-1]
+        first = b[1] * w1 * h  # the first stage is u + first·f
+        a = 1 - b * jnp.where(j == 1, w0, value)
+        times = jnp.where(j == 1, first, h * w1 * bend / slope)
+
+        # Row r evaluates the rate at stage r + 1 and forms stage r + 2.
+        row, ratio = j[:-2], b[2:] / b[1:-1]
+        sigma = jnp.where(row == 0, first, 1)
+        before = -b[2:] / b[:-2] * jnp.where(row == 0, 0, jnp.where(row == 1, first, 1))
+        weight = 2 * ratio * w1 * h
+        columns = [step.t + times[1:-1], sigma, 2 * ratio * w0 * sigma, before, weight, -a[1:-1] * weight]
+        return close(columns, s, step, u.dtype, estimate_weight=0.8)

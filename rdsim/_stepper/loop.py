@@ -13,6 +13,7 @@ from jax import Array, lax
 from rdsim._operator import Scales, System
 from rdsim._stepper.base import Step
 from rdsim._stepper.methods import METHODS, better_method
+from rdsim._stepper.stabilised import Stabilised
 from rdsim_kernels.stages import Gauge
 
 _STATIC = {"static": True}
@@ -89,7 +90,7 @@ def _refresh(system: System, settings: Settings, u: Array, control: Control) -> 
     life = jnp.where(
         steady, jnp.clip(2 * control.scales_life, 1, _OLDEST_SCALES), jnp.ceil(control.scales_life / 2)
     )
-    if settings.dt is not None and settings.method == "rkc":
+    if settings.dt is not None and isinstance(METHODS[settings.method], Stabilised):
         life = jnp.ones_like(life)  # No error control would catch a stale bound.
     life = jnp.maximum(life, 1)
     return _floats(

@@ -10,9 +10,11 @@ from rdsim._stepper.base import Stepper
 from rdsim._stepper.chebyshev import Chebyshev
 from rdsim._stepper.explicit import DORMAND_PRINCE, RK4, Euler
 from rdsim._stepper.rosenbrock import Imex, Stiff
+from rdsim._stepper.third_order import ThirdOrder
 
+# Checkpoints name a method by its place here, so new ones go last.
 METHODS: dict[str, Stepper] = {
-    stepper.name: stepper for stepper in (Chebyshev(), DORMAND_PRINCE, Stiff(), Imex(), Euler(), RK4)
+    stepper.name: stepper for stepper in (Chebyshev(), DORMAND_PRINCE, Stiff(), Imex(), Euler(), RK4, ThirdOrder())
 }
 
 
@@ -23,14 +25,14 @@ def better_method(
     fast_reactions = scales.reaction > 10 * (scales.diffusion + scales.drift)
     worth_compiling = scales.total * interval > 100
     reasons = {}
-    if method == "rkc":
+    if method in ("rkc", "rkc3"):
         # Drift beyond a cell Péclet number of 2 leaves the real axis; short steps want a higher order.
-        reasons["rk45"] = (scales.drift > scales.diffusion / 2) | (h * scales.total < 0.5)
+        reasons["rk45"] = (scales.drift > scales.diffusion / 2) | (h * scales.total < (0.5 if method == "rkc" else 1))
         out_of_stages = (h > 0.9 * longest) & (interval > 1e4 * h) & ~reasons["rk45"]
         reasons["stiff"] = fast_reactions & (h * scales.reaction > 300) | out_of_stages
     elif method == "rk45":
         unstable = (h * scales.total > 2.5) & worth_compiling
-        reasons["rkc"] = unstable & (scales.drift < scales.diffusion / 4)
+        reasons["rkc"] = reasons["rkc3"] = unstable & (scales.drift < scales.diffusion / 4)
         reasons["stiff"] = unstable & fast_reactions
     elif method == "imex":
         reasons["stiff"] = (h * scales.reaction > 1) & (scales.reaction * interval > 100)

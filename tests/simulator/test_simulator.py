@@ -16,7 +16,7 @@ CASE = rdsim.Case(
 )
 FIXED = [
     *(
-        {"method": name, "dt": 0.1 if name in ("rkc", "stiff") else 0.02}
+        {"method": name, "dt": 0.1 if name in ("rkc", "rkc3", "stiff") else 0.02}
         for name in METHODS
         if name != "imex"
     ),

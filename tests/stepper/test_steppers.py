@@ -10,7 +10,6 @@ from rdsim._operator import build_operator
 from rdsim._simulator.adjoint import repeat_step
 from rdsim._stepper import METHODS
 from rdsim._stepper.base import Step
-from rdsim._stepper.chebyshev import recurrence
 from rdsim_kernels.stages import RateStages
 from tests.support import last, orders
 
@@ -39,7 +38,7 @@ def manufactured(dimension, method):
     return system, exact
 
 
-@pytest.mark.parametrize(("method", "dimension"), [*((name, 1) for name in METHODS), ("rkc", 2), ("rkc", 3)])
+@pytest.mark.parametrize(("method", "dimension"), [*((name, 1) for name in METHODS), ("rkc", 2), ("rkc3", 3)])
 def test_every_stepper_has_its_declared_order(x64, method, dimension):
     system, exact = manufactured(dimension, method)
 
@@ -47,7 +46,7 @@ def test_every_stepper_has_its_declared_order(x64, method, dimension):
     def error(count):
         h = 1 / count
 
-        def step(i, u):  # The radius keeps rkc at nine stages.
+        def step(i, u):  # The radius fixes the stage count.
             return repeat_step(method, system, u, Step(i * h, h, 50 / h))
 
         return jnp.abs(jax.lax.fori_loop(0, count, step, exact(0.0)) - exact(1.0)).max()
@@ -58,9 +57,29 @@ def test_every_stepper_has_its_declared_order(x64, method, dimension):
 @pytest.mark.parametrize("reach", [0.1, 5, 300, 2600])
 def test_chebyshev_stages_are_stable_over_their_whole_reach(x64, reach):
     z = -np.linspace(0, reach, 5000)[None]
-    stages = recurrence(jnp.ones((1, 64)), Step(jnp.array(0.0), jnp.array(1.0), jnp.array(reach)))
+    stages = METHODS["rkc"].recurrence(jnp.ones((1, 64)), Step(jnp.array(0.0), jnp.array(1.0), jnp.array(reach)))
     growth = 1 + RateStages(lambda u, t: z * u).last_stages(jnp.ones_like(z), z, stages)[0]
     assert np.abs(growth).max() <= 1 and stages.length <= 2 + np.sqrt(reach / 0.65)
+
+
+@pytest.mark.parametrize("counts", [range(4, 65), [65, 128, 301, 1024]])
+def test_every_third_order_stage_count_is_stable_and_meets_the_order_conditions(x64, counts):
+    stepper, like = METHODS["rkc3"], jnp.ones((1, counts[-1]))
+
+    @jax.jit
+    def one_step(reach):
+        stages = stepper.recurrence(like, Step(jnp.array(0.0), jnp.array(1.0), reach))
+        z = -reach * np.sin(np.linspace(0, np.pi / 2, 16 * counts[-1])) ** 2
+        growth = 1 + RateStages(lambda u, t: z * u).last_stages(jnp.ones_like(z), z, stages)[0]
+        # Each rate is one rooted tree: t, t²/2, t³/6 and t³/3.
+        trees = RateStages(lambda u, t: jnp.array([1, u[0], u[1], u[0] ** 2, t**2]))
+        return stages, z, growth, trees.last_stages(jnp.zeros(5), jnp.eye(5)[0], stages)[0]
+
+    for count in counts:
+        stages, z, growth, trees = jax.tree.map(np.asarray, one_step(stepper.reach(count) * (1 - 1e-9)))
+        assert stages.length == count and 0 < stages.rows[:, 0].min() < stages.rows[:, 0].max() <= 1
+        assert np.abs(growth).max() <= 1 and np.abs(growth[z < -2]).max() < 0.77
+        np.testing.assert_allclose(trees, [1, 1 / 2, 1 / 6, 1 / 3, 1 / 3], rtol=1e-10)
 
 
 FAST = {"model": "searching-handling", "domain": {"cells": 16}, "time": {"end": 1, "frames": 2}}

@@ -109,7 +109,7 @@ class NativeKernel(Stages):
     def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
         state = self._array(*u.shape)
         results = self._array(self._library.workspace_size(self._threads, 2)), state, state, self._array()
-        measure = (gauge.rtol, recurrence.step, gauge.atol, gauge.positive, gauge.size, gauge.threshold)
+        measure = (gauge.rtol, recurrence.step, gauge.atol, gauge.positive, gauge.size, gauge.threshold, recurrence.estimate_weight)
         arguments = (
             self._plan(recurrence.length, 4),
             recurrence.rows,

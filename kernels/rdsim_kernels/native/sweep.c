@@ -125,7 +125,7 @@ INLINE void add_faces(const Context *x, int axis, const real *plane, const real 
 }
 
 static __attribute__((noinline)) void measure_plane(const Context *x, long i) {
-  const real rtol = x->p.gauge[0], step = x->p.gauge[1];
+  const real rtol = x->p.gauge[0], step = x->p.gauge[1], weight = x->p.gauge[4 + 2 * COMPONENTS];
   real squares = 0, worst = 0;
   for (long n = 0; n < COMPONENTS; n++) {
     const long at = i * N1 * N2;
@@ -135,7 +135,7 @@ static __attribute__((noinline)) void measure_plane(const Context *x, long i) {
 #pragma omp simd reduction(+ : squares) reduction(max : worst)
     for (long k = 0; k < N1 * N2; k++) {
       const real u = base[k] + z[k], unit = 1 / (atol + rtol * MATH(fabs)(u));
-      const real error = MATH(fabs)((real)0.4 * step * (rate[k] + new_rate[k]) - (real)0.8 * z[k]);
+      const real error = weight * MATH(fabs)((real)0.5 * step * (rate[k] + new_rate[k]) - z[k]);
       const real undershoot = positive * unit * (error < -u ? error : -u);
       squares += (error * unit) * (error * unit) + (u - u); /* u - u is NaN once u overflows */
       worst = undershoot > worst ? undershoot : worst;
