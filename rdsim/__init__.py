@@ -28,7 +28,7 @@ _HOMES = {
     "models": "_catalogue",
     "open_result": "_store",
     "plot": "_figures",
-    "plot_dispersion": "_analysis",
+    "plot_dispersion": "_figures.dispersion",
     "report": "_report",
     "run": "_run",
     "simulator": "_simulator",
@@ -44,7 +44,6 @@ if TYPE_CHECKING:
     from rdsim._analysis import design as design
     from rdsim._analysis import find_turing as find_turing
     from rdsim._analysis import linear_sweep as linear_sweep
-    from rdsim._analysis import plot_dispersion as plot_dispersion
     from rdsim._case import Case as Case
     from rdsim._case import load_case as load_case
     from rdsim._catalogue import models as models
@@ -52,6 +51,7 @@ if TYPE_CHECKING:
     from rdsim._export import export as export
     from rdsim._figures import animate as animate
     from rdsim._figures import plot as plot
+    from rdsim._figures.dispersion import plot_dispersion as plot_dispersion
     from rdsim._fit import fit as fit
     from rdsim._limit import limit as limit
     from rdsim._model import Model as Model

@@ -7,9 +7,12 @@ from typing import Any
 
 
 def html_table(rows: Sequence[Sequence[Any]], header: bool = True) -> str:
+    """A table with no header holds sentences, which read better from the left."""
+    style = "" if header else " style='text-align:left'"
+
     def row(cells: Sequence[Any], tag: str) -> str:
         texts = (html.escape(str(cell)) for cell in cells)
-        return "<tr>" + "".join(f"<{tag} style='text-align:left'>{text}</{tag}>" for text in texts) + "</tr>"
+        return "<tr>" + "".join(f"<{tag}{style}>{text}</{tag}>" for text in texts) + "</tr>"
 
     body = "".join(row(cells, "th" if header and not i else "td") for i, cells in enumerate(rows))
     return f"<table>{body}</table>"

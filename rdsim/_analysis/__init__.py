@@ -4,7 +4,6 @@ from rdsim._analysis.analysis import analyze
 from rdsim._analysis.critical import critical_value
 from rdsim._analysis.inverse import design
 from rdsim._analysis.maps import linear_sweep
-from rdsim._analysis.plots import plot_dispersion
 from rdsim._analysis.turing_search import find_turing
 
-__all__ = ["analyze", "critical_value", "design", "find_turing", "linear_sweep", "plot_dispersion"]
+__all__ = ["analyze", "critical_value", "design", "find_turing", "linear_sweep"]

@@ -13,10 +13,12 @@ import numpy as np
 
 from rdsim import _catalogue
 from rdsim._case import document as documents
-from rdsim._case import habitat
 from rdsim._case.declarations import declare, warn_of_unused
+from rdsim._case.grid import build_grid, check_extent, evaluate_mask, grid_axes, read_mask
+from rdsim._case.network import build_network
 from rdsim._case.schema import GridSection, Limit, NetworkSection, Solver, Time, convert
 from rdsim._case.values import fill_outside, formula, is_data, read_data
+from rdsim._case.walls import build_walls
 from rdsim._domain import Domain, Grid, Point
 from rdsim._errors import InputError, nearest
 from rdsim._expression import Node, evaluate
@@ -27,7 +29,8 @@ class Case:
 
     `model` is a catalogue name or an `rdsim.Model`. Arrays may stand wherever a file may.
 
-    The public attributes are `species`, `parameters`, `times` and `document`.
+    The public members are `species`, `parameters`, `times`, `document`, `changed` and `to_toml`. The others
+    serve the solvers, and may change in any release.
     """
 
     def __init__(self, **document: Any) -> None:
@@ -37,7 +40,7 @@ class Case:
         self._given, self._overrides = given, overrides
         document = self._document = documents.resolve(given, overrides)
         section = convert("domain", document["domain"], GridSection) if document.get("domain") else None
-        coordinates = habitat.grid_axes(section) if section else ("patch",) * bool(document.get("network"))
+        coordinates = grid_axes(section) if section else ("patch",) * bool(document.get("network"))
         declared = declare(document, coordinates)
         self.species, self.parameters = declared.species, declared.scalars
         self.model, self.scope, self.derived = declared.model, declared.scope, declared.derived
@@ -46,20 +49,20 @@ class Case:
         self.domain: Domain = Point()
         self._mask_source: Node | np.ndarray | None = None
         if section:
-            self.domain = habitat.build_grid(section, self.scope, self.parameters)
+            self.domain = build_grid(section, self.scope, self.parameters)
             document["domain"] = {**document["domain"], "cells": list(self.domain.shape)}
             if section.mask is not None:
-                self._mask_source = habitat.read_mask(section.mask, self.domain, self.scope, self.parameters)
+                self._mask_source = read_mask(section.mask, self.domain, self.scope, self.parameters)
         elif coordinates:
             network = convert("network", document["network"], NetworkSection)
-            self.domain = habitat.build_network(network, self.species)
+            self.domain = build_network(network, self.species)
         self._raw_maps = {
             name: read_data(f"parameters.{name}", document["parameters"][name], self.domain)
             for name in declared.maps
         }
         self._apply_parameters()
         names = [*self.parameters, *self.maps]
-        self.walls = habitat.build_walls(document["boundary"], self.domain, self.model, self.scope, names)
+        self.walls = build_walls(document["boundary"], self.domain, self.model, self.scope, names)
         self._read_initial(names)
         self._read_settings()
         if not quiet:
@@ -69,9 +72,9 @@ class Case:
         """Everything on the host that follows the parameters' values."""
         self.mask: np.ndarray | None = None
         if isinstance(self.domain, Grid):
-            habitat.check_extent(self.domain, self.parameters)
+            check_extent(self.domain, self.parameters)
             if self._mask_source is not None:
-                self.mask = habitat.evaluate_mask(self._mask_source, self.domain, self.parameters)
+                self.mask = evaluate_mask(self._mask_source, self.domain, self.parameters)
         self.maps = {
             name: fill_outside(f"parameters.{name}", array, self.mask)
             for name, array in self._raw_maps.items()

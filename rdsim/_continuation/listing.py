@@ -117,6 +117,7 @@ def point_cells(point: dict[str, Any]) -> tuple[str, str, str]:
     """The kind, the parameters and the remarks, for a table."""
     remarks = [f"mode {point['mode']}"] if "mode" in point else []
     remarks += [f"on pattern branch {point['branch']}"] if point["on"] == "pattern" else []
+    remarks += ["single cells"] if "single_cells" in point else []
     remarks += [point["criticality"]] if "criticality" in point else []
     remarks += [
         f"{name} {point[name]:.6g}"

@@ -12,6 +12,7 @@ from rdsim._continuation.records import Row
 from rdsim._continuation.setting import Setting
 from rdsim._continuation.sparse_field import SparseField
 from rdsim._continuation.steady import Steady
+from rdsim._domain import Grid
 
 UNIFORM = "the uniform state"
 JOINED = "joined another branch"
@@ -138,12 +139,36 @@ class Patterns(Steady):
         retraces = before @ after < -0.95 * norm(before) * norm(after) and before[-1] * after[-1] < 0
         return JOINED if retraces and self.ends_when_uniform else ""
 
+    def _is_of_single_cells(self, x: np.ndarray) -> bool:
+        """Whether an eigenvalue on the imaginary axis belongs to unknowns that feel no neighbouring cell."""
+        entries, cells = self._first(x)[1], len(self.field.cells)
+        (row, cell), (column, other) = (
+            np.divmod(index, cells) for index in (self.field.rows, self.field.columns)
+        )
+        own, count = cell == other, len(self.setting.sizes)
+        blocks, links = np.zeros((cells, count, count)), np.zeros((cells, count))
+        blocks[cell[own], row[own], column[own]] = entries[own]
+        np.add.at(links, (cell[~own], row[~own]), np.abs(entries[~own]))
+        alone = links < 1e-8 * np.abs(blocks).max(axis=(0, 2))[None]
+        blocks = np.where(alone[:, :, None] & alone[:, None], blocks, 0)
+        size = np.abs(blocks).max()
+        if not 0 < size < np.inf:
+            return False
+        values = np.linalg.eigvals(blocks - size * ~alone[:, None] * np.eye(count)[None])
+        return bool(np.abs(values.real).min() < 1e-6 * size)
+
     def describe(self, crossing: Crossing, unstable: int) -> Iterator[Row]:
         details: dict = {"multiplicity": crossing.multiplicity} if crossing.multiplicity > 1 else {}
         if crossing.kind == "hopf":
             details["frequency"] = crossing.frequency
         if not crossing.sample.exact and crossing.kind != "branch":
             details["approximate"] = True
+        if isinstance(self.setting.case.domain, Grid) and self._is_of_single_cells(crossing.sample.x):
+            details["single_cells"] = True
+            self.setting.doubt(
+                "Where a species does not diffuse, each cell changes its stability by itself. The number and the "
+                "places of the points marked 'single cells' can depend on the grid: compare with other domain.cells."
+            )
         row = self.setting.row(crossing.sample.x, unstable=unstable, kind=crossing.kind, details=details)
         if crossing.kind == "branch" and crossing.change:
             self.junctions.append((crossing.sample, crossing.multiplicity, row))

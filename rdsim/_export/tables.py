@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rdsim._export.blocks import blocks
-from rdsim._figures.series import choose_species
+from rdsim._results.series import choose_species
 
 if TYPE_CHECKING:
     import xarray as xr

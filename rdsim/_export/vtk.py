@@ -11,8 +11,8 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from rdsim._errors import InputError
-from rdsim._figures.series import Series
 from rdsim._files.output import writing
+from rdsim._results.series import Series
 
 
 class _Box(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 from rdsim._checks import number, whole_number
 from rdsim._errors import InputError
 from rdsim._figures.dispatch import build_scene
-from rdsim._figures.selection import select_members
-from rdsim._figures.series import Series
 from rdsim._files.output import check_output, writing
 from rdsim._progress import progress_bar
+from rdsim._results.selection import select_members
+from rdsim._results.series import Series
 from rdsim._store import open_result
 
 if TYPE_CHECKING:

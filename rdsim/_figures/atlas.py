@@ -12,9 +12,9 @@ from matplotlib.patches import Patch, Rectangle
 from rdsim._errors import ComputationError, InputError, collect_warnings
 from rdsim._figures.canvas import NotebookFigure, literal
 from rdsim._figures.scene import LINE
-from rdsim._figures.series import Series, choose_species, spread, swept_dims
-from rdsim._figures.stored import chosen_values, stored_case
 from rdsim._figures.thumbnails import OUTCOME_COLOURS, shown_in_thumbnail, thumbnails
+from rdsim._results.series import Series, choose_species, spread, swept_dims
+from rdsim._results.stored import chosen_values, stored_case
 
 if TYPE_CHECKING:
     import xarray as xr

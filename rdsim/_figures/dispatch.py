@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from rdsim._errors import InputError
-from rdsim._figures.selection import select_members
-from rdsim._figures.series import Series, swept_dims
-from rdsim._files.output import check_output
+from rdsim._files.output import FIGURE_SUFFIXES, check_output
+from rdsim._results.selection import select_members
+from rdsim._results.series import Series, swept_dims
 from rdsim._store import open_result
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def plot(
     A run is shown at the saved frame nearest to `time`, by default the last. `select` picks members of a
     sweep by their parameter values.
     """
-    from rdsim._figures.canvas import FIGURE_SUFFIXES, save_figure
+    from rdsim._figures.canvas import save_figure
 
     if output is not None:
         check_output(output, FIGURE_SUFFIXES, overwrite)

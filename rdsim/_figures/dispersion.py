@@ -1,22 +1,18 @@
 """Growth rate against wavenumber."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from rdsim._figures.canvas import literal, new_figure
+from rdsim._analysis.curves import Cases, Curve, dispersion_curves
+from rdsim._figures.canvas import literal, new_figure, save_figure
+from rdsim._files.output import FIGURE_SUFFIXES, check_output
 
 
-class Curve(NamedTuple):
-    label: str
-    k: np.ndarray
-    growth: np.ndarray
-    modes: np.ndarray  # wavenumbers of the domain to mark
-
-
-def draw(curves: Sequence[Curve]) -> Figure:
+def _draw(curves: Sequence[Curve]) -> Figure:
     figure, ((axes,),) = new_figure(panel=(6.4, 4.2))
     axes.axhline(0, color="0.4", linewidth=0.8)
     lines = []
@@ -40,3 +36,21 @@ def draw(curves: Sequence[Curve]) -> Figure:
     axes.set(xlim=(curves[0].k[0], curves[0].k[-1]), xlabel="wavenumber k", ylabel="growth rate")
     axes.legend(lines, [literal(curve.label) for curve in curves], frameon=False)
     return figure
+
+
+def plot_dispersion(
+    case: Cases,
+    output: str | os.PathLike | None = None,
+    *,
+    k: tuple[float, float] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Figure:
+    """The dispersion relation of a case's coexistence state, over the range `k`.
+
+    Several cases share the figure: give a list, or a dictionary from label to case. A result of `analyze`
+    may stand for a case.
+    """
+    if output is not None:
+        check_output(output, FIGURE_SUFFIXES, overwrite)
+    return save_figure(_draw(dispersion_curves(case, k, overrides)), output, overwrite)

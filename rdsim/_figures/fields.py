@@ -8,7 +8,7 @@ import numpy as np
 
 from rdsim._figures.canvas import literal
 from rdsim._figures.scene import LINE, Raster, Scene, padded
-from rdsim._figures.series import Series, finite_range, spread, widen
+from rdsim._results.series import Series, finite_range, spread, widen
 
 
 def curves(series: Series, index: int | None) -> Scene:

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from rdsim._errors import InputError
 from rdsim._figures.canvas import literal
 from rdsim._figures.scene import CURSOR, LINE, Scene, padded
-from rdsim._figures.series import Series
-from rdsim._figures.stored import stored_case
+from rdsim._results.series import Series
+from rdsim._results.stored import stored_case
 
 _POINTS = 241
 Rates = Callable[[np.ndarray], np.ndarray]

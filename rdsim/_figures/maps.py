@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from rdsim._figures.canvas import literal, new_figure
+from rdsim._results.series import cell_edges
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,9 +48,7 @@ def _edges(values: np.ndarray) -> np.ndarray:
     centres = np.log(values) if logarithmic else values
     if len(centres) == 1:
         return values[0] + np.array([-0.05, 0.05]) * (abs(values[0]) or 1)
-    middles = (centres[1:] + centres[:-1]) / 2
-    edges = np.concatenate([2 * centres[:1] - middles[:1], middles, 2 * centres[-1:] - middles[-1:]])
-    return np.exp(edges) if logarithmic else edges
+    return np.exp(cell_edges(centres)) if logarithmic else cell_edges(centres)
 
 
 def _label(axes: Any, dataset: "xr.Dataset", *names: str) -> None:

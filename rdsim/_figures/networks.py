@@ -8,7 +8,7 @@ from matplotlib.colors import Normalize
 
 from rdsim._figures.canvas import literal
 from rdsim._figures.scene import COLOURS, LINE, Scene, padded
-from rdsim._figures.series import Series, spread
+from rdsim._results.series import Series, spread
 
 _DRAWN_PATCHES, _NAMED_PATCHES = 300, 10
 

@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from rdsim._figures.canvas import NotebookFigure, literal
-from rdsim._figures.series import Series, cell_edges
+from rdsim._results.series import Series, cell_edges
 
 OUTSIDE = "#dedede"  # masked cells
 LINE, CURSOR = "#1f5f9f", "#d62728"

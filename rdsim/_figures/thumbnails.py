@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from rdsim._figures.painter import LEVELS, levels, palette
-from rdsim._figures.series import Series, finite_range, spread
+from rdsim._results.series import Series, finite_range, spread
 
 OUTCOME_COLOURS = {
     "extinct": "#3b3b3b",

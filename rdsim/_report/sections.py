@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from rdsim._errors import ComputationError, InputError, collect_warnings
-from rdsim._figures.series import swept_dims
-from rdsim._figures.stored import stored_case, stored_document
+from rdsim._results.series import swept_dims
+from rdsim._results.stored import stored_case, stored_document
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,7 +90,7 @@ def _model(dataset: "xr.Dataset", document: dict[str, Any]) -> str:
 
 
 def _dispersion(dataset: "xr.Dataset") -> str:
-    from rdsim._analysis import plot_dispersion
+    from rdsim._figures.dispersion import plot_dispersion
 
     doubts: list[str] = []
     try:

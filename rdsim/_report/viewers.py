@@ -9,9 +9,9 @@ import numpy as np
 from rdsim._figures.atlas import leading_dims, member_outcomes
 from rdsim._figures.dispatch import build_scene
 from rdsim._figures.painter import Painter
-from rdsim._figures.series import Series, choose_species, spread
 from rdsim._figures.thumbnails import OUTCOME_COLOURS, shown_in_thumbnail, thumbnails
 from rdsim._report.sections import embedded, note
+from rdsim._results.series import Series, choose_species, spread
 
 if TYPE_CHECKING:
     import xarray as xr

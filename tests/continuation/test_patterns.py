@@ -166,3 +166,18 @@ def test_coloured_jacobian_equals_the_dense_one(x64, extra):
     matrix = np.zeros((field.size, field.size + 1))
     matrix[field.rows, field.columns], matrix[:, -1] = entries, push
     np.testing.assert_allclose(matrix, jax.jit(jax.jacfwd(system.rate))(z), atol=1e-11)
+
+
+def test_points_of_single_cells_are_marked():
+    """With no diffusion at u = 0, the cell at x turns unstable where a = x."""
+    case = {
+        "equations": {"u": "div(u*grad(u)) + (a - x)*u"},
+        "parameters": {"a": 0.1},
+        "densities": ["u"],
+        "domain": {"x": [0, 1], "cells": 4},
+        "initial": {"u": 0},
+    }
+    with pytest.warns(rdsim.RdsimWarning, match="does not diffuse"):
+        points = rdsim.continuation(case, {"a": (0, 0.5)}, patterns=1).points
+    assert [point["parameters"]["a"] for point in points] == pytest.approx([0.125, 0.375])
+    assert all(point["single_cells"] for point in points)

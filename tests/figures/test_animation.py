@@ -10,7 +10,7 @@ from PIL import Image, ImageSequence
 
 import rdsim
 from rdsim._figures.dispatch import build_scene
-from rdsim._figures.series import Series
+from rdsim._results.series import Series
 from tests.results import made_up
 from tests.support import python
 

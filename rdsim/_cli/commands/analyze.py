@@ -56,8 +56,10 @@ def command(
         *(f"Stability changes at {name} = {value:.10g}." for name, value in thresholds.items()),
     ]
     if plot:
+        from rdsim._figures.dispersion import plot_dispersion
+
         others = {other: _analysis.analyze(other, overrides=overrides) for other in compare}
-        _analysis.plot_dispersion({case: analysis, **others}, plot, overwrite=overwrite)
+        plot_dispersion({case: analysis, **others}, plot, overwrite=overwrite)
         lines.append(f"Wrote {plot}.")
     data = {**analysis.to_dict(), **({"critical": thresholds} if thresholds else {})} if as_json else {}
     emit(as_json, data, "\n".join(lines))

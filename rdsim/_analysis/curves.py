@@ -1,10 +1,10 @@
-"""`plot_dispersion`: growth rate against wavenumber, for one case or several."""
+"""Growth rate against wavenumber, for one case or several: which states to show, and over what range."""
 
 import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,15 @@ from rdsim._analysis.results import Analysis, Equilibrium
 from rdsim._case import CaseSource
 from rdsim._errors import InputError
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+_One = CaseSource | Analysis
+Cases = _One | Sequence[_One] | Mapping[str, _One]
 
-Plotted = CaseSource | Analysis
+
+class Curve(NamedTuple):
+    label: str
+    k: np.ndarray
+    growth: np.ndarray
+    modes: np.ndarray  # wavenumbers of the domain to mark
 
 
 def _labelled(cases: Any) -> list[tuple[str, Any]]:
@@ -49,25 +54,9 @@ def _reach(found: Equilibrium) -> float:
     return 2 * summits[0] if len(summits) else fallen[0] if len(fallen) else float(np.median(k))
 
 
-def plot_dispersion(
-    case: Plotted | Sequence[Plotted] | Mapping[str, Plotted],
-    output: str | os.PathLike | None = None,
-    *,
-    k: tuple[float, float] | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    overwrite: bool = False,
-) -> "Figure":
-    """The dispersion relation of a case's coexistence state, over the range `k`.
-
-    Several cases share the figure: give a list, or a dictionary from label to case. A result of `analyze`
-    may stand for a case.
-    """
-    from rdsim._figures import dispersion
-    from rdsim._figures.canvas import FIGURE_SUFFIXES, save_figure
-    from rdsim._files.output import check_output
-
-    if output is not None:
-        check_output(output, FIGURE_SUFFIXES, overwrite)
+def dispersion_curves(
+    case: Cases, k: tuple[float, float] | None, overrides: Mapping[str, Any] | None
+) -> list[Curve]:
     span = None if k is None else read_range("k", k)
     shown: list[tuple[str, Equilibrium]] = []
     for place, (label, source) in enumerate(_labelled(case), 1):
@@ -94,5 +83,5 @@ def plot_dispersion(
             found.modes.fastest if found.modes and found.modes.unstable == len(found.modes.fastest) else []
         )
         marked = np.array([mode["k"] for mode in modes])
-        curves.append(dispersion.Curve(f"{label} ({found.regime})", along, found.growth(along), marked))
-    return save_figure(dispersion.draw(curves), output, overwrite)
+        curves.append(Curve(f"{label} ({found.regime})", along, found.growth(along), marked))
+    return curves

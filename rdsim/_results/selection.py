@@ -7,7 +7,7 @@ import numpy as np
 
 from rdsim._errors import InputError, nearest
 from rdsim._expression import normalise
-from rdsim._figures.series import swept_dims
+from rdsim._results.series import swept_dims
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rdsim._errors import InputError, nearest
-from rdsim._figures.stored import chosen_values
+from rdsim._results.stored import chosen_values
 
 if TYPE_CHECKING:
     import xarray as xr
