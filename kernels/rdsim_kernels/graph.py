@@ -108,6 +108,8 @@ class Graph:
             return arguments[0]
         if operation == "select_n" and arguments[0] in (zero, one):
             return arguments[1 + (arguments[0] == one)]
+        if operation == "neg" and varies[0] & STATE:
+            return self.apply("mul", self.number(-1), arguments[0])
         if operation == "div" and varies[0] & STATE and not varies[1] & STATE:
             # The reciprocal is taken once, outside the loop over cells.
             return self.apply("mul", arguments[0], self.apply("div", one, arguments[1]))
@@ -117,7 +119,7 @@ class Graph:
                 return merged
         if operation in ("mul", "div") and any(kind & STATE for kind in varies):
             # Constant factors are gathered in front, where they merge and then fuse with an addition.
-            (scale, rest), (other_scale, other_rest) = map(self._split, arguments)
+            (scale, rest), (other_scale, other_rest) = map(self.split, arguments)
             scale = scale if other_scale == one else self.apply(operation, scale, other_scale)
             if operation == "mul" and one in (rest, other_rest):
                 rest = other_rest if rest == one else rest
@@ -133,18 +135,20 @@ class Graph:
         return self._add(Node(operation, arguments, None, varies))
 
     def _collect(self, operation: str, left: int, right: int) -> int | None:
-        """a (x ± b y) ± c y as a x ± (a b ± c) y, which saves a product; None if it has another form."""
-        (a, inner), (c, y) = self._split(left), self._split(right)
+        """Saves a product: a x ± a y is a (x ± y), and a (x ± b y) ± c y is a x ± (a b ± c) y. Else None."""
+        (a, inner), (c, y) = self.split(left), self.split(right)
+        if a == c != self.number(1):
+            return self.apply("mul", a, self.apply(operation, inner, y))
         node = self.nodes[inner]
-        if node.operation not in ("add", "sub") or self._split(node.arguments[1])[1] != y:
+        if node.operation not in ("add", "sub") or self.split(node.arguments[1])[1] != y:
             return None
-        ab = self.apply("mul", a, self._split(node.arguments[1])[0])
+        ab = self.apply("mul", a, self.split(node.arguments[1])[0])
         factor = self.apply("add" if operation == node.operation else "sub", ab, c)
         return self.apply(
             node.operation, self.apply("mul", a, node.arguments[0]), self.apply("mul", factor, y)
         )
 
-    def _split(self, index: int) -> tuple[int, int]:
+    def split(self, index: int) -> tuple[int, int]:
         """A value as a factor that is the same in all cells, times the rest."""
         node = self.nodes[index]
         if node.varies < SPACE:

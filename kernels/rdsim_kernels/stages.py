@@ -64,7 +64,7 @@ class Recurrence(NamedTuple):
     rows: Array
     length: Array
     step: Array
-    estimate_weight: float
+    estimate_weight: float = 1.0
 
 
 def _in_pairs(count: Any, advance: Callable[[Array, Any], Any], start: Any) -> Any:

@@ -33,15 +33,16 @@ def flux_rules(
 
 
 class Side(NamedTuple):
-    """One species on one side of a face. The drift is multiplied by the spacing."""
+    """One species on one side of a face, with its half of the taxis, and of the drift times the spacing."""
 
     u: Any
     transport: Transport
 
 
 def side(u: Any, transport: Transport, spacing: Sequence[Any]) -> Side:
-    drift = tuple(None if b is None else b * h for b, h in zip(transport.drift, spacing, strict=False))
-    return Side(None if transport.diffusivity is None else u, transport._replace(drift=drift))
+    drift = tuple(None if b is None else b * (0.5 * h) for b, h in zip(transport.drift, spacing, strict=False))
+    taxis = tuple((0.5 * c, g) for c, g in transport.taxis)
+    return Side(None if transport.diffusivity is None else u, transport._replace(drift=drift, taxis=taxis))
 
 
 def _larger(a: Any, b: Any) -> Any:
@@ -67,18 +68,17 @@ def flux(rule: FluxRule, axis: int, lower: Side, upper: Side) -> Any:
     diffusive = None if push_up is None else push_up - push_down
 
     drops = [g_low - g_high for (_, g_low), (_, g_high) in zip(low.taxis, high.taxis, strict=True)]
-    from_low, from_high = (
-        total([*(c * drop for (c, _), drop in zip(at.taxis, drops, strict=True)), *at.drift[axis : axis + 1]])
-        for at in (low, high)
-    )
-    if from_low is None:
-        return diffusive
-    carried = 0.5 * (from_low + from_high)
-    if rule.density:
-        # The central flux, unless it would empty a cell faster than diffusion refills it. The bound is
-        # idle while the cell Péclet number is below 2, or neighbours differ by less than a factor of 3.
-        most = total([2 * _larger(from_low, 0), jax.tree.map(jnp.abs, push_down)])
-        least = 2 * _smaller(from_high, 0)
-        least = least if push_up is None else least - jnp.abs(push_up)
-        carried = _larger(least, _smaller(most, carried))
-    return total([diffusive, carried])
+
+    def carried(*sides: Transport) -> Any:
+        taxis = (total([at.taxis[i][0] for at in sides]) * drop for i, drop in enumerate(drops))
+        return total([*taxis, *(b for at in sides for b in at.drift[axis : axis + 1])])
+
+    if not rule.density or (from_low := carried(low)) is None:
+        return total([diffusive, carried(low, high)])
+    # The central flux, unless it would empty a cell faster than diffusion refills it. The bound is
+    # idle while the cell Péclet number is below 2, or neighbours differ by less than a factor of 3.
+    from_high = carried(high)
+    most = total([4 * _larger(from_low, 0), jax.tree.map(jnp.abs, push_down)])
+    least = 4 * _smaller(from_high, 0)
+    least = least if push_up is None else least - jnp.abs(push_up)
+    return total([diffusive, _larger(least, _smaller(most, from_low + from_high))])

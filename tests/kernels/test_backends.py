@@ -13,7 +13,6 @@ from rdsim._run import make_plan, survey
 from rdsim._run.compiled import compiled_advance, pack
 from rdsim._stepper import METHODS, start_control
 from rdsim._stepper.base import Step
-from rdsim._stepper.chebyshev import recurrence
 from rdsim_kernels.native import kernel as native_kernel
 from rdsim_kernels.stages import Gauge
 
@@ -53,8 +52,8 @@ def exercise(operator, values, u):
     )
     f = kernel.rate(u, t)
     gauge = Gauge(1e-3 * ones, ones[0], ones, jnp.array(u.size, u.dtype), jnp.array(1e9, u.dtype))
-    stages = recurrence(u, Step(t, h, 300 / h))
-    return f, kernel.euler(u, t, h, jnp.int32(21)), *kernel.recur(u, f, stages, gauge)
+    stages = METHODS["rkc3"].recurrence(u, Step(t, h, 300 / h))
+    return f, kernel.euler(u, t, h, jnp.int32(21)), *kernel.recur(u, f, stages, gauge), *kernel.last_stages(u, f, stages)
 
 
 def random_state(case):
@@ -78,12 +77,20 @@ def test_back_ends_agree(x64, grid, dtype):
 
 
 @pytest.mark.parametrize(
-    "grid", [{"cells": [131, 129]}, {"z": [0, 9], "cells": [47, 19, 21], "periodic": ["x"]}], ids=str
+    "grid",
+    [
+        {"cells": [131, 129]},
+        {"z": [0, 90], "cells": [70, 19, 460], "periodic": ["x"]},
+        {"z": [0, 90], "cells": [70, 9, 460], "periodic": ["y"]},
+    ],
+    ids=str,
 )
 def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid):
     case = rdsim.Case(model="bd-cross", domain={"x": [0, 20], "y": [0, 20], **grid})
     operator, u = replace(build_operator(case), backend="native"), random_state(case)
     expected = exercise(operator, case.values, u)
+    for array, wanted in zip(expected, exercise(operator.differentiable(), case.values, u), strict=True):
+        np.testing.assert_allclose(array, wanted, atol=1e-11 * np.abs(wanted).max(), rtol=0)
     for threads, tile_bytes in [(2, 2**30), (3, 1), (1, 1)]:
         monkeypatch.setattr(native_kernel, "_TILE_BYTES", tile_bytes)
         found = jax.jit(lambda *given: exercise.__wrapped__(*given))(

@@ -5,6 +5,7 @@ Only numbered slots and numbers are written out; no name from a model reaches th
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from rdsim_kernels.graph import OPERATIONS, SPACE, STATE, TIME, UNIFORM, Graph
 from rdsim_kernels.stencil import Stencil, Unavailable
 
 _MOST_NODES = 50_000
+import os
+_BOX_CELLS = int(os.getenv("BOX",4096))  # of a plane at a time, so that the planes kept stay in the second-level cache
 
 
 class Source(NamedTuple):
@@ -75,6 +78,45 @@ def _switch(signature: str, bodies: Mapping[int, str]) -> str:
     )
 
 
+def _or_zero(graph: Graph, nodes: Sequence[int | None]) -> list[int]:
+    return [graph.number(0) if node is None else node for node in nodes]
+
+
+class _Faces(NamedTuple):
+    kept: list[int]  # what is stored for each cell
+    fluxes: list[list[int]]  # [axis][component]
+    cost: int
+
+
+def _trace_faces(graph: Graph, stencil: Stencil, shared: Any, dtype: Any, bare: bool) -> _Faces:
+    """With `bare`, values are stored without their constant factors: fewer values, but perhaps more products."""
+
+    def split(q: int) -> tuple[int, int]:
+        return graph.split(q) if bare else (graph.number(1), q)
+
+    varying = [q for q in jax.tree.leaves(shared) if graph.nodes[q].varies >= SPACE]
+    kept = list(dict.fromkeys(split(q)[1] for q in varying))
+
+    def loaded(array: str, q: int) -> int:
+        if q not in varying:
+            return q
+        scale, rest = split(q)
+        return graph.apply("mul", scale, graph.input(f"{array}[{kept.index(rest)}]", STATE))
+
+    sides = [jax.tree.map(partial(loaded, array), shared) for array in ("lo", "hi")]
+    fluxes = [
+        _or_zero(graph, graph.trace(partial(stencil.face, axis), dtype, *sides))
+        for axis in range(len(stencil.shape))
+    ]
+
+    def operations(nodes: Sequence[int]) -> int:
+        return _Writer(graph).body({"": nodes}, "cell").count("const real")
+
+    # A stored value takes about as long as two operations in each of a cell's faces.
+    in_faces = operations([graph.split(flux)[1] for flux in fluxes[-1]]) + 2 * len(kept)
+    return _Faces(kept, fluxes, 3 * in_faces + operations(kept))
+
+
 def emit(stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype: Any) -> Source:
     graph = Graph()
     writer, zero = _Writer(graph), graph.number(0)
@@ -84,27 +126,25 @@ def emit(stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype:
     def inputs(array: str, count: int, varies: int) -> tuple[int, ...]:
         return tuple(graph.input(f"{array}[{slot}]", varies) for slot in range(count))
 
-    def fluxes(traced: Sequence[int | None]) -> dict[str, list[int]]:
-        return {"flux": [zero if node is None else node for node in traced]}
-
     t = graph.input("t", TIME)
     named = dict(zip(scalars, inputs("scalars", len(scalars), UNIFORM), strict=True))
     raw = inputs("raw", len(fields), SPACE)
     values = {**named, **dict(zip(fields, raw, strict=True))}
     sources, shared = graph.trace(stencil.cell, dtype, inputs("u", stencil.components, STATE), values, t)
-    kept = list(dict.fromkeys(q for q in jax.tree.leaves(shared) if graph.nodes[q].varies >= SPACE))
+    choices = (_trace_faces(graph, stencil, shared, dtype, bare) for bare in (False, True))
+    kept, traced_faces, _ = min(choices, key=lambda choice: choice.cost)
 
-    def side(array: str) -> Any:
-        return jax.tree.map(
-            lambda q: graph.input(f"{array}[{kept.index(q)}]", STATE) if q in kept else q, shared
-        )
+    # Constant factors are left to `sweep.c`, which merges them with its own: a row for each axis, then sources.
+    scales = [[zero] * stencil.components for _ in range(4)]
 
-    faces = {}
-    for axis, slot in enumerate(axes):
-        traced = graph.trace(
-            lambda *pair, axis=axis: stencil.face(axis, *pair), dtype, side("lo"), side("hi")
-        )
-        faces[slot] = writer.body(fluxes(traced), "face")
+    def unscaled(row: int, nodes: Sequence[int]) -> list[int]:
+        scales[row], rests = map(list, zip(*map(graph.split, nodes), strict=True))
+        return rests
+
+    faces = {
+        slot: writer.body({"flux": unscaled(slot, fluxes)}, "face")
+        for slot, fluxes in zip(axes, traced_faces, strict=True)
+    }
 
     def point(number: int) -> tuple:
         slots = [writer.statics.setdefault(node, len(writer.statics)) for node in raw]
@@ -118,11 +158,11 @@ def emit(stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype:
         traced = graph.trace(
             lambda *rest, place=place: stencil.wall(*place, *rest), dtype, point(0), point(1), t
         )
-        walls[2 * axes[place[0]] + place[1]] = writer.body(fluxes(traced), "face")
+        walls[2 * axes[place[0]] + place[1]] = writer.body({"flux": _or_zero(graph, traced)}, "face")
     if len(graph.nodes) > _MOST_NODES:
         raise Unavailable(f"the model has more than {_MOST_NODES:,} operations")
 
-    cell = writer.body({"source": list(sources), "q": kept}, "cell")
+    cell = writer.body({"source": unscaled(3, sources), "q": kept}, "cell")
     given = "const real *c, const real *"
     functions = [
         _function(f"cell({given}u, const real *m, real *source, real *q)", cell),
@@ -135,13 +175,15 @@ def emit(stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype:
             writer.body({"m": list(writer.statics)}, "once"),
         ),
         _function(
-            "uniforms(const real *scalars, real t, real *c)",
-            writer.body({"c": list(writer.uniforms)}, "once"),
+            "uniforms(const real *scalars, real t, real *c, real *scales)",
+            writer.body({"c": list(writer.uniforms), "scales": sum(scales, [])}, "once"),
         ),
     ]
+    rows = stencil.shape[1] if len(axes) == 3 else 1
     sizes = {
         **{f"N{slot}": stencil.shape[axes.index(slot)] if slot in axes else 1 for slot in range(3)},
         **{f"PERIODIC{slot}": int(slot in axes and stencil.periodic[axes.index(slot)]) for slot in range(3)},
+        "BOX_ROWS": min(rows, max(_BOX_CELLS // stencil.shape[-1], 8)),
         "COMPONENTS": stencil.components,
         "SHARED": len(kept),
         "FIELDS": len(fields),

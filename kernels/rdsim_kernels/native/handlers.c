@@ -9,7 +9,7 @@ typedef struct {
   Problem problem;
   long count;        /* stages */
   long depth, band;  /* stages per tile in time, and planes per tile in space */
-  const real *rows;  /* a recurrence's (t, sigma, a, b, c, d) per stage; or one (t, step, a, c) for all */
+  const real *rows;  /* a recurrence's (t, sigma, a, b, c, d) per stage; or Euler's one (t, step) */
   Array start, work[2];
   real *scratch;
   real *error;
@@ -18,47 +18,57 @@ typedef struct {
 /* Stages write to the two work arrays in turn, ending in work[0]. */
 static Stage stage_of(const Sequence *s, long index) {
   const Array out = s->work[(s->count - 1 - index) % 2], z = index ? s->work[(s->count - index) % 2] : s->start;
-  if (!s->problem.base)
-    return (Stage){.z = z, .out = out, .t = s->rows[0] + index * s->rows[1], .a = s->rows[2], .c = s->rows[3]};
+  if (!s->problem.base) return (Stage){.z = z, .out = out, .t = s->rows[0] + index * s->rows[1], .c = s->rows[1]};
   const real *r = s->rows + 6 * index;
-  return (Stage){z, index < 2 ? s->start : out, out, r[0], r[1], r[2], r[3], r[4], r[5], index == s->count - 1};
+  const int measure = s->problem.gauge && index == s->count - 1;
+  return (Stage){z, index < 2 ? s->start : out, out, r[0], r[1], r[2], r[3], r[4], r[5], measure};
 }
 
 static long clamp(long value, long low, long high) { return value < low ? low : value > high ? high : value; }
 
+static void narrow(long *low, long *high, long start, long width) {
+  const long new_low = clamp(start, *low, *high);
+  *high = clamp(start + width, *low, *high);
+  *low = new_low;
+}
+
 /* Runs `depth` stages on a thread's own planes, without waiting for its neighbours.
  *
  * Each stage gives up one more plane on each side that borders other planes; `close_seam` makes up for them.
- * Bands lean back by a plane per stage, so a band passes through all its stages while it is in cache.
+ * Tiles lean back by a plane and a row per stage, so each passes through all its stages while it is in cache.
+ * On a periodic axis the rows' ends move on by one per stage, so the first tile needs nothing of the last.
  */
-static void run_tile(const Sequence *s, long from, long depth, long first, long stop, real *scratch) {
-  const int seam_below = N0 > 1 && (first > 0 || PERIODIC0), seam_above = N0 > 1 && (stop < N0 || PERIODIC0);
-  const int whole = s->band >= stop - first;
-  for (long band = first; band < (whole ? first + 1 : stop + depth); band += s->band)
-    for (long d = 0; d < depth; d++) {
-      const Stage stage = stage_of(s, from + d);
-      const long low = first + d * seam_below, high = stop - d * seam_above;
-      run_stage(&s->problem, &stage, whole ? low : clamp(band - d, low, high),
-                whole ? high : clamp(band + s->band - d, low, high), scratch);
-    }
+static void run_tiles(const Sequence *s, long from, long depth, long first, long stop, real *scratch) {
+  const long rise = N0 > 1 && (first > 0 || PERIODIC0), fall = N0 > 1 && (stop < N0 || PERIODIC0);
+  const long lean = s->band < stop - first, tilt = BOX_ROWS < N1, shift = tilt && PERIODIC1;
+  for (long plane = first; plane < (lean ? stop + depth : first + 1); plane += s->band)
+    for (long row = 0; row < N1 + (tilt + shift) * (depth - 1); row += BOX_ROWS)
+      for (long d = 0; d < depth; d++) {
+        const Stage stage = stage_of(s, from + d);
+        Box box = {first + d * rise, stop - d * fall, d * shift, N1 + d * shift};
+        if (lean) narrow(&box.first, &box.stop, plane - d, s->band);
+        if (tilt) narrow(&box.low, &box.high, row - d, BOX_ROWS);
+        run_stage(&s->problem, &stage, box, scratch);
+      }
 }
 
+/* Makes up for the planes that the threads on either side gave up. */
 static void close_seam(const Sequence *s, long from, long depth, long seam, real *scratch) {
   for (long d = 1; d < depth; d++) {
     const Stage stage = stage_of(s, from + d);
-    run_stage(&s->problem, &stage, seam - d, seam < N0 ? seam + d : N0, scratch);
-    if (seam == N0) run_stage(&s->problem, &stage, 0, d, scratch);
+    run_stage(&s->problem, &stage, (Box){seam - d, seam < N0 ? seam + d : N0, 0, N1}, scratch);
+    if (seam == N0) run_stage(&s->problem, &stage, (Box){0, d, 0, N1}, scratch);
   }
 }
 
-/* Summed in the order of the planes, so that the result does not depend on the number of threads. */
-static real total_error(const Sequence *s, real size) {
+/* Summed in the order of the rows, so that the result does not depend on the number of threads. */
+static real total_error(const Problem *problem) {
   double squares = 0, worst = 0;
-  for (long i = 0; i < N0; i++) {
-    squares += s->problem.errors[2 * i];
-    worst = fmax(worst, s->problem.errors[2 * i + 1]);
+  for (long row = 0; row < N0 * N1; row++) {
+    squares += problem->errors[2 * row];
+    worst = problem->errors[2 * row + 1] > worst ? problem->errors[2 * row + 1] : worst;
   }
-  const double norm = sqrt(squares / size);
+  const double norm = sqrt(squares / problem->gauge->size);
   return worst > norm ? worst : norm;
 }
 
@@ -77,18 +87,18 @@ static void run_sequence(Job *job, int rank) {
   const long first = N0 * rank / job->size, stop = N0 * (rank + 1) / job->size;
   const long most = N0 == 1 ? s->depth : clamp((N0 / job->size - 1) / 2, 1, s->depth);
   real *scratch = s->scratch + rank * SCRATCH;
-  prepare_scratch(&s->problem, scratch);
+  prepare_scratch(scratch);
   for (long from = 0; from < s->count; from += most) {
     const long depth = clamp(s->count - from, 1, most);
-    run_tile(s, from, depth, first, stop, scratch);
+    run_tiles(s, from, depth, first, stop, scratch);
     barrier(job);
     if (depth == 1) continue;
     if (N0 > 1 && (stop < N0 || PERIODIC0)) close_seam(s, from, depth, stop, scratch);
     barrier(job);
   }
-  if (!s->problem.base) return;
-  const real *limits = s->problem.gauge + 2 + 2 * COMPONENTS, error = total_error(s, limits[0]);
-  if (error <= limits[1]) accept_step(s, first, stop);
+  if (!s->problem.gauge) return;
+  const real error = total_error(&s->problem);
+  if (error <= s->problem.gauge->threshold) accept_step(s, first, stop);
   if (rank == 0) *s->error = error;
 }
 
@@ -133,14 +143,33 @@ static void launch(XLA_FFI_CallFrame *frame, Sequence *s, int work_arrays) {
 }
 
 int64_t workspace_size(int64_t threads, int64_t work_arrays) {
-  return MARGIN + threads * SCRATCH + work_arrays * COMPONENTS * SPACED + 2 * N0;
+  return MARGIN + threads * SCRATCH + work_arrays * COMPONENTS * SPACED + 2 * N0 * N1;
 }
 
-/* u → the state after some Euler steps, or the rate */
-XLA_FFI_Error *plain(XLA_FFI_CallFrame *frame) {
+/* u → the state after some Euler steps */
+XLA_FFI_Error *euler(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
   Sequence s = {.start = {ARGUMENT(5), CELLS}, .work = {{RESULT(1), CELLS}}};
-  launch(frame, &s, ((int32_t *)ARGUMENT(3))[0] > 1);
+  launch(frame, &s, 1);
+  return 0;
+}
+
+/* u → the rate, as one stage of a recurrence */
+XLA_FFI_Error *rate(XLA_FFI_CallFrame *frame) {
+  if (answer_metadata(frame)) return 0;
+  real *u = ARGUMENT(5);
+  Sequence s = {.problem = {.base = u, .rate = u}, .start = {u, CELLS}, .work = {{RESULT(1), CELLS}}};
+  launch(frame, &s, 0);
+  return 0;
+}
+
+/* u, f → the last stage of a recurrence, and the one before it unless that is f */
+XLA_FFI_Error *stages(XLA_FFI_CallFrame *frame) {
+  if (answer_metadata(frame)) return 0;
+  Sequence s = {.problem = {.base = ARGUMENT(5), .rate = ARGUMENT(6)},
+                .start = {ARGUMENT(6), CELLS},
+                .work = {{RESULT(1), CELLS}, {RESULT(2), CELLS}}};
+  launch(frame, &s, 0);
   return 0;
 }
 

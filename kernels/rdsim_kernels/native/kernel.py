@@ -44,7 +44,7 @@ def available_threads() -> int:
 def _load(stencil: Stencil, fields: tuple[str, ...], scalars: tuple[str, ...], dtype: str, _: Any) -> Library:
     source = emit(stencil, fields, scalars, dtype)
     key, compiled = build(source.text)
-    for entry in ("plain", "recur", "prepare"):
+    for entry in ("rate", "euler", "stages", "recur", "prepare"):
         jax.ffi.register_ffi_target(f"rdsim_{key}_{entry}", jax.ffi.pycapsule(getattr(compiled, entry)))
     compiled.workspace_size.restype, compiled.workspace_size.argtypes = ctypes.c_int64, [ctypes.c_int64] * 2
     return Library(f"rdsim_{key}", fields, scalars, source.sizes, compiled.workspace_size)
@@ -86,36 +86,43 @@ class NativeKernel(Stages):
     def _plan(self, count: Any, arrays: int) -> Array:
         """Stages, threads, and the tile: its depth in stages and its width in planes."""
         sizes = self._library.sizes
-        plane = sizes["N1"] * sizes["N2"] * (arrays * sizes["COMPONENTS"] + sizes["STATICS"])
-        fitting = _TILE_BYTES // (plane * np.dtype(self._dtype).itemsize)
-        depth, band = 2, sizes["N0"]
-        if fitting < sizes["N0"] / self._threads:
-            band = max(fitting // 2, 8)
-            depth = min(band, 16)
+        row = sizes["N2"] * (arrays * sizes["COMPONENTS"] + sizes["STATICS"]) * np.dtype(self._dtype).itemsize
+        own = -(-sizes["N0"] // self._threads)
+        depth, band = 2, own
+        if own * sizes["N1"] * row > _TILE_BYTES:
+            band = max(_TILE_BYTES // (2 * sizes["BOX_ROWS"] * row), 8)
+            # The seams between threads grow with the square of the depth.
+            depth = int(np.clip(min(band, own // 16), 2, 16 if sizes["N1"] == 1 else 4))
+        if "PLAN" in os.environ: depth, band = eval(os.environ["PLAN"])
         return jnp.array([count, self._threads, depth, band], jnp.int32)
 
-    def _plain(self, u: Array, count: Any, row: Sequence[Any], work_arrays: int) -> Array:
-        results = self._array(self._library.workspace_size(self._threads, work_arrays)), self._array(*u.shape)
-        return self._call("plain", results, *self._common, self._plan(count, 2), jnp.array(row, u.dtype), u)[
-            1
-        ]
+    def _stages(
+        self, entry: str, count: Any, rows: Any, *arrays: Array, work_arrays: int = 0, results: int = 1
+    ) -> Sequence[Array]:
+        shapes = self._array(self._library.workspace_size(self._threads, work_arrays)), self._array(*arrays[0].shape)
+        plan, rows = self._plan(count, 2 * len(arrays)), jnp.asarray(rows, self._dtype)
+        return self._call(entry, (*shapes, *shapes[1:] * (results - 1)), *self._common, plan, rows, *arrays)[1:]
 
     def rate(self, u: Array, t: Any) -> Array:
-        return self._plain(u, 1, [t, 0, 0, 1], work_arrays=0)
+        return self._stages("rate", 1, [t, 0, 0, 0, 1, 0], u)[0]
 
     def euler(self, u: Array, t: Array, step: Array, count: Array) -> Array:
-        return self._plain(u, count, [t, step, 1, step], work_arrays=1)
+        return self._stages("euler", count, [t, step], u, work_arrays=1)[0]
+
+    def last_stages(self, u: Array, f: Array, recurrence: Recurrence) -> tuple[Array, Array]:
+        z, before = self._stages("stages", recurrence.length - 1, recurrence.rows, u, f, results=2)
+        return z, jnp.where(recurrence.length > 2, before, f)
 
     def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
         state = self._array(*u.shape)
         results = self._array(self._library.workspace_size(self._threads, 2)), state, state, self._array()
-        measure = (gauge.rtol, recurrence.step, gauge.atol, gauge.positive, gauge.size, gauge.threshold, recurrence.estimate_weight)
+        measure = (gauge.rtol, recurrence.step, recurrence.estimate_weight, gauge.size, gauge.threshold)
         arguments = (
             self._plan(recurrence.length, 4),
             recurrence.rows,
             u,
             f,
-            jnp.hstack(measure).astype(u.dtype),
+            jnp.hstack([*measure, gauge.atol, gauge.positive]).astype(u.dtype),
         )
         aliases = {5: 1, 6: 2}
         return Settled(

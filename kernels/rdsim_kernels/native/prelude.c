@@ -10,6 +10,13 @@ typedef double real;
 #define MATH(name) name
 #endif
 
+/* Fused explicitly, so that every loop rounds alike. */
+#if defined(__FP_FAST_FMA) || defined(__FMA__) || defined(__ARM_FEATURE_FMA)
+#define MULTIPLY_ADD MATH(fma)
+#else
+#define MULTIPLY_ADD(a, b, c) ((a) * (b) + (c))
+#endif
+
 #define INLINE static inline __attribute__((always_inline))
 
 /* glibc declares its vector functions only under -ffast-math, which would also lose NaN. */
