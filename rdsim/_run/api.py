@@ -21,6 +21,7 @@ from rdsim._run.frames import MemoryFrames, StoredFrames, StoredRun, define_run
 from rdsim._run.identity import check_same_case, input_digests
 from rdsim._run.integration import Checkpoint, Integration
 from rdsim._run.plan import check_solver, make_plan, survey
+from rdsim._run.times import extended_times
 from rdsim._store import ZarrWriter, check_target, open_result, provenance
 
 if TYPE_CHECKING:
@@ -83,11 +84,7 @@ class _Run:
     def _continue(self, stored: StoredRun) -> None:
         check_same_case(stored.attributes, "run", self.case, free=("time",))
         past = stored.times()
-        if self.times[-1] < past[-1]:
-            raise InputError(
-                f"time.end: the store already reaches t = {past[-1]:g}; found {self.times[-1]:g}."
-            )
-        self.times, self.saved = np.append(past, self.times[self.times > past[-1] * (1 + 1e-12)]), len(past)
+        self.times, self.saved = extended_times(past, self.times), len(past)
         self._warnings = tuple(stored.attributes["warnings"])
         self._seconds_before = stored.attributes["statistics"]["seconds"]
 

@@ -30,11 +30,6 @@ def unpack(vector: Any) -> Control:
     return Control(*entries)
 
 
-def frames_per_call(operator: Operator) -> int:
-    """Small states return several frames at once: a call costs as much as dozens of their steps."""
-    return 1 if operator.mesh is not None else int(np.clip(2**17 // operator.size, 1, 32))
-
-
 class Reached(NamedTuple):
     u: Array
     frames: Array | None  # [interval, species, *cells], unless there is only one interval

@@ -12,6 +12,7 @@ import numpy as np
 from rdsim._case import Case
 from rdsim._case.values import fill_outside
 from rdsim._machine import require_memory
+from rdsim._run.times import read_times, write_times
 from rdsim._store import ZarrWriter
 from rdsim._store.format import check_version, read_metadata
 from rdsim._store.zarr import read_chunk
@@ -35,6 +36,11 @@ def coordinates(case: Case) -> dict[str, np.ndarray]:
 def as_frame(case: Case, state: Any) -> np.ndarray:
     """A copy on the host, with NaN outside the mask."""
     return np.array(state) if case.mask is None else np.where(case.mask, np.asarray(state), np.nan)
+
+
+def fill_state(frame: Any, mask: np.ndarray | None) -> np.ndarray:
+    """The state to go on from, given each species' stored field."""
+    return np.stack([fill_outside("output", field, mask) for field in frame])
 
 
 class MemoryFrames:
@@ -79,13 +85,6 @@ def define_run(store: ZarrWriter, case: Case) -> None:
         store.define(name, ("time", *case.domain.axes), (0, *shape), chunks, case.solver.dtype)
 
 
-def write_times(store: ZarrWriter, times: np.ndarray) -> None:
-    """All of them at once; readers see as many as there are frames."""
-    (count,), (size,) = store.layout("time")["shape"], store.layout("time")["chunks"]
-    for index in range(count // size, -(-len(times) // size)):
-        store.write_chunk("time", [index], times[index * size : (index + 1) * size])
-
-
 def commit_frames(store: ZarrWriter, case: Case, count: int) -> None:
     for name in ("time", *case.species):
         store.layout(name)["shape"][0] = count
@@ -108,8 +107,7 @@ class StoredRun:
         return self.attributes["kind"] != "run" or "checkpoint" in self.attributes
 
     def times(self) -> np.ndarray:
-        (count,), (size,) = (self._metadata["time/.zarray"][key] for key in ("shape", "chunks"))
-        return np.concatenate([self._chunk("time", [index]) for index in range(-(-count // size))])[:count]
+        return read_times(self._path, self._metadata["time/.zarray"])
 
     def last_frame(self, case: Case, rows: range | None) -> np.ndarray:
         """The whole state, or one shard's rows."""
@@ -117,9 +115,7 @@ class StoredRun:
         chunk, within = divmod(layout["shape"][0] - 1, layout["chunks"][0])
         index = [chunk, rows.start // len(rows) if rows else 0, 0, 0][: len(layout["shape"])]
         mask = case.mask if case.mask is None or rows is None else case.mask[rows.start : rows.stop]
-        return np.stack(
-            [fill_outside("output", self._chunk(name, index)[within], mask) for name in case.species]
-        )
+        return fill_state([self._chunk(name, index)[within] for name in case.species], mask)
 
 
 class StoredFrames:

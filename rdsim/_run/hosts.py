@@ -13,7 +13,8 @@ import numpy as np
 from rdsim._case import Case
 from rdsim._errors import ComputationError, InputError
 from rdsim._operator.build import shard_mesh
-from rdsim._run.frames import Snapshot, commit_frames, write_times
+from rdsim._run.frames import Snapshot, commit_frames
+from rdsim._run.times import write_times
 from rdsim._store import ZarrWriter
 from rdsim._store.format import read_metadata
 from rdsim._store.zarr import write_chunk

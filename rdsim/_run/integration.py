@@ -1,5 +1,6 @@
 """Drives the compiled loop from one saved time to the next."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from rdsim._case import Case
 from rdsim._errors import ComputationError, warn
 from rdsim._operator import Operator, Scales, build_operator
-from rdsim._run.compiled import compiled_advance, frames_per_call, pack, unpack
+from rdsim._run.compiled import compiled_advance, pack, unpack
 from rdsim._run.diagnosis import Monitor, explain_failure
 from rdsim._run.plan import Plan
 from rdsim._stepper import METHODS, Control, Status, start_control
@@ -17,6 +18,16 @@ from rdsim._stepper import METHODS, Control, Status, start_control
 # Evaluations times unknowns between returns to Python, which is where Ctrl-C is answered.
 _WORK_NATIVE, _WORK_CPU, _WORK_GPU = 3e8, 3e7, 1e10
 _STALLED = 1e9  # steps still needed, at the current length
+
+
+def _frames_per_call(operator: Operator) -> int:
+    """Small states return several frames at once: a call costs as much as dozens of their steps."""
+    return 1 if operator.mesh is not None else int(np.clip(2**17 // operator.size, 1, 32))
+
+
+def plan_from_plain(plain: dict[str, Any]) -> Plan:
+    entries: Any = {key: tuple(value) if isinstance(value, list) else value for key, value in plain.items()}
+    return Plan(**entries)
 
 
 class Checkpoint(NamedTuple):
@@ -27,14 +38,12 @@ class Checkpoint(NamedTuple):
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Checkpoint":
-        plan: Any = {
-            key: tuple(value) if isinstance(value, list) else value for key, value in plain["plan"].items()
-        }
         floats = {
             name: np.array([float.fromhex(x) for x in value]) for name, value in plain["control"].items()
         }
         control = Control(**{name: value[0] for name, value in floats.items()})
-        return cls(Plan(**plan), control._replace(scales=Scales(*floats["scales"]), lowest=floats["lowest"]))
+        control = control._replace(scales=Scales(*floats["scales"]), lowest=floats["lowest"])
+        return cls(plan_from_plain(plain["plan"]), control)
 
     def plain(self) -> dict[str, Any]:
         entries = self.control._asdict().items()
@@ -58,6 +67,7 @@ class Supervisor:
     ) -> None:
         self.case, self.plan, self.operator, self.device = case, plan, operator, device
         self.control = start_control(0.0, len(case.species))
+        self._horizon = math.inf  # the latest end that the slowest stretch so far would not have ruled out
         self._monitor = Monitor(case, operator, report)
 
     @property
@@ -70,7 +80,7 @@ class Supervisor:
 
     @property
     def _budget(self) -> np.floating:
-        fused = self.operator.backend == "native" and self.plan.method in ("rkc", "euler")
+        fused = self.operator.backend == "native" and self.plan.method in ("rkc", "rkc3", "euler")
         work = _WORK_NATIVE if fused else _WORK_CPU if self.device.platform == "cpu" else _WORK_GPU
         # A call spends one evaluation on the rate before its first step, so it needs two to make progress.
         return np.float64(min(max(work / self.operator.size, 2), 2e5))
@@ -83,11 +93,14 @@ class Supervisor:
 
     def _accept(self, control: Control) -> None:
         steps, gained = control.accepted - self.control.accepted, control.t - self.control.t
-        needed = (self.case.times[-1] - control.t) * steps
         recovering = control.step > 2 * self.control.step  # as it does through an initial layer
-        stalled = (
-            self.case.solver.dt is None and steps >= 1000 and needed > _STALLED * gained and not recovering
-        )
+        if (
+            self.case.solver.dt is None
+            and steps >= 1000
+            and not recovering
+            and control.status != Status.SWITCH
+        ):
+            self._horizon = min(self._horizon, control.t + _STALLED * gained / steps)
         self.control = control
         if control.status == Status.SWITCH:
             # Patience grows with each switch, so that a close call does not go to and fro.
@@ -95,7 +108,7 @@ class Supervisor:
             self.control = control._replace(
                 status=0.0, streak=0.0, patience=3 * control.patience, last_error=0.0
             )
-        elif control.status != Status.RUNNING or stalled:
+        elif control.status != Status.RUNNING or self.case.times[-1] > self._horizon:
             raise ComputationError(explain_failure(self.case, self.plan, self.operator, self.state, control))
 
 
@@ -132,7 +145,7 @@ class Integration(Supervisor):
             self._monitor.check(self.state, self.plan, self.control)
             yield self.state
             stops = stops[1:]
-        together, done = frames_per_call(self.operator), 0
+        together, done = _frames_per_call(self.operator), 0
         times = np.concatenate([[self.control.t], stops, np.full(together, np.nan)])
         while done < len(stops):
             arguments = (

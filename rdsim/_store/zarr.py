@@ -152,7 +152,7 @@ class ZarrWriter:
         # Zarr readers warn of unknown files in the store's root, but not inside an array.
         aside = self._folder / next(key for key in files if "/" in key).split("/")[0]
         for number, key in enumerate(changed):
-            _write(aside / f".metadata{number}.part", files[key], self.path)
+            write_file(aside / f".metadata{number}.part", files[key], self.path)
         for number, key in enumerate(changed):
             os.replace(aside / f".metadata{number}.part", self._folder / key)
         self._written = files
@@ -183,7 +183,7 @@ class ZarrWriter:
         self.close()
 
 
-def _write(path: Path, data: Any, shown: Path) -> None:
+def write_file(path: Path, data: Any, shown: Path) -> None:
     try:
         path.write_bytes(data)
     except OSError as error:
@@ -193,12 +193,12 @@ def _write(path: Path, data: Any, shown: Path) -> None:
         ) from None
 
 
-def _chunk_path(folder: Path, index: Sequence[int]) -> Path:
-    return folder / (".".join(map(str, index)) or "0")
+def chunk_name(index: Sequence[int]) -> str:
+    return ".".join(map(str, index)) or "0"
 
 
-def write_chunk(folder: Path, layout: dict[str, Any], index: Sequence[int], values: Any) -> None:
-    """Values smaller than the chunk fill its leading corner."""
+def encode_chunk(layout: dict[str, Any], values: Any) -> np.ndarray:
+    """A chunk's bytes. Values smaller than the chunk fill its leading corner."""
     chunk = np.asarray(values, layout["dtype"], order="C")
     if list(chunk.shape) != layout["chunks"]:
         padded = np.full(
@@ -206,14 +206,18 @@ def write_chunk(folder: Path, layout: dict[str, Any], index: Sequence[int], valu
         )
         padded[tuple(map(slice, chunk.shape))] = chunk
         chunk = padded
-    path = _chunk_path(folder, index)
+    return chunk.reshape(-1).view(np.uint8)
+
+
+def write_chunk(folder: Path, layout: dict[str, Any], index: Sequence[int], values: Any) -> None:
+    path = folder / chunk_name(index)
     partial = path.with_name(f".{path.name}.part")
-    _write(partial, chunk.reshape(-1).view(np.uint8), folder.parent)
+    write_file(partial, encode_chunk(layout, values), folder.parent)
     os.replace(partial, path)
 
 
 def read_chunk(folder: Path, layout: dict[str, Any], index: Sequence[int]) -> np.ndarray:
-    path = _chunk_path(folder, index)
+    path = folder / chunk_name(index)
     try:
         return np.fromfile(path, layout["dtype"]).reshape(layout["chunks"])
     except (OSError, ValueError):

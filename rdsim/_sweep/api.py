@@ -1,4 +1,4 @@
-"""Starts or resumes a sweep, and accounts for its members."""
+"""Starts, resumes or extends a sweep, and accounts for its members."""
 
 import os
 import shutil
@@ -22,7 +22,9 @@ from rdsim._store import ZarrWriter, check_target, open_result
 from rdsim._sweep.cluster import connect, run_on_cluster
 from rdsim._sweep.local import plan_lanes, run_locally
 from rdsim._sweep.member import starting_state
-from rdsim._sweep.results import MemoryResults, Results, StoredResults
+from rdsim._sweep.results import MemoryResults, Results
+from rdsim._sweep.resume import resumed_study
+from rdsim._sweep.stored import StoredResults
 from rdsim._sweep.study import Study, plan_study
 
 if TYPE_CHECKING:
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 
 STEADY_TOLERANCE = 1e-6
 _COMMIT_SECONDS = 0.1
+_MARK_BYTES = 180  # about, per frame of a member
 
 
 def _check_startable(study: Study, local: bool) -> None:
@@ -52,9 +55,10 @@ def _check_startable(study: Study, local: bool) -> None:
     raise errors[0]
 
 
-def _check_room(study: Study, output: Path) -> None:
+def _check_room(study: Study, output: Path, stored_frames: int) -> None:
     folder = next(folder for folder in output.absolute().parents if folder.exists())
-    needed, free = study.size * study.member_bytes, shutil.disk_usage(folder).free
+    per_frame = study.frame_bytes * len(study.case.species) + _MARK_BYTES
+    needed, free = study.size * (len(study.times) - stored_frames) * per_frame, shutil.disk_usage(folder).free
     if needed > free:
         warn(
             f"The sweep will take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free. Lower time.frames."
@@ -117,6 +121,8 @@ def sweep(
     `seeds` repeats every member with that many seeds. `steady` stops members that have come to rest, and
     may be a relative tolerance. All local cores or GPUs are used, unless `workers` says how many threads,
     or `scheduler` gives a Dask address, cluster or client. `batch` members share a compiled call.
+
+    `resume` computes what the store `output` lacks, also up to a later `time.end`.
     """
     for name, count in (("workers", workers), ("batch", batch)):
         if count is not None and not (isinstance(count, int | np.integer) and count >= 1):
@@ -128,20 +134,22 @@ def sweep(
     if output is None and resume:
         raise InputError("resume: give the output store to go on from.")
     resuming = output is not None and check_target(Path(output), overwrite, resume)
-    _check_startable(study, scheduler is None)
-    lanes = plan_lanes(study, study.size, workers, batch) if scheduler is None else []
-    if output is not None and not resuming:
-        _check_room(study, Path(output))
 
     with ExitStack() as stack:
-        client = None if scheduler is None else stack.enter_context(connect(scheduler))
-        results: Results = (
-            MemoryResults(study)
-            if output is None
-            else StoredResults(
-                study, stack.enter_context(ZarrWriter(output, overwrite=overwrite, resume=resuming))
-            )
+        # A new sweep is checked before anything is written; a stored one is read once it is locked.
+        store = (
+            stack.enter_context(ZarrWriter(output, resume=True)) if output is not None and resuming else None
         )
+        if store:
+            study = resumed_study(study, store)
+        _check_startable(study, scheduler is None)
+        lanes = plan_lanes(study, workers, batch) if scheduler is None else []
+        if output is not None:
+            _check_room(study, Path(output), store.layout("time")["shape"][0] if store else 0)
+        client = None if scheduler is None else stack.enter_context(connect(scheduler))
+        if output is not None and not store:
+            store = stack.enter_context(ZarrWriter(output, overwrite=overwrite))
+        results = StoredResults(study, store) if store else MemoryResults(study)
         missing: Any = np.flatnonzero(results.summaries["status"] == "pending")
         done, start = (
             study.size - len(missing),
@@ -160,9 +168,9 @@ def sweep(
 
         try:
             if client is None:
-                run_locally(lanes, missing, results.deliver, tick)
+                run_locally(lanes, missing, results.recall, results.deliver, tick)
             elif len(missing):
-                run_on_cluster(client, study, missing, batch, results.deliver, tick)
+                run_on_cluster(client, study, missing, batch, results.recall, results.deliver, tick)
         finally:
             _account(study, results, time.perf_counter() - start)
             results.commit()

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
@@ -9,6 +10,7 @@ from typing import Any
 
 from rdsim._devices import devices
 from rdsim._errors import ComputationError, InputError
+from rdsim._sweep.history import Recall
 from rdsim._sweep.lane import Lane, Programs, default_batch
 from rdsim._sweep.member import Record
 from rdsim._sweep.study import Study
@@ -52,11 +54,12 @@ def _batch_on_worker(parcel: bytes) -> int:
     return default_batch(study, devices(study.case.solver.device)[0], 1)
 
 
-def _compute(parcel: bytes, members: list[int], width: int) -> list[Record]:
-    study, programs = _unpack(parcel)
+def _compute(parcel: bytes, group: bytes, width: int) -> list[Record]:
+    """`group` maps members to their histories. It comes pickled, or Dask would search it for tasks."""
+    (study, programs), members = _unpack(parcel), pickle.loads(group)
     queue, records = iter(members), list[Record]()
     lane = Lane(study, devices(study.case.solver.device)[0], width, 1, programs)
-    lane.work(lambda: next(queue, None), records.append, lambda: False)
+    lane.work(lambda: next(queue, None), records.append, lambda: False, members.get)
     return records
 
 
@@ -65,11 +68,13 @@ def run_on_cluster(
     study: Study,
     members: Sequence[int],
     batch: int | None,
+    recall: Recall,
     deliver: Callable[[Record], None],
     tick: Callable[[], None],
 ) -> None:
     """Keeps two tasks per worker thread in flight. Dask repeats the tasks of a worker that dies."""
     import cloudpickle
+    import dask
     from distributed import KilledWorker
 
     # A task's result, unlike scattered data, can be made again when its worker is lost.
@@ -81,7 +86,10 @@ def run_on_cluster(
         while True:
             room = 2 * max(sum(client.nthreads().values()), 1)
             while len(running) < room and (group := list(itertools.islice(queue, width))):
-                running.add(task := client.submit(_compute, parcel, group, width, pure=False))
+                histories = pickle.dumps({number: recall(number) for number in group})
+                # Dask would advise scattering large histories, but those could not be sent again.
+                with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
+                    running.add(task := client.submit(_compute, parcel, histories, width, pure=False))
                 task.add_done_callback(ended.put)
             if not running:
                 break

@@ -27,7 +27,6 @@ class Request(NamedTuple):
 
 
 class Reply(NamedTuple):
-    u: Any
     trace: Trace
     frames: Any  # [interval, species, *cells]
     controls: Any  # [interval, packed]; NaN for intervals not begun
@@ -42,7 +41,7 @@ def _advance(request: Request) -> Reply:
     u, frames, controls, trace = advance_through(
         *problem, request.u, request.control, request.times, request.budget, request.trace, watch
     )
-    return Reply(u, trace, u[None] if frames is None else frames, controls)
+    return Reply(trace, u[None] if frames is None else frames, controls)
 
 
 advance_one = jax.jit(_advance)

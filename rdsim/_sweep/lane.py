@@ -12,7 +12,8 @@ import numpy as np
 from rdsim._devices import device_memory
 from rdsim._machine import memory_bytes
 from rdsim._sweep.compiled import Reply, Request, advance_batch, advance_one
-from rdsim._sweep.member import Member, Record, frames_per_call, start_member
+from rdsim._sweep.history import Recall
+from rdsim._sweep.member import Member, Record, intervals_per_request, start_member
 from rdsim._sweep.study import Study
 
 _GPU_UNKNOWNS, _WIDEST = 2**22, 256  # enough to fill a GPU
@@ -22,7 +23,7 @@ _WORKING_COPIES = 32  # of the state, for the most demanding method under vmap
 def fitting_batch(study: Study, device: Any, lanes: int) -> int:
     """The most members that one of `lanes` may hold at once, in half the memory of the device and the host."""
     state = study.frame_bytes * len(study.case.species)
-    working = state * (_WORKING_COPIES + 2 * frames_per_call(study))
+    working = state * (_WORKING_COPIES + 2 * intervals_per_request(study))
     on_host = study.member_bytes + working * (device.platform == "cpu")
     return int(min(device_memory(device) / working, memory_bytes() / lanes / on_host, 2**31) / 2)
 
@@ -78,14 +79,20 @@ class Lane:
                 yield member, member.absorb(reply)
 
     def work(
-        self, take: Callable[[], int | None], deliver: Callable[[Record], Any], stopped: Callable[[], bool]
+        self,
+        take: Callable[[], int | None],
+        deliver: Callable[[Record], Any],
+        stopped: Callable[[], bool],
+        recall: Recall = lambda number: None,
     ) -> None:
         """Computes the members that `take` hands out, until it gives None."""
         active: list[Member] = []
         with jax.enable_x64(), jax.default_device(self._device):
             while not stopped():
                 if len(active) < self._width and (number := take()) is not None:
-                    started = start_member(self._study, number, self._device, self._threads, self._width > 1)
+                    started = start_member(
+                        self._study, number, self._device, self._threads, self._width > 1, recall(number)
+                    )
                     deliver(started) if isinstance(started, Record) else active.append(started)
                     continue
                 if not active:

@@ -51,7 +51,7 @@ def labels(study: Study) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     the positions become a coordinate over those parameters too.
     """
     case, moving, names = study.case, moving_axes(study), variable_names(study)
-    fixed = {**study.axes, "time": case.times, **coordinates(case)}
+    fixed = {**study.axes, "time": study.times, **coordinates(case)}
     found = {name: ((name,), values) for name, values in fixed.items() if name not in moving}
     result: dict[str, tuple[tuple[str, ...], np.ndarray]] = dict(found)
     for axis, swept in moving.items():

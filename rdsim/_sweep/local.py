@@ -7,18 +7,19 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from rdsim._devices import devices
 from rdsim._errors import InputError
 from rdsim._operator.build import thread_count
+from rdsim._sweep.history import Recall
 from rdsim._sweep.lane import Lane, Programs, default_batch, fitting_batch
 from rdsim._sweep.member import Record
 from rdsim._sweep.study import Study
 
 
-def plan_lanes(study: Study, members: int, workers: int | None, batch: int | None) -> list[Lane]:
+def plan_lanes(study: Study, workers: int | None, batch: int | None) -> list[Lane]:
     found, cores = devices(study.case.solver.device), thread_count()
     device = found[0]
-    count = min(workers or (max(cores, len(found)) if device.platform == "cpu" else len(found)), members)
+    count = min(workers or (max(cores, len(found)) if device.platform == "cpu" else len(found)), study.size)
     while count > 1 and fitting_batch(study, device, count) < 1:
         count -= 1
-    width = min(batch or default_batch(study, device, count), -(-members // count))
+    width = min(batch or default_batch(study, device, count), -(-study.size // count))
     if width > (fitting := max(fitting_batch(study, device, count), 1)):
         raise InputError(f"batch: {batch} members at once do not fit in memory. Use at most {fitting}.")
     # Cores left over by a few large members go to the native kernel.
@@ -27,9 +28,13 @@ def plan_lanes(study: Study, members: int, workers: int | None, batch: int | Non
 
 
 def run_locally(
-    lanes: list[Lane], members: Sequence[int], deliver: Callable[[Record], None], tick: Callable[[], None]
+    lanes: list[Lane],
+    members: Sequence[int],
+    recall: Recall,
+    deliver: Callable[[Record], None],
+    tick: Callable[[], None],
 ) -> None:
-    """`deliver` is called from the lanes' threads. `tick` is called from this one, several times a second."""
+    """The lanes' threads call `recall` and `deliver`. This one calls `tick`, several times a second."""
     queue, lock, stop = iter(members), threading.Lock(), threading.Event()
 
     def take() -> int | None:
@@ -39,7 +44,7 @@ def run_locally(
 
     with ThreadPoolExecutor(len(lanes), "rdsim-sweep") as pool:
         try:
-            running = {pool.submit(lane.work, take, deliver, stop.is_set) for lane in lanes}
+            running = {pool.submit(lane.work, take, deliver, stop.is_set, recall) for lane in lanes}
             while running:
                 ended, running = wait(running, 0.2, FIRST_EXCEPTION)
                 for lane in ended:

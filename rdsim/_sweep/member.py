@@ -14,14 +14,16 @@ from rdsim._model import AbstractModel
 from rdsim._operator import build_operator
 from rdsim._run import make_plan, survey
 from rdsim._run.compiled import pack, unpack
+from rdsim._run.frames import fill_state
 from rdsim._run.integration import Supervisor
 from rdsim._sweep.compiled import Reply, Request
+from rdsim._sweep.history import History, Mark, encode_marks
 from rdsim._sweep.outcome import Verdict, judge
+from rdsim._sweep.steady import SteadyWatch
 from rdsim._sweep.study import Study
-from rdsim._sweep.trace import probe_cells, start_trace
+from rdsim._sweep.trace import observe, probe_cells, start_trace
 
 _CALL_BYTES = 2**21  # of frames
-_QUIET_INTERVALS = 3  # in a row, for a steady state
 
 
 class Record(NamedTuple):
@@ -35,6 +37,7 @@ class Record(NamedTuple):
     steps: int = 0
     message: str = ""
     machine: tuple[str, str] | None = None  # the device and the back end
+    marks: bytes = b""  # encoded
 
 
 @functools.lru_cache(maxsize=1024)
@@ -61,25 +64,26 @@ def starting_state(case: Case) -> np.ndarray:
     return initial_state(case, equilibrium=state)
 
 
-def frames_per_call(study: Study) -> int:
+def intervals_per_request(study: Study) -> int:
     """Few when members may stop early, since the frames after a stop are wasted."""
-    intervals, fitting = (
-        len(study.case.times) - 1,
-        _CALL_BYTES // (study.frame_bytes * len(study.case.species)),
-    )
-    return max(min(intervals, fitting, 128 if study.steady is None else 8), 1)
+    fitting = _CALL_BYTES // (study.frame_bytes * len(study.case.species))
+    return max(min(len(study.times) - 1, fitting, 128 if study.steady is None else 8), 1)
 
 
 class Member(Supervisor):
     """An integration whose compiled calls are made by its owner, so that several can share one."""
 
-    def __init__(self, study: Study, number: int, device: Any, threads: int, batched: bool) -> None:
+    def __init__(
+        self, study: Study, number: int, device: Any, threads: int, batched: bool, history: History | None
+    ) -> None:
         self._study, self._number = study, number
         self._doubts: list[str] = []
-        with collect_warnings(self._doubts):
+        with collect_warnings(self._doubts):  # A stored member needs these steps for their warnings.
             case = study.member_case(number)
             state = starting_state(case)
             plan = make_plan(case, survey(case, state), device, self._doubts.append)
+        if history is not None:
+            plan, state = history.marks[0].checkpoint.plan, fill_state(history.frames[:, 0], case.mask)
         operator = build_operator(case, plan.densities, device, threads, plan.dense)
         # The fused kernels would take a batch one member at a time.
         super().__init__(
@@ -89,12 +93,50 @@ class Member(Supervisor):
         self.state = state
         self._probes = probe_cells(case.domain.shape, case.mask)
         self._trace = start_trace(len(state), len(self._probes))
-        self._together = frames_per_call(study)
-        self._times = np.append(case.times, np.full(self._together, np.nan))
-        self._frames = np.empty((len(state), len(case.times), *state.shape[1:]), state.dtype)
-        self._frames[:, 0], self._saved = state, 1
-        self._changes: list[np.ndarray] = []
-        self._monitor.check(state, self.plan, self.control)
+        self._together = intervals_per_request(study)
+        self._times = np.append(study.times, np.full(self._together, np.nan))
+        self._frames = np.empty((len(state), len(study.times), *state.shape[1:]), state.dtype)
+        self._marks: list[Mark] = []
+        self._saved, self._watch = 0, self._new_watch()
+        self._save()
+
+    def _new_watch(self) -> SteadyWatch | None:
+        tolerance, times = self._study.steady, self._study.times
+        return None if tolerance is None else SteadyWatch(tolerance, times, self.plan.atol, self.case.mask)
+
+    def _save(self) -> Record | None:
+        """Takes the state as the next frame. Gives the record, if the member ends with it."""
+        index, count = self._saved, len(self._study.times)
+        self._monitor.check(self.state, self.plan, self.control)
+        self._frames[:, index], self._saved = self.state, index + 1
+        self._marks.append(Mark(self.checkpoint, self._horizon))
+        if self._saved == count:
+            return self._record("complete")
+        if index and self._watch and self._watch.at_rest(self._frames, index):
+            self._frames[:, self._saved :], self._saved = self.state[:, None], count
+            return self._record("steady")
+        return None
+
+    def _last_reusable(self, history: History) -> int:
+        """The stored frame at which the member comes to rest, or else the last before the trace begins."""
+        times, watch = self._study.times, self._new_watch()
+        count = sum(mark.horizon >= self.case.times[-1] for mark in history.marks)
+        for index in range(1, count):
+            if watch and watch.at_rest(history.frames, index):
+                return index
+        return int((times[:count] / times[-1] <= 0.5).sum()) - 1
+
+    def replay(self, history: History) -> Record | None:
+        """Passes through stored frames as if it had just computed them, warnings included."""
+        for index in range(1, self._last_reusable(history) + 1):
+            (self.plan, self.control), self._horizon = history.marks[index]
+            self.state = fill_state(history.frames[:, index], self.case.mask)
+            if record := self._save():
+                return record
+        # A frame exactly halfway is the first thing that the trace sees.
+        probed = self.state.reshape(len(self.state), -1)[:, self._probes].astype(float)
+        self._trace = observe(self._trace, self.control.t / self._study.times[-1], probed)
+        return None
 
     def request(self) -> Request:
         return Request(
@@ -106,44 +148,24 @@ class Member(Supervisor):
             self._trace,
             self._probes,
             self._times[self._saved - 1 : self._saved + self._together],
-            self.case.times[-1],
+            self._study.times[-1],
             self._budget,
         )
 
     def absorb(self, reply: Reply) -> Record | None:
         """The record, once the member has ended."""
-        self.state, self._trace = reply.u, reply.trace
+        self._trace = reply.trace
         for state, vector in zip(reply.frames, reply.controls, strict=True):
             if np.isnan(vector[0]):
                 break
+            self.state = state
             try:
                 self._accept(unpack(vector))
             except ComputationError as error:
                 return self._record("failed", str(error))
-            if self.control.t >= self._times[self._saved]:
-                self._monitor.check(state, self.plan, self.control)
-                self._frames[:, self._saved] = state
-                self._saved += 1
-                if self._saved == len(self.case.times):
-                    return self._record("complete")
-                if self._study.steady is not None and self._is_steady(self._study.steady):
-                    self._frames[:, self._saved :] = state[:, None]
-                    self._saved = len(self.case.times)
-                    return self._record("steady")
+            if self.control.t >= self._times[self._saved] and (record := self._save()):
+                return record
         return None
-
-    def _is_steady(self, tolerance: float) -> bool:
-        """Whether the change is not growing, and would stay within the tolerance if it went on to the end."""
-        pair = self._frames[:, self._saved - 2 : self._saved]
-        pair = pair.reshape(len(pair), 2, -1) if self.case.mask is None else pair[:, :, self.case.mask]
-        change, size = np.abs(pair[:, 1] - pair[:, 0]).max(axis=1), np.abs(pair[:, 1]).max(axis=1)
-        # Relative to its own size, a rare species that is invading is far from steady.
-        dying = (size <= np.array(self.plan.atol)) & (size < np.abs(pair[:, 0]).max(axis=1))
-        small = dying | (change * (len(self.case.times) - self._saved) <= tolerance * size)
-        noise = 16 * np.finfo(size.dtype).eps * size
-        slowing = not self._changes or (change <= self._changes[-1] + noise).all()
-        self._changes = [*self._changes, change] if small.all() and slowing else []
-        return len(self._changes) >= _QUIET_INTERVALS
 
     def _record(self, status: str, failure: str = "") -> Record:
         case, frames = self.case, self._frames[:, : self._saved]
@@ -157,6 +179,7 @@ class Member(Supervisor):
             steps=int(self.control.accepted),
             message=" ".join([failure, *self._doubts]).strip(),
             machine=(self.machine["device"], self.machine["backend"]),
+            marks=encode_marks(self._marks),
         )
         if failure:
             return record
@@ -172,9 +195,14 @@ class Member(Supervisor):
         return record._replace(verdict=verdict)
 
 
-def start_member(study: Study, number: int, device: Any, threads: int, batched: bool) -> Member | Record:
+def start_member(
+    study: Study, number: int, device: Any, threads: int, batched: bool, history: History | None
+) -> Member | Record:
     """Values for which the case makes no sense, such as an empty mask, fail that member alone."""
     try:
-        return Member(study, number, device, threads, batched)
+        member = Member(study, number, device, threads, batched, history)
     except (InputError, ComputationError) as error:
+        if history is not None:  # It has started before, so its values are not at fault.
+            raise
         return Record(number, "failed", message=str(error))
+    return (history and member.replay(history)) or member

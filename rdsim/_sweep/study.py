@@ -19,6 +19,7 @@ _SEED = "solver.seed"
 @dataclass(frozen=True, eq=False)
 class Study:
     case: Case
+    times: np.ndarray  # the case's, unless a store is extended
     axes: dict[str, np.ndarray]
     seed_axis: str | None
     judged: int  # the species whose pattern is described
@@ -39,7 +40,7 @@ class Study:
 
     @property
     def member_bytes(self) -> int:
-        return self.frame_bytes * len(self.case.species) * len(self.case.times)
+        return self.frame_bytes * len(self.case.species) * len(self.times)
 
     def position(self, member: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(member, self.shape)))
@@ -136,7 +137,7 @@ def plan_study(
         raise InputError(f"species: the case has no species '{judged}'. {nearest(judged, case.species)}")
     if steady is not None:
         _check_steady(case, steady)
-    return Study(case, axes, seed_axis, case.species.index(judged), steady)
+    return Study(case, case.times, axes, seed_axis, case.species.index(judged), steady)
 
 
 def moving_axes(study: Study) -> dict[str, list[str]]:

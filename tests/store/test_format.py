@@ -28,6 +28,23 @@ def test_a_sweep_opens():
     np.testing.assert_allclose(stored.u[:, -1, 0], 1 / (1 + np.exp(-stored.r)), rtol=1e-4)
 
 
+def test_a_sweep_without_checkpoints_resumes_and_is_extended(tmp_path):
+    store = shutil.copytree(VERSION_1 / "sweep.zarr", tmp_path / "sweep.zarr")
+    stored = rdsim.open_result(VERSION_1 / "sweep.zarr")
+    case, vary, longer = stored.attrs["case"], {"r": stored.r.values}, {"time.end": 2, "time.frames": 5}
+    assert rdsim.sweep(case, vary, store, resume=True).equals(stored)
+    with pytest.warns(rdsim.RdsimWarning, match="2 of 2 members.*again from t = 0"):
+        extended = rdsim.sweep(case, vary, store, overrides=longer, resume=True)
+    assert extended.equals(rdsim.sweep(case, vary, overrides=longer))
+
+
+def test_a_sweep_goes_on_from_its_checkpoints(tmp_path):
+    store = shutil.copytree(VERSION_1 / "sweep-with-checkpoints.zarr", tmp_path / "sweep.zarr")
+    case, longer = rdsim.open_result(store).attrs["case"], {"time.end": 2, "time.frames": 5}
+    extended = rdsim.sweep(case, {"r": [1]}, store, overrides=longer, resume=True)
+    np.testing.assert_allclose(extended.u[0, :, 0], 1 / (1 + np.exp(-extended.time)), rtol=1e-4)
+
+
 def test_a_map_opens():
     assert rdsim.open_result(VERSION_1 / "map.zarr").turing.values.tolist() == [True, False]
 

@@ -61,7 +61,7 @@ from rdsim._sweep import lane
 used, call = set(), lane.advance_one
 def watched(request):
     reply = call(request)
-    used.update(device.id for device in reply.u.devices())
+    used.update(device.id for device in reply.frames.devices())
     return reply
 lane.advance_one = watched
 rdsim.sweep(sys.argv[1], eval(sys.argv[2]), sys.argv[3], workers=3)
@@ -104,6 +104,8 @@ def test_a_dask_cluster_loses_a_worker_and_no_member(case_file, vary, reference,
         assert killed[0] not in client.nthreads()
         xr.testing.assert_equal(result.load(), reference)
 
-        options = ["--vary", "d=20", "--vary", "seed=5", "--scheduler", cluster.scheduler_address]
+        shorter = {"time.end": 8, "time.frames": 5}
+        rdsim.sweep(case_file, {"d": [20], "seed": [5]}, "one.zarr", overrides=shorter)
+        options = ["--vary=d=20", "--vary=seed=5", "--resume", "--scheduler", cluster.scheduler_address]
         assert cli("sweep", case_file, *options, "-o", "one.zarr").code == 0
         np.testing.assert_array_equal(xr.open_zarr("one.zarr").u[0, 0], reference.u.sel(d=20, b=0.9, seed=5))

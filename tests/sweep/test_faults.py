@@ -60,7 +60,7 @@ def whole_members(path, expected):
 
 
 def test_a_crash_before_any_one_file_operation(decay, tmp_path, monkeypatch):
-    monkeypatch.setattr("rdsim._sweep.results._CHUNK_BYTES", 16)  # two chunks per species
+    monkeypatch.setattr("rdsim._sweep.stored._CHUNK_BYTES", 16)  # two chunks per species
     vary, store, copies = {"k": [1.0]}, tmp_path / "out.zarr", []
     expected = rdsim.sweep(decay, vary)
 
@@ -164,7 +164,7 @@ def test_resuming_something_else_is_refused(decay, tmp_path):
         "k took the values": {"vary": {"k": [1, 2, 3]}},
         "it varies k, and not k, seed": {"seeds": 2},
         "equations.b was": {"overrides": {"equations.b": "2*k*a"}},
-        "time.end was 2": {"overrides": {"time.end": 3}},
+        "already reaches t = 2": {"overrides": {"time.end": 1}},
         "--steady was off": {"steady": True},
         "--species was a": {"species": "b"},
     }.items():

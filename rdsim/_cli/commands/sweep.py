@@ -47,7 +47,8 @@ def _simulated(case: str, vary: tuple[str, ...], output: str, **options: Any) ->
     outcome, change = (result[result.attrs["variables"][role]] for role in ("outcome", "change"))
     if moving := int(((change > 0.1) & ~outcome.isin(["oscillating", "extinct"])).sum()):
         summary += (
-            f"\n{moving:,} still changed by over 10% in the last quarter: a later time.end may alter them."
+            f"\n{moving:,} still changed by over 10% in the last quarter: a later time.end may alter them. "
+            "--resume extends the store."
         )
     return {"members": members, "status": status, "outcomes": outcomes, **shown}, summary
 
@@ -71,7 +72,7 @@ def _simulated(case: str, vary: tuple[str, ...], output: str, **options: Any) ->
 @click.option("--workers", type=int, metavar="N", help="Local threads.  [default: one per core or GPU]")
 @click.option("--batch", type=int, metavar="N", help="Members per compiled call.  [default: 1 on a CPU]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-@click.option("--resume", is_flag=True, help="Compute only the members that the store lacks.")
+@click.option("--resume", is_flag=True, help="Compute what the store lacks, also up to a later time.end.")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
 @device_option
 @common
