@@ -19,6 +19,10 @@ from rdsim._operator.build import thread_count
 SPACING = 20 / 256
 Advance = Callable[[int], Any]
 
+_KELLER_SEGEL = {
+    "equations": {"n": "div(D*grad(n) - chi*n*grad(c)) + r*n*(1 - n)", "c": "laplace(c) + n - c"},
+    "parameters": {"D": 1, "chi": 5, "r": 1},
+}
 TYPED = {
     "bd-cross": {"model": "bd-cross"},
     "bd-cross, typed": {
@@ -29,11 +33,8 @@ TYPED = {
         "definitions": {"B": "gamma + N + P", "H": "2*N*P/(B + sqrt(B^2 - 4*N*P))"},
         "parameters": {"r": 1, "nu": 200, "gamma": 4, "Gamma": 10, "mu": 4, "D1": 0.01, "D2": 1, "D3": 0.5},
     },
-    "Keller–Segel, typed": {
-        "equations": {"n": "div(D*grad(n) - chi*n*grad(c)) + r*n*(1 - n)", "c": "laplace(c) + n - c"},
-        "parameters": {"D": 1, "chi": 5, "r": 1},
-        "densities": ["n", "c"],
-    },
+    "Keller–Segel, typed, central": {**_KELLER_SEGEL, "densities": []},
+    "Keller–Segel, typed, bounded": {**_KELLER_SEGEL, "densities": ["n", "c"]},
 }
 
 

@@ -18,8 +18,10 @@ from rdsim._operator.build import thread_count
 from rdsim_kernels.native import find_compiler
 
 DT = 5e-4
+STEPS_A_PASS = 32  # over memory, on a large 2D grid
 SHAPES = [(256, 256), (1024, 1024), (2048, 2048), (128, 128, 128)]
-FLOPS = {"bd-cross": 41, "Keller–Segel, typed": 64}  # per cell in 2D, with the sign-preserving bound
+# Per cell in 2D, counted by hand with each face taken once. Minima, maxima and magnitudes count as one each.
+FLOPS = {"bd-cross": 41, "Keller–Segel, typed, central": 34, "Keller–Segel, typed, bounded": 54}
 
 
 def random_state(model: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -27,11 +29,11 @@ def random_state(model: str, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def rates(
-    contenders: dict[str, Any], shape: tuple[int, ...], work: float = 1.5e8, alike: bool = True
+    contenders: dict[str, Any], shape: tuple[int, ...], work: float = 3e8, alike: bool = True
 ) -> dict[str, float]:
     answers = [np.array(advance(10)) for advance in contenders.values()]
     assert not alike or max(relative_error(answer, answers[0]) for answer in answers) < 1e-12
-    steps = max(int(work / math.prod(shape)), 64 if work > 1e8 else 8)
+    steps = max(int(work / math.prod(shape)), 192 if work > 1e8 else 8)
     seconds = interleaved({name: partial(advance, steps) for name, advance in contenders.items()})
     return {name: steps * math.prod(shape) / t / 1e6 for name, t in seconds.items()}
 
@@ -121,7 +123,7 @@ def roofline(ours: dict[tuple, float]) -> None:
     for model, count in FLOPS.items():
         for shape in SHAPES[0], SHAPES[2]:
             limits = {"arithmetic": flops / count, **({"divider": roots} if model == "bd-cross" else {})}
-            limits |= {"memory, one step a pass": bandwidth / 32} if shape != SHAPES[0] else {}
+            limits["memory"] = bandwidth / 32 * STEPS_A_PASS
             binding = min(limits, key=limits.__getitem__)
             limit = limits[binding] / 1e6
             rows.append((model, f"{shape[0]}²", binding, f"{limit:.0f}", f"{ours[model, shape] / limit:.0%}"))

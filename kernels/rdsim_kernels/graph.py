@@ -21,6 +21,7 @@ _LIBM = [
     *["sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p", "floor", "ceil", "erf", "erfc", "sin", "cos"],
     *["tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh"],
 ]
+_SLOW = {"div", "rsqrt", "pow", "logistic", *_LIBM}
 _SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 OPERATIONS = {
     "add": "{0} + {1}",
@@ -28,6 +29,7 @@ OPERATIONS = {
     "mul": "{0} * {1}",
     "div": "{0} / {1}",
     "neg": "-{0}",
+    "multiply_add": "MULTIPLY_ADD({0}, {1}, {2})",
     "abs": "MATH(fabs)({0})",
     "sign": "{0} > 0 ? (real)1 : {0} < 0 ? (real)-1 : {0}",
     "max": "({0} > {1}) | ({0} != {0}) ? {0} : {1}",
@@ -157,6 +159,36 @@ class Graph:
             return node.arguments[0], node.arguments[1]
         return self.number(1), index
 
+    def _terms(self, whole: int, factor: int) -> list[tuple[int, int]]:
+        """`factor` times a sum, as products of a constant and the rest. Bracketed sums are left whole."""
+        index, node, terms = whole, self.nodes[whole], []
+        while node.operation in ("add", "sub") and node.varies & STATE:
+            index, last = node.arguments
+            if node.operation == "add" and self.nodes[last].operation in ("add", "sub"):
+                index, last = last, index
+            terms.append((self.apply("neg", factor) if node.operation == "sub" else factor, last))
+            node = self.nodes[index]
+        parts = [(sign, *self.split(term)) for sign, term in reversed([*terms, (factor, index)])]
+        if any(
+            scale == self.number(1) for _, scale, _ in parts
+        ):  # No product is saved, and u − v stays exact.
+            parts = [(factor, *self.split(whole))]
+        return [(self.apply("mul", sign, scale), rest) for sign, scale, rest in parts]
+
+    def accumulate(self, start: int, factor: int, index: int) -> int:
+        """start + factor·node, in one instruction a term. Terms that wait for a slow operation come last."""
+
+        def waits(term: tuple[int, int]) -> bool:
+            nodes = (self.nodes[i] for i in self._needed(term[1]))
+            return any(node.operation in _SLOW and node.varies & STATE for node in nodes)
+
+        for scale, rest in sorted(self._terms(index, factor), key=waits):
+            if start == self.number(0):
+                start = self.apply("mul", scale, rest)
+            elif scale != self.number(0):
+                start = self._plain("multiply_add", scale, rest, start)
+        return start
+
     def trace(self, function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
         """Applies a function of scalars to pytrees of nodes, and gives its result as a pytree of nodes."""
         scalars = jax.tree.map(lambda _: jax.ShapeDtypeStruct((), dtype), arguments)
@@ -164,13 +196,21 @@ class Graph:
         results = self._run(traced, [np.array(node) for node in jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(shapes), [int(result) for result in results])
 
-    def evaluate(self, outputs: Any, inputs: Mapping[int, Any]) -> Any:
-        """Runs the graph in JAX, elementwise on `inputs` (by node), which have one shape and type."""
-        known, like = dict(inputs), next(iter(inputs.values()))
+    def _needed(self, outputs: Any) -> set[int]:
         needed = set(jax.tree.leaves(outputs))
         for index in reversed(range(len(self.nodes))):
             needed.update(self.nodes[index].arguments if index in needed else ())
-        for index in sorted(needed - known.keys()):
+        return needed
+
+    def operations(self, outputs: Sequence[int]) -> int:
+        """How many must be carried out, for each cell at each stage, to get these nodes."""
+        nodes = (self.nodes[index] for index in self._needed(outputs))
+        return sum(bool(node.arguments and node.varies & STATE) for node in nodes)
+
+    def evaluate(self, outputs: Any, inputs: Mapping[int, Any]) -> Any:
+        """Runs the graph in JAX, elementwise on `inputs` (by node), which have one shape and type."""
+        known, like = dict(inputs), next(iter(inputs.values()))
+        for index in sorted(self._needed(outputs) - known.keys()):
             node = self.nodes[index]
             if node.operation == "number":
                 known[index] = jnp.full_like(like, node.detail)

@@ -1,7 +1,7 @@
 """Sequences of explicit stages, written once in terms of a rate. Back ends may fuse them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -67,6 +67,10 @@ class Recurrence(NamedTuple):
     estimate_weight: float = 1.0
 
 
+Pullback = Callable[[Array, Array, Recurrence, Array], tuple[dict[str, Array], Array]]
+"""From u, its time, a step and the cotangent of the new state, to the cotangents of some inputs and of u."""
+
+
 def _in_pairs(count: Any, advance: Callable[[Array, Any], Any], start: Any) -> Any:
     """A loop of `count` passes, two per turn: XLA then swaps buffers where it would otherwise copy them.
 
@@ -113,6 +117,10 @@ class Stages(ABC):
         new_rate = self.rate(u + z, recurrence.rows[recurrence.length - 1, 0])
         estimate = recurrence.estimate_weight * (0.5 * recurrence.step.astype(u.dtype) * (f + new_rate) - z)
         return gauge.settle((u, f), (u + z, new_rate), estimate)
+
+    def pullback(self, names: Sequence[str]) -> Pullback | None:
+        """A fused pull-back of a step to these inputs, if the back end has one. Raises `Unavailable`."""
+        return None
 
 
 class RateStages(Stages):

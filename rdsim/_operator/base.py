@@ -12,7 +12,7 @@ from jax import Array
 from rdsim._model import AbstractModel, Parameters
 from rdsim._model.base import Linearised, stack
 from rdsim._operator.modes import Modes
-from rdsim_kernels.stages import Stages
+from rdsim_kernels.stages import Pullback, Stages
 
 
 class Scales(NamedTuple):
@@ -91,6 +91,10 @@ class System(ABC):
 
     def modes(self, u: Array) -> Modes | None:
         """The Laplacian's eigenvectors, where fast transforms give them."""
+        return None
+
+    def pullback(self, names: Sequence[str]) -> Pullback | None:
+        """The kernel's own pull-back of a stabilised step to these parameters, if it has one."""
         return None
 
     def unknowns(self, u: Array) -> Any:

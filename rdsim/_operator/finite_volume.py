@@ -1,5 +1,6 @@
 """Conservative second-order finite volumes on a grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from rdsim._domain import Grid, Wall
+from rdsim._errors import warn
 from rdsim._model import AbstractModel, Parameters
 from rdsim._model.base import Linearised, stack
 from rdsim._operator.base import Operator, System, as_values
@@ -17,6 +19,8 @@ from rdsim._operator.modes import Modes, grid_axes
 from rdsim._operator.stencil import INSIDE, ModelStencil, spacing_key
 from rdsim_kernels import native
 from rdsim_kernels.sharded import ShardedKernel, distribute
+from rdsim_kernels.stages import Pullback
+from rdsim_kernels.stencil import Unavailable
 from rdsim_kernels.xla import XlaKernel
 
 _STATIC = {"static": True}
@@ -95,6 +99,15 @@ class _FiniteVolumeSystem(System):
 
     def transport(self, u: Array, t: Any) -> Array:
         return self._xla.transport(u, t)
+
+    def pullback(self, names: Sequence[str]) -> Pullback | None:
+        if self._operator.grid.bound_names.intersection(names):  # The kernel holds its grid fixed.
+            return None
+        try:
+            return self.kernel.pullback(names)
+        except Unavailable as reason:
+            warn(f"The gradient is taken on the slower XLA back end, because {reason}.")
+            return None
 
     def modes(self, u: Array) -> Modes | None:
         """Walls with a value or a flux count as no-flux: these only serve to precondition."""

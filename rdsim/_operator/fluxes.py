@@ -40,7 +40,9 @@ class Side(NamedTuple):
 
 
 def side(u: Any, transport: Transport, spacing: Sequence[Any]) -> Side:
-    drift = tuple(None if b is None else b * (0.5 * h) for b, h in zip(transport.drift, spacing, strict=False))
+    drift = tuple(
+        None if b is None else b * (0.5 * h) for b, h in zip(transport.drift, spacing, strict=False)
+    )
     taxis = tuple((0.5 * c, g) for c, g in transport.taxis)
     return Side(None if transport.diffusivity is None else u, transport._replace(drift=drift, taxis=taxis))
 

@@ -65,7 +65,8 @@ def explain_failure(case: Case, plan: Plan, operator: Operator, u: Array, contro
     adapt = 'remove solver.dt and use method = "auto"'
     if control.status == Status.UNSTABLE:
         name = case.species[speeds.argmax()]
-        return f'at {when}, dt = {dt:g} is too long for "rkc" to keep {name} stable. Lower solver.dt, or {adapt}.'
+        fault = f'dt = {dt:g} is too long for "{plan.method}" to keep {name} stable'
+        return f"at {when}, {fault}. Lower solver.dt, or {adapt}."
     if sizes.max() > 1e6 * plan.size or (dt is not None and not broken[:2].any()):
         i = sizes.argmax()
         what = f"{case.species[i]} blew up at {when}: it reached {sizes[i]:.3g}{_place(case, places[i])}."

@@ -18,7 +18,16 @@ from rdsim._operator.build import dense_axes
 from rdsim._stepper import METHODS, Settings
 
 _SAMPLES = 256
-_COPIES = {"auto": 8, "euler": 6, "rkc": 8, "rkc3": 8, "rk4": 12, "rk45": 14, "imex": 20, "stiff": 28}  # of the state
+_COPIES = {
+    "auto": 8,
+    "euler": 6,
+    "rkc": 8,
+    "rkc3": 8,
+    "rk4": 12,
+    "rk45": 14,
+    "imex": 20,
+    "stiff": 28,
+}  # of the state
 
 
 class Plan(NamedTuple):

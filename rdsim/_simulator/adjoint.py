@@ -27,7 +27,9 @@ def repeat_step(method: str, system: System, u: Array, step: Step) -> Array:
     return settled.u * jnp.where(jnp.isnan(settled.error), jnp.nan, 1).astype(u.dtype)
 
 
-def _pull_recurrence(bind: Bind, parameters: Any, u: Array, t: Array, stages: Recurrence, cotangent: Array) -> tuple[Any, Array]:
+def _pull_recurrence(
+    bind: Bind, parameters: Any, u: Array, t: Array, stages: Recurrence, cotangent: Array
+) -> tuple[Any, Array]:
     """No stage is stored. Like leapfrog, the three-term recurrence runs backwards about as stably as
     forwards, and the rate that this needs falls out of the pull-back anyway."""
 
@@ -52,12 +54,19 @@ def _pull_recurrence(bind: Bind, parameters: Any, u: Array, t: Array, stages: Re
     return jax.tree.map(jnp.add, (bar_parameters, bar_u), pull_first(bar_f + bars[0] + bars[1]))
 
 
-def pull_step(
-    method: str, bind: Bind, parameters: Any, u: Array, step: Step, cotangent: Array
-) -> tuple[Any, Array]:
-    """The cotangents of the parameters and of `u`, from that of the state after the step."""
-    if isinstance(stepper := METHODS[method], Stabilised):
-        return _pull_recurrence(bind, parameters, u, step.t, stepper.recurrence(u, step), cotangent)
-    return jax.vjp(lambda parameters, u: repeat_step(method, bind(parameters), u, step), parameters, u)[1](
-        cotangent
-    )
+def step_puller(
+    method: str, fast: System, bind: Bind, parameters: Any
+) -> Callable[[Array, Step, Array], tuple[Any, Array]]:
+    """From `u`, a step and the cotangent of the state after it, to the cotangents of the parameters and of `u`."""
+    stepper = METHODS[method]
+    if not isinstance(stepper, Stabilised):
+
+        def pull_any(u: Array, step: Step, cotangent: Array) -> tuple[Any, Array]:
+            pull = jax.vjp(
+                lambda parameters, u: repeat_step(method, bind(parameters), u, step), parameters, u
+            )[1]
+            return pull(cotangent)
+
+        return pull_any
+    pull = fast.pullback(sorted(parameters)) or partial(_pull_recurrence, bind, parameters)
+    return lambda u, step, cotangent: pull(u, step.t, stepper.recurrence(u, step), cotangent)

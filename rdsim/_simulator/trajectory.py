@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from rdsim._errors import warn
 from rdsim._operator import Operator, System
-from rdsim._simulator.adjoint import pull_step, repeat_step
+from rdsim._simulator.adjoint import repeat_step, step_puller
 from rdsim._simulator.linear import linear_map
 from rdsim._stepper import Settings, Status, start_control
 from rdsim._stepper.base import Step
@@ -122,6 +122,7 @@ def _pull(point: tuple[Problem, dict[str, Any], _Tape], cotangent: Array) -> tup
     problem, parameters, tape = point
     method, dtype = problem.settings.method, cotangent.dtype
     fast, stretches = problem.bind(parameters, dtype, smooth=False), -(-tape.taken // tape.stretch)
+    pull_step = step_puller(method, fast, partial(problem.bind, dtype=dtype), parameters)
 
     def one_stretch(done: Array, carry: tuple) -> tuple:
         number = stretches - 1 - done
@@ -136,9 +137,8 @@ def _pull(point: tuple[Problem, dict[str, Any], _Tape], cotangent: Array) -> tup
         def retreat(back: Array, bars: tuple) -> tuple:
             i = count - 1 - back
             bar_u = bars[1] + cotangent.at[tape.ends[first + i]].get(mode="fill", fill_value=0)
-            bind = partial(problem.bind, dtype=dtype)
-            more, bar_u = pull_step(method, bind, parameters, states[i], tape.step(first + i), bar_u)
-            return jax.tree.map(jnp.add, bars[0], more), bar_u
+            more, bar_u = pull_step(states[i], tape.step(first + i), bar_u)
+            return jax.tree.map(lambda old, new: old + new.astype(old.dtype), bars[0], more), bar_u
 
         return states, lax.fori_loop(0, count, retreat, carry[1])
 

@@ -14,7 +14,8 @@ from rdsim._stepper.third_order import ThirdOrder
 
 # Checkpoints name a method by its place here, so new ones go last.
 METHODS: dict[str, Stepper] = {
-    stepper.name: stepper for stepper in (Chebyshev(), DORMAND_PRINCE, Stiff(), Imex(), Euler(), RK4, ThirdOrder())
+    stepper.name: stepper
+    for stepper in (Chebyshev(), DORMAND_PRINCE, Stiff(), Imex(), Euler(), RK4, ThirdOrder())
 }
 
 
@@ -27,7 +28,9 @@ def better_method(
     reasons = {}
     if method in ("rkc", "rkc3"):
         # Drift beyond a cell Péclet number of 2 leaves the real axis; short steps want a higher order.
-        reasons["rk45"] = (scales.drift > scales.diffusion / 2) | (h * scales.total < (0.5 if method == "rkc" else 1))
+        reasons["rk45"] = (scales.drift > scales.diffusion / 2) | (
+            h * scales.total < (0.5 if method == "rkc" else 1)
+        )
         out_of_stages = (h > 0.9 * longest) & (interval > 1e4 * h) & ~reasons["rk45"]
         reasons["stiff"] = fast_reactions & (h * scales.reaction > 300) | out_of_stages
     elif method == "rk45":

@@ -18,7 +18,9 @@ def most_stages(u: Array) -> int:
     return int(np.clip(max(u.shape[1:], default=0), 64, 1024 if u.dtype == jnp.float64 else 64))
 
 
-def close(columns: Sequence[Array], stages: Array, step: Step, dtype: Any, estimate_weight: float) -> Recurrence:
+def close(
+    columns: Sequence[Array], stages: Array, step: Step, dtype: Any, estimate_weight: float
+) -> Recurrence:
     """The recurrence with these columns, ended by the evaluation at the new state."""
     last: list[Any] = [step.t + step.length, 1, 0, 0, 1, 0]
     ended = jnp.arange(len(columns[0])) >= stages - 1

@@ -17,7 +17,7 @@ from rdsim_kernels.native import kernel as native_kernel
 from rdsim_kernels.stages import Gauge
 
 EQUATIONS = {
-    "a": "laplace((K + b^2)*a) - div(3*a*grad(b) - a*grad(sin(x))) + tanh(a - t*x)",
+    "a": "laplace((K + b^2)*a) - div(k*a*grad(b) - a*grad(sin(x))) + tanh(a - t*x)",
     "b": "div(K*grad(b)) + exp(-a)*K/(1 + b)",
     "c": "a - c^1.5",
 }
@@ -30,11 +30,11 @@ GRIDS = {
 
 
 def make_case(grid, dtype="float64"):
-    walls = {"a": {"x_min": {"value": "1 + t"}, "all": {"flux": "0.3*a*x"}}, "b": {"x_max": {"value": "K"}}}
+    walls = {"a": {"x_min": {"value": "1 + t"}, "all": {"flux": "0.1*k*a*x"}}, "b": {"x_max": {"value": "K"}}}
     return rdsim.Case(
         equations=EQUATIONS,
         densities=["a", "b"],
-        parameters={"K": np.random.default_rng(1).uniform(0.1, 1, grid["cells"])},
+        parameters={"K": np.random.default_rng(1).uniform(0.1, 1, grid["cells"]), "k": 3},
         domain=grid,
         boundary={} if grid.get("periodic") is True else walls,
         solver={"dtype": dtype},
@@ -53,7 +53,12 @@ def exercise(operator, values, u):
     f = kernel.rate(u, t)
     gauge = Gauge(1e-3 * ones, ones[0], ones, jnp.array(u.size, u.dtype), jnp.array(1e9, u.dtype))
     stages = METHODS["rkc3"].recurrence(u, Step(t, h, 300 / h))
-    return f, kernel.euler(u, t, h, jnp.int32(21)), *kernel.recur(u, f, stages, gauge), *kernel.last_stages(u, f, stages)
+    return (
+        f,
+        kernel.euler(u, t, h, jnp.int32(21)),
+        *kernel.recur(u, f, stages, gauge),
+        *kernel.last_stages(u, f, stages),
+    )
 
 
 def random_state(case):
@@ -74,6 +79,29 @@ def test_back_ends_agree(x64, grid, dtype):
             np.testing.assert_allclose(
                 found, wanted, atol=200 * np.finfo(dtype).eps * max(np.abs(wanted).max(), 1), rtol=0
             )
+
+
+@pytest.mark.parametrize(("grid", "method"), [*((grid, "rkc3") for grid in GRIDS), ("1D", "rkc")])
+def test_the_native_adjoint_agrees_with_autodiff(x64, monkeypatch, grid, method):
+    """`rkc` takes its fewest stages here."""
+    case = make_case(GRIDS[grid])
+    operator, u = build_operator(case), random_state(case)
+    cotangent = np.random.default_rng(3).normal(size=u.shape)
+    step = Step(jnp.array(0.3), jnp.array(1e-3), jnp.array(1e4 if method == "rkc3" else 1.0))
+    stages = METHODS[method].recurrence(u, step)
+    stages = stages._replace(length=int(stages.length))
+    monkeypatch.setattr(native_kernel, "_CELLS_PER_THREAD", 1)
+
+    def advanced(values, u):
+        kernel = operator.bind(values, u.dtype).kernel
+        return u + kernel.last_stages(u, kernel.rate(u, step.t), stages)[0]
+
+    fused = replace(operator, backend="native", threads=3).bind(case.values, u.dtype).pullback(["K", "k"])
+    expected = jax.jit(lambda *point: jax.vjp(advanced, *point)[1](cotangent))(case.values, u)
+    found = fused(jnp.array(u), step.t, stages, cotangent)
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, atol=1e-11 * np.abs(b).max(), rtol=0), found, expected
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ import pytest
 import rdsim
 from rdsim._operator import build_operator
 from rdsim_kernels import cache
-from rdsim_kernels.native.emit import emit
+from rdsim_kernels.native.emit import emit_sweep
+from rdsim_kernels.native.writer import Writer
 from tests.support import last, python
 
 SMALL = {
@@ -62,7 +63,9 @@ def test_no_name_of_the_user_reaches_the_source(x64):
     case = rdsim.Case(
         equations={"system": "abort*laplace(system)"}, parameters={"abort": 1}, domain={"x": [0, 1]}
     )
-    text = emit(build_operator(case).stencil(case.values), ["x"], ["abort", "spacing 0"], "float64").text
+    text = emit_sweep(
+        Writer(build_operator(case).stencil(case.values), ["x"], ["abort", "spacing 0"], "float64")
+    ).text
     assert "scalars[0]" in text and "abort" not in text and "system" not in text
 
 

@@ -57,7 +57,9 @@ def test_every_stepper_has_its_declared_order(x64, method, dimension):
 @pytest.mark.parametrize("reach", [0.1, 5, 300, 2600])
 def test_chebyshev_stages_are_stable_over_their_whole_reach(x64, reach):
     z = -np.linspace(0, reach, 5000)[None]
-    stages = METHODS["rkc"].recurrence(jnp.ones((1, 64)), Step(jnp.array(0.0), jnp.array(1.0), jnp.array(reach)))
+    stages = METHODS["rkc"].recurrence(
+        jnp.ones((1, 64)), Step(jnp.array(0.0), jnp.array(1.0), jnp.array(reach))
+    )
     growth = 1 + RateStages(lambda u, t: z * u).last_stages(jnp.ones_like(z), z, stages)[0]
     assert np.abs(growth).max() <= 1 and stages.length <= 2 + np.sqrt(reach / 0.65)
 

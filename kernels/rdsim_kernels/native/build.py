@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -15,7 +16,6 @@ from rdsim_kernels import cache
 from rdsim_kernels.stencil import Unavailable
 
 _HERE = Path(__file__).parent
-_FIXED = ("sweep.c", "team.c", "handlers.c")
 _COMMON = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-pthread", "-fno-math-errno", "-fno-trapping-math"]
 _CHOICES = [  # the first set that the compiler takes
     # Skylake's tuning keeps loaded values in registers, which is quicker on Zen too.
@@ -56,14 +56,14 @@ def _compile(source: str, compiler: list[str], folder: Path, key: str) -> Path:
     raise Unavailable(f"the C compiler {compiler[0]} failed ({reasons[0].strip()})")
 
 
-def build(generated: str) -> tuple[str, ctypes.CDLL]:
+def build(generated: str, files: Sequence[str]) -> tuple[str, ctypes.CDLL]:
     """A name for the kernel, and its library.
 
     An entry appears by an atomic rename and is named after its own checksum, so concurrent builds do no
     harm and a damaged entry is never loaded.
     """
     compiler = find_compiler()
-    source = generated + "".join((_HERE / name).read_text(encoding="utf-8") for name in _FIXED)
+    source = generated + "".join((_HERE / name).read_text(encoding="utf-8") for name in files)
     try:
         status = os.stat(compiler[0])
         identity = (

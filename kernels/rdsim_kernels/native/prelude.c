@@ -1,6 +1,7 @@
-/* What the generated functions need. */
+/* What the generated functions and the loops over cells need. */
 #include <math.h>
 #include <stdint.h>
+#include <stdlib.h>
 
 #if SINGLE
 typedef float real;
@@ -27,3 +28,15 @@ VECTORISED real MATH(exp)(real), MATH(log)(real), MATH(sin)(real), MATH(cos)(rea
 VECTORISED real MATH(tanh)(real), MATH(expm1)(real), MATH(log1p)(real), MATH(atan)(real), MATH(erf)(real);
 #endif
 #endif
+
+#define EACH(index, count) _Pragma("GCC unroll 256") for (long index = 0; index < (count); index++)
+#define ALONG_ROW(k) _Pragma("GCC ivdep") for (long k = 0; k < N2; k++)
+#define APART static __attribute__((noinline))
+
+#define CELLS (N0 * N1 * N2)
+#define MARGIN (64 / (long)sizeof(real)) /* room for a ghost cell at either end of a row, keeping rows aligned */
+#define ROW ((N2 + 2 * MARGIN) / MARGIN * MARGIN)
+
+INLINE long neighbour(long index, long count, int periodic) {
+  return periodic ? (index + count) % count : index < 0 ? 0 : index >= count ? count - 1 : index;
+}

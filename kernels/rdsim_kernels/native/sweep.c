@@ -4,18 +4,11 @@
  * next. `pending` holds the current plane's result so far: all but the fluxes within it and into the next.
  */
 
-#define EACH(index, count) _Pragma("GCC unroll 256") for (long index = 0; index < (count); index++)
-#define ALONG_ROW(k) _Pragma("GCC ivdep") for (long k = 0; k < N2; k++)
-#define APART static __attribute__((noinline))
-
-#define CELLS (N0 * N1 * N2)
-#define MARGIN (64 / (long)sizeof(real)) /* room for a ghost cell at either end of a row, keeping rows aligned */
-#define ROW ((N2 + 2 * MARGIN) / MARGIN * MARGIN)
 /* A kept plane has the rows of a box, and one on either side. */
 #define KEPT_ROWS (N1 > 1 ? BOX_ROWS + 2 : 1)
-/* Planes start 512 bytes apart modulo 4 KiB, so that a load is not mistaken for one of a recent store. */
+/* Planes start 1,600 bytes apart modulo 4 KiB, so that a load is not mistaken for one of a recent store. */
 #define PAGE (4096 / (long)sizeof(real))
-#define PLANE ((KEPT_ROWS * ROW + PAGE * 7 / 8 - 1) / PAGE * PAGE + PAGE / 8)
+#define PLANE ((KEPT_ROWS * ROW + PAGE * 39 / 64 - 1) / PAGE * PAGE + PAGE * 25 / 64)
 
 typedef struct {
   real rtol, step, estimate_weight, size, threshold, atol[COMPONENTS], positive[COMPONENTS];
@@ -48,14 +41,10 @@ typedef struct {
 
 typedef struct {
   real c[UNIFORMS + 1];
-  real gain[COMPONENTS], w[3][COMPONENTS]; /* all constant factors of a source and of a flux, the stage's too */
+  real w[3][COMPONENTS]; /* all constant factors of a flux, the stage's too */
   Problem p;
   Stage s;
 } Context;
-
-INLINE long neighbour(long index, long count, int periodic) {
-  return periodic ? (index + count) % count : index < 0 ? 0 : index >= count ? count - 1 : index;
-}
 
 INLINE long row_start(long i, long j) { return (i * N1 + neighbour(j, N1, PERIODIC1)) * N2; }
 
@@ -71,17 +60,17 @@ INLINE void load_cell(int recurrence, const Context *x, long at, real *u, real *
 
 /* What the cell's faces need, and its result without them. */
 INLINE void evaluate_cell(int recurrence, const Context *x, long at, real *q, real *own) {
-  real u[COMPONENTS], m[STATICS + 1], source[COMPONENTS];
+  real u[COMPONENTS], m[STATICS + 1];
   load_cell(recurrence, x, at, u, m);
-  cell(x->c, u, m, source, q);
   EACH(n, COMPONENTS) {
     real sum = x->s.z.data[n * x->s.z.stride + at];
     if (recurrence) {
       sum = MULTIPLY_ADD(x->s.b, x->s.before.data[n * x->s.before.stride + at], x->s.a * sum);
       sum = MULTIPLY_ADD(x->s.d, x->p.rate[n * CELLS + at], sum);
     }
-    own[n] = MULTIPLY_ADD(x->gain[n], source[n], sum);
+    own[n] = sum;
   }
+  cell(x->c, u, m, own, q);
 }
 
 INLINE void load_shared(const real *plane, long at, real *q) { EACH(n, SHARED) q[n] = plane[n * PLANE + at]; }
@@ -243,12 +232,9 @@ static void prepare_scratch(real *scratch) {
 APART void run_stage(const Problem *problem, const Stage *stage, Box box, real *scratch) {
   if (box.first >= box.stop || box.low >= box.high) return;
   Context x = {.p = *problem, .s = *stage};
-  real scales[4][COMPONENTS];
-  uniforms(problem->scalars, stage->t, x.c, *scales);
-  EACH(n, COMPONENTS) {
-    x.gain[n] = stage->c * scales[3][n];
-    EACH(axis, 3) x.w[axis][n] = stage->c * problem->weights[axis] * scales[axis][n];
-  }
+  real scales[3 * COMPONENTS];
+  uniforms(problem->scalars, stage->t, stage->c, x.c, scales);
+  EACH(axis, 3) EACH(n, COMPONENTS) x.w[axis][n] = stage->c * problem->weights[axis] * scales[axis * COMPONENTS + n];
   for (const long end = box.high; box.low < end; box.low = box.high) {
     box.high = box.low + BOX_ROWS < end ? box.low + BOX_ROWS : end;
     if (problem->base)

@@ -1,8 +1,5 @@
 /* Sequences of stages, tiled in time and shared among threads, and their entry points for XLA. */
-#include <string.h>
 #include <sys/mman.h>
-
-#include "xla/ffi/api/c_api.h"
 
 typedef struct {
   Job job;
@@ -34,12 +31,12 @@ static void narrow(long *low, long *high, long start, long width) {
 
 /* Runs `depth` stages on a thread's own planes, without waiting for its neighbours.
  *
- * Each stage gives up one more plane on each side that borders other planes; `close_seam` makes up for them.
+ * Each stage gives up one more plane on each side that borders other planes; `close_seams` makes up for them.
  * Tiles lean back by a plane and a row per stage, so each passes through all its stages while it is in cache.
  * On a periodic axis the rows' ends move on by one per stage, so the first tile needs nothing of the last.
  */
 static void run_tiles(const Sequence *s, long from, long depth, long first, long stop, real *scratch) {
-  const long rise = N0 > 1 && (first > 0 || PERIODIC0), fall = N0 > 1 && (stop < N0 || PERIODIC0);
+  const long rise = first > 0 || PERIODIC0, fall = stop < N0 || PERIODIC0;
   const long lean = s->band < stop - first, tilt = BOX_ROWS < N1, shift = tilt && PERIODIC1;
   for (long plane = first; plane < (lean ? stop + depth : first + 1); plane += s->band)
     for (long row = 0; row < N1 + (tilt + shift) * (depth - 1); row += BOX_ROWS)
@@ -52,13 +49,11 @@ static void run_tiles(const Sequence *s, long from, long depth, long first, long
       }
 }
 
-/* Makes up for the planes that the threads on either side gave up. */
-static void close_seam(const Sequence *s, long from, long depth, long seam, real *scratch) {
-  for (long d = 1; d < depth; d++) {
-    const Stage stage = stage_of(s, from + d);
-    run_stage(&s->problem, &stage, (Box){seam - d, seam < N0 ? seam + d : N0, 0, N1}, scratch);
-    if (seam == N0) run_stage(&s->problem, &stage, (Box){0, d, 0, N1}, scratch);
-  }
+/* Runs a stage on the `width` planes that a thread gave up at each seam. */
+static void close_seams(const Sequence *s, long index, long width, long first, long stop, real *scratch) {
+  const Stage stage = stage_of(s, index);
+  if (first > 0 || PERIODIC0) run_stage(&s->problem, &stage, (Box){first, first + width, 0, N1}, scratch);
+  if (stop < N0 || PERIODIC0) run_stage(&s->problem, &stage, (Box){stop - width, stop, 0, N1}, scratch);
 }
 
 /* Summed in the order of the rows, so that the result does not depend on the number of threads. */
@@ -85,33 +80,19 @@ static void accept_step(const Sequence *s, long first, long stop) {
 static void run_sequence(Job *job, int rank) {
   const Sequence *s = (Sequence *)job;
   const long first = N0 * rank / job->size, stop = N0 * (rank + 1) / job->size;
-  const long most = N0 == 1 ? s->depth : clamp((N0 / job->size - 1) / 2, 1, s->depth);
+  const long most = clamp((N0 / job->size - 1) / 2, 1, s->depth);
   real *scratch = s->scratch + rank * SCRATCH;
   prepare_scratch(scratch);
   for (long from = 0; from < s->count; from += most) {
     const long depth = clamp(s->count - from, 1, most);
     run_tiles(s, from, depth, first, stop, scratch);
     barrier(job);
-    if (depth == 1) continue;
-    if (N0 > 1 && (stop < N0 || PERIODIC0)) close_seam(s, from, depth, stop, scratch);
-    barrier(job);
+    for (long d = 1; d < depth; d++, barrier(job)) close_seams(s, from + d, d, first, stop, scratch);
   }
   if (!s->problem.gauge) return;
   const real error = total_error(&s->problem);
   if (error <= s->problem.gauge->threshold) accept_step(s, first, stop);
   if (rank == 0) *s->error = error;
-}
-
-#define ARGUMENT(index) (((XLA_FFI_Buffer *)frame->args.args[index])->data)
-#define RESULT(index) (((XLA_FFI_Buffer *)frame->rets.rets[index])->data)
-
-static int answer_metadata(XLA_FFI_CallFrame *frame) {
-  if (!frame->extension_start || frame->extension_start->type != XLA_FFI_Extension_Metadata) return 0;
-  XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
-  metadata->api_version =
-      (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, 0, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
-  metadata->traits = 0;
-  return 1;
 }
 
 /* Work arrays are spaced so that their rows fall into different cache sets than those of the state. */
@@ -130,7 +111,7 @@ static void use_huge_pages(real *array) {
  * The first result is working memory; `workspace_size` tells how much. */
 static void launch(XLA_FFI_CallFrame *frame, Sequence *s, int work_arrays) {
   const int32_t *plan = ARGUMENT(3);
-  real *space = (real *)(((uintptr_t)RESULT(0) + 63) / 64 * 64);
+  real *space = aligned(RESULT(0));
   s->job.work = run_sequence;
   s->problem.scalars = ARGUMENT(0), s->problem.statics = ARGUMENT(1), s->problem.weights = ARGUMENT(2);
   s->count = plan[0], s->depth = plan[2], s->band = plan[3], s->rows = ARGUMENT(4);
@@ -180,19 +161,5 @@ XLA_FFI_Error *recur(XLA_FFI_CallFrame *frame) {
                 .start = {RESULT(2), CELLS},
                 .error = RESULT(3)};
   launch(frame, &s, 2);
-  return 0;
-}
-
-/* scalars, fields → whatever depends on position but not on the state or the time */
-XLA_FFI_Error *prepare(XLA_FFI_CallFrame *frame) {
-  if (answer_metadata(frame)) return 0;
-  const real *restrict scalars = ARGUMENT(0), *restrict fields = ARGUMENT(1);
-  real *restrict out = RESULT(0);
-  for (long at = 0; at < CELLS; at++) {
-    real raw[FIELDS + 1], m[STATICS + 1];
-    EACH(n, FIELDS) raw[n] = fields[n * CELLS + at];
-    statics(scalars, raw, m);
-    EACH(n, STATICS) out[n * CELLS + at] = m[n];
-  }
   return 0;
 }
