@@ -28,9 +28,8 @@ def better_method(
     reasons = {}
     if method in ("rkc", "rkc3"):
         # Drift beyond a cell Péclet number of 2 leaves the real axis; short steps want a higher order.
-        reasons["rk45"] = (scales.drift > scales.diffusion / 2) | (
-            h * scales.total < (0.5 if method == "rkc" else 1)
-        )
+        short = (h * scales.total < 0.5) & (interval > 4 * h)  # and not just for the saved times
+        reasons["rk45"] = (scales.drift > scales.diffusion / 2) | short
         out_of_stages = (h > 0.9 * longest) & (interval > 1e4 * h) & ~reasons["rk45"]
         reasons["stiff"] = fast_reactions & (h * scales.reaction > 300) | out_of_stages
     elif method == "rk45":

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from rdsim._case import CaseSource, load_case
+from rdsim._checks import whole_number
 from rdsim._devices import devices
 from rdsim._errors import ComputationError, InputError, collect_warnings, warn
 from rdsim._machine import require_memory
@@ -125,8 +126,8 @@ def sweep(
     `resume` computes what the store `output` lacks, also up to a later `time.end`.
     """
     for name, count in (("workers", workers), ("batch", batch)):
-        if count is not None and not (isinstance(count, int | np.integer) and count >= 1):
-            raise InputError(f"{name}: expected a whole number, 1 or more; found {count!r:.40}.")
+        if count is not None:
+            whole_number(name, count, 1)
     if workers and scheduler is not None:
         raise InputError("workers: a Dask cluster has its own workers. Leave this out, or the scheduler.")
     tolerance = None if steady is False or steady is None else STEADY_TOLERANCE if steady is True else steady

@@ -11,6 +11,9 @@ from rdsim._sweep.history import Recall
 from rdsim._sweep.lane import Lane, Programs, default_batch, fitting_batch
 from rdsim._sweep.member import Record
 from rdsim._sweep.study import Study
+from rdsim_kernels.native import available_threads
+
+_SPARE_LANES = 2
 
 
 def plan_lanes(study: Study, workers: int | None, batch: int | None) -> list[Lane]:
@@ -24,6 +27,10 @@ def plan_lanes(study: Study, workers: int | None, batch: int | None) -> list[Lan
         raise InputError(f"batch: {batch} members at once do not fit in memory. Use at most {fitting}.")
     # Cores left over by a few large members go to the native kernel.
     threads, programs = max((workers or cores) // count, 1), Programs()
+    # XLA's pool computes on one thread per core. Spare lanes keep it fed while others wait for Python's lock.
+    if device.platform == "cpu" and count >= max(available_threads(), 2):
+        spare = min(_SPARE_LANES, study.size // width - count)
+        count += spare * (spare > 0 and fitting_batch(study, device, count + spare) >= width)
     return [Lane(study, found[lane % len(found)], width, threads, programs) for lane in range(count)]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from rdsim import _limits
 from rdsim._case import Case
+from rdsim._checks import whole_number
 from rdsim._domain import Grid
 from rdsim._errors import InputError, nearest, warn
 from rdsim._expression import normalise
@@ -111,10 +112,7 @@ def plan_study(
     given = [(normalise(str(name)), values) for name, values in vary.items()]
     given = [(_SEED if name == "seed" and name not in declared else name, values) for name, values in given]
     if seeds is not None:
-        if not (isinstance(seeds, int | np.integer) and 1 <= seeds <= _limits.SWEEP_MEMBERS):
-            raise InputError(
-                f"seeds: expected a count from 1 to {_limits.SWEEP_MEMBERS:,}; found {seeds!r:.40}."
-            )
+        whole_number("seeds", seeds, 1, _limits.SWEEP_MEMBERS)
         given.append((_SEED, range(case.solver.seed, case.solver.seed + seeds)))
     axes = {name: _axis(name, values) for name, values in given}
     if len(axes) < len(given):

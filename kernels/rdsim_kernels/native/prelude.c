@@ -1,4 +1,5 @@
 /* What the generated functions and the loops over cells need. */
+#define _GNU_SOURCE
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>

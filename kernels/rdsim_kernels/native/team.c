@@ -16,7 +16,7 @@ enum { GONE, IDLE, BUSY };
 
 typedef struct Job {
   void (*work)(struct Job *, int rank);
-  int size;
+  int size, core; /* the leader's */
   fenv_t environment; /* XLA flushes denormals; every thread must round alike */
   _Alignas(64) atomic_long arrived;
   _Alignas(64) atomic_long generation;
@@ -51,6 +51,25 @@ static double seconds(void) {
   return now.tv_sec + 1e-9 * now.tv_nsec;
 }
 
+/* A new thread tends to start on its creator's core, and a scheduler may take many jobs to part the two. */
+static void leave_core(int core) {
+#ifdef __linux__
+  cpu_set_t allowed, others;
+  if (core < 0 || core != sched_getcpu() || sched_getaffinity(0, sizeof allowed, &allowed)) return;
+  others = allowed;
+  CPU_CLR(core, &others);
+  if (CPU_COUNT(&others) && !sched_setaffinity(0, sizeof others, &others)) sched_setaffinity(0, sizeof allowed, &allowed);
+#endif
+}
+
+static int current_core(void) {
+#ifdef __linux__
+  return sched_getcpu();
+#else
+  return -1;
+#endif
+}
+
 static void *serve(void *argument) {
   const int rank = (int)(intptr_t)argument;
   for (;;) {
@@ -60,6 +79,7 @@ static void *serve(void *argument) {
       if (seconds() > deadline && atomic_compare_exchange_strong(&workers[rank].state, &idle, GONE)) return 0;
     }
     Job *job = workers[rank].job;
+    leave_core(job->core);
     fesetenv(&job->environment);
     job->work(job, rank);
     workers[rank].job = 0;
@@ -82,6 +102,7 @@ static void run_team(Job *job, int wanted) {
   int size = 1;
   while (leads && size < wanted && size < MOST_THREADS && enlist(size)) size++;
   job->size = size;
+  job->core = current_core();
   fegetenv(&job->environment);
   for (int rank = 1; rank < size; rank++) workers[rank].job = job;
   job->work(job, 0);
