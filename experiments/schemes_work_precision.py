@@ -19,6 +19,7 @@ CASE = {
 TOLERANCES = [("rtol", 10.0**-k) for k in range(3, 9)]
 SCHEMES = {
     ("finite-volume", "rkc"): TOLERANCES,
+    ("finite-volume", "rkc3"): TOLERANCES,
     ("finite-volume", "rk45"): TOLERANCES[::2],
     ("finite-volume", "stiff"): TOLERANCES,
     ("finite-volume", "euler"): [("dt", 1e-3 / 4**k) for k in range(3)],

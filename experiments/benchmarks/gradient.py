@@ -1,7 +1,7 @@
 """A gradient through bd-cross on 128², beside the forward solve and Diffrax's gradient. About a minute.
 
 The loss is the mean square of the last frame at t = 3, differentiated in D1, D3 and mu. Errors are of the
-gradient, against one at a tolerance of 1e-8.
+gradient, against one at a tolerance of 1e-8. rdsim's tolerance is set to be at least as accurate as Diffrax.
 """
 
 from functools import partial
@@ -21,7 +21,7 @@ END, POINT = 3.0, np.array([0.01, 0.5, 4.0])
 
 
 def simulator(**solver: Any) -> Any:
-    settings = {f"solver.{key}": value for key, value in {"method": "rkc", **solver}.items()}
+    settings = {f"solver.{key}": value for key, value in {"method": "rkc3", **solver}.items()}
     return rdsim.simulator(CASE, overrides={"domain": grid((128, 128)), "time.end": END, **settings})
 
 
@@ -52,7 +52,7 @@ def main() -> None:
         compiled = {name: jax.jit(function) for name, function in functions.items()}
         answers = {name: function(POINT) for name, function in compiled.items()}
         seconds = interleaved(
-            {name: lambda f=f: f(POINT).block_until_ready() for name, f in compiled.items()}, 3
+            {name: lambda f=f: f(POINT).block_until_ready() for name, f in compiled.items()}, 7
         )
     forward, rows = seconds["rdsim, forward solve on XLA"], []
     for name, t in seconds.items():
@@ -61,7 +61,7 @@ def main() -> None:
             if answers[name].ndim
             else ""
         )
-        rows.append((name, error, f"{t:.2f}", f"{t / forward:.1f}", f"{t / seconds['rdsim, gradient']:.1f}"))
+        rows.append((name, error, f"{t:.3f}", f"{t / forward:.1f}", f"{t / seconds['rdsim, gradient']:.1f}"))
     table(["", "error", "seconds", "times the forward solve", "times rdsim's gradient"], rows)
 
 

@@ -19,7 +19,7 @@ from experiments.benchmarks.w1 import CASE
 GOAL = 1e-3
 LADDERS = {
     ("spectral", "imex"): [128, 160, 192],
-    ("finite-volume", "rkc"): [512, 768, 1024],
+    ("finite-volume", "rkc3"): [512, 768, 1024],
 }
 
 

@@ -1,5 +1,5 @@
 """One explicit step, in million cells a second: beside Devito and py-pde, across sizes, with a mask or a map,
-and against this machine's roofline. About two minutes.
+and against this machine's roofline. About six minutes.
 """
 
 import math
@@ -29,12 +29,14 @@ def random_state(model: str, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def rates(
-    contenders: dict[str, Any], shape: tuple[int, ...], work: float = 3e8, alike: bool = True
+    contenders: dict[str, Any], shape: tuple[int, ...], work: float = 2e8, alike: bool = True
 ) -> dict[str, float]:
     answers = [np.array(advance(10)) for advance in contenders.values()]
     assert not alike or max(relative_error(answer, answers[0]) for answer in answers) < 1e-12
-    steps = max(int(work / math.prod(shape)), 192 if work > 1e8 else 8)
-    seconds = interleaved({name: partial(advance, steps) for name, advance in contenders.items()})
+    steps = max(int(work / math.prod(shape)), 128 if work > 1e8 else 8)
+    seconds = interleaved(
+        {name: partial(advance, steps) for name, advance in contenders.items()}, 7 if work > 1e8 else 3
+    )
     return {name: steps * math.prod(shape) / t / 1e6 for name, t in seconds.items()}
 
 

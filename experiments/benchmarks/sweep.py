@@ -87,7 +87,7 @@ def looping_pde(start, compiled):
 
 
 def main(quick: bool = False) -> None:
-    (rows, columns), repeats = ((4, 4), 1) if quick else ((16, 16), 3)
+    (rows, columns), repeats = ((4, 4), 1) if quick else ((16, 16), 5)
     spawn = multiprocessing.get_context("spawn")
     with ExitStack() as stack:
         two, one, peer, tenfold = (

@@ -21,9 +21,10 @@ from experiments.benchmarks._timing import final_state, interleaved, relative_er
 CASE = Path(__file__).with_name("w1.toml")
 STEPS, SHARE, GOAL = 62_000, 20, 1e-4
 OURS = {
-    "rdsim": {"solver.rtol": 9e-6},
-    "rdsim, XLA back end": {"solver.rtol": 9e-6, "solver.backend": "xla"},
-    "rdsim, float32 (not W1's precision)": {"solver.rtol": 9e-6, "solver.dtype": "float32"},
+    "rdsim": {"solver.rtol": 1e-4},
+    "rdsim, second-order method": {"solver.rtol": 9e-6, "solver.method": "rkc"},
+    "rdsim, XLA back end": {"solver.rtol": 1e-4, "solver.backend": "xla"},
+    "rdsim, float32 (not W1's precision)": {"solver.rtol": 1e-4, "solver.dtype": "float32"},
 }
 
 
@@ -50,7 +51,7 @@ def solves() -> float:
     errors |= dict.fromkeys(peers, euler_error)
     assert errors["rdsim"] <= GOAL
 
-    seconds = interleaved({**runs, **{name: partial(advance, part) for name, advance in peers.items()}})
+    seconds = interleaved({**runs, **{name: partial(advance, part) for name, advance in peers.items()}}, 5)
     seconds |= {name: SHARE * seconds[name] for name in peers}
     rows = [
         (name, f"{errors[name]:.1e}", f"{t:.2f}", f"{t / seconds['rdsim']:.1f}")
@@ -83,7 +84,7 @@ def processes(solve: float) -> None:
         cached = partial(python, *command, cache=f"{folder}/cache")
         cached()
         contenders = {"`rdsim run`, first": partial(python, *command), "`rdsim run`, cached": cached}
-        seconds = interleaved({**contenders, "`import jax`": partial(python, "-c", "import jax")})
+        seconds = interleaved({**contenders, "`import jax`": partial(python, "-c", "import jax")}, 5)
     seconds["the solve plus twice `import jax`"] = solve + 2 * seconds["`import jax`"]
     table(["whole process", "seconds"], [(name, f"{t:.2f}") for name, t in seconds.items()])
 

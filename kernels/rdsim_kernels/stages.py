@@ -106,11 +106,12 @@ class Stages(ABC):
 
     def last_stages(self, u: Array, f: Array, recurrence: Recurrence) -> tuple[Array, Array]:
         """The step's increment, and the stage before it."""
+        idle = jnp.array([recurrence.rows[0, 0], 0, 1, 0, 0, 0], recurrence.rows.dtype)
 
         def advance(index: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            return self.stage(recurrence.rows[index], u, f, *pair), pair[0]
+            return self.stage(jnp.where(index < 0, idle, recurrence.rows[index]), u, f, *pair), pair[0]
 
-        return lax.fori_loop(0, recurrence.length - 1, advance, (f, f))
+        return _in_pairs(recurrence.length - 1, advance, (f, f))
 
     def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
         z = self.last_stages(u, f, recurrence)[0]
