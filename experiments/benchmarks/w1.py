@@ -21,10 +21,10 @@ from experiments.benchmarks._timing import final_state, interleaved, relative_er
 CASE = Path(__file__).with_name("w1.toml")
 STEPS, SHARE, GOAL = 62_000, 20, 1e-4
 OURS = {
-    "rdsim": {"solver.rtol": 1e-4},
+    "rdsim": {"solver.rtol": 8e-5},
     "rdsim, second-order method": {"solver.rtol": 9e-6, "solver.method": "rkc"},
-    "rdsim, XLA back end": {"solver.rtol": 1e-4, "solver.backend": "xla"},
-    "rdsim, float32 (not W1's precision)": {"solver.rtol": 1e-4, "solver.dtype": "float32"},
+    "rdsim, XLA back end": {"solver.rtol": 8e-5, "solver.backend": "xla"},
+    "rdsim, float32 (not W1's precision)": {"solver.rtol": 8e-5, "solver.dtype": "float32"},
 }
 
 

@@ -18,16 +18,8 @@ from rdsim._operator.build import dense_axes
 from rdsim._stepper import METHODS, Settings
 
 _SAMPLES = 256
-_COPIES = {
-    "auto": 8,
-    "euler": 6,
-    "rkc": 8,
-    "rkc3": 8,
-    "rk4": 12,
-    "rk45": 14,
-    "imex": 20,
-    "stiff": 28,
-}  # of the state
+# Of the state, at the peak. Without the native kernel, stabilised methods take two more.
+_COPIES = {"auto": 8, "euler": 8, "rkc": 8, "rkc3": 8, "rk4": 14, "rk45": 16, "imex": 20, "stiff": 28}
 
 
 class Plan(NamedTuple):
@@ -73,9 +65,10 @@ def check_solver(case: Case, device: Any) -> None:
     state = len(case.species) * math.prod(case.domain.shape) * np.dtype(solver.dtype).itemsize
     sharing = jax.process_count() if device.platform == "cpu" else solver.shards
     remedy = 'Use fewer cells, dtype = "float32", or more devices (solver.shards).'
+    native = device.platform == "cpu" and solver.backend in ("auto", "native") and solver.shards == 1
     require_memory(
         "domain.cells",
-        _COPIES[solver.method] * state / min(sharing, solver.shards),
+        max(_COPIES[solver.method], 0 if native else 10) * state / min(sharing, solver.shards),
         remedy,
         device_memory(device),
     )

@@ -19,6 +19,7 @@ from rdsim_kernels.stages import Gauge
 _STATIC = {"static": True}
 _RADIUS_MARGIN = 1.02
 _OLDEST_SCALES = 16  # steps
+_STAGES_PER_AGE = 16
 _SAFETY = 0.85
 
 
@@ -168,13 +169,17 @@ def take_step(
         streak = jnp.where(favoured == control.favoured, streak + accepted, 0)
         switch = (streak >= control.patience) & (favoured != list(METHODS).index(settings.method))
         status = jnp.where(switch & (status == Status.RUNNING), Status.SWITCH, status)
+    # A step of many stages goes far, and costs much more than an estimate does.
+    ageing = jnp.maximum(evaluations / _STAGES_PER_AGE, 1) if isinstance(stepper, Stabilised) else 1
     control = control._replace(
         t=jnp.where(accepted, jnp.where(repeats == pieces, stop, control.t + repeats * h), control.t),
         step=length,
         last_step=h,
         last_error=jnp.where(accepted, jnp.maximum(error, 1e-2), 0),
         scales_left=jnp.where(
-            accepted | (control.scales_left == control.scales_life), control.scales_left - accepted, 0
+            accepted | (control.scales_left == control.scales_life),
+            control.scales_left - accepted * ageing,
+            0,
         ),
         favoured=favoured,
         streak=streak,

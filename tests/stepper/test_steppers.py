@@ -84,6 +84,19 @@ def test_every_third_order_stage_count_is_stable_and_meets_the_order_conditions(
         np.testing.assert_allclose(trees, [1, 1 / 2, 1 / 6, 1 / 3, 1 / 3], rtol=1e-10)
 
 
+def test_long_steps_keep_up_with_a_growing_radius():
+    """A stale bound would let round-off grow to the tolerance, which shows as a loss of symmetry."""
+    case = {
+        "equations": {"u": "laplace(a*u) + cos(x) - u", "a": "0.05*a"},
+        "domain": {"x": [0, "2*pi"], "cells": 128},
+        "initial": {"u": "0.5*cos(x)", "a": 1},
+        "time": {"end": 20, "frames": 2},
+    }
+    result = rdsim.run(case)
+    assert result.attrs["statistics"]["method"] == "rkc3"
+    np.testing.assert_allclose(result.u[-1], result.u[-1, ::-1], atol=1e-11, rtol=0)
+
+
 FAST = {"model": "searching-handling", "domain": {"cells": 16}, "time": {"end": 1, "frames": 2}}
 
 
