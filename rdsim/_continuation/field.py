@@ -16,8 +16,8 @@ from rdsim._case import Case, initial_state
 from rdsim._domain import Grid, Network
 from rdsim._model import AbstractModel
 from rdsim._operator import build_operator
+from rdsim._pytrees import STATIC
 
-_STATIC = {"static": True}
 _BATCH = 256  # one compiled size serves every mesh
 
 
@@ -26,10 +26,10 @@ _BATCH = 256  # one compiled size serves every mesh
 class Equations:
     """The kinetics if `operator` is None, and otherwise the rates of the `free` entries of a whole state."""
 
-    model: AbstractModel = field(metadata=_STATIC)
-    varied: tuple[str, ...] = field(metadata=_STATIC)
-    names: tuple[str, ...] = field(metadata=_STATIC)
-    grid: Grid | None = field(metadata=_STATIC)
+    model: AbstractModel = field(metadata=STATIC)
+    varied: tuple[str, ...] = field(metadata=STATIC)
+    names: tuple[str, ...] = field(metadata=STATIC)
+    grid: Grid | None = field(metadata=STATIC)
     numbers: Any
     maps: Any = None
     operator: Any = None

@@ -17,27 +17,27 @@ from rdsim._operator.base import Operator, System, as_values
 from rdsim._operator.fluxes import flux_rules
 from rdsim._operator.modes import Modes, grid_axes
 from rdsim._operator.stencil import INSIDE, ModelStencil, spacing_key
+from rdsim._pytrees import STATIC
 from rdsim_kernels import native
 from rdsim_kernels.sharded import ShardedKernel, distribute
 from rdsim_kernels.stages import Pullback
 from rdsim_kernels.stencil import Unavailable
 from rdsim_kernels.xla import XlaKernel
 
-_STATIC = {"static": True}
 _MOST_DENSE = 256
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FiniteVolume(Operator):
-    model: AbstractModel = field(metadata=_STATIC)
-    grid: Grid = field(metadata=_STATIC)
-    walls: tuple[Wall, ...] = field(metadata=_STATIC)
-    densities: tuple[bool, ...] = field(metadata=_STATIC)
+    model: AbstractModel = field(metadata=STATIC)
+    grid: Grid = field(metadata=STATIC)
+    walls: tuple[Wall, ...] = field(metadata=STATIC)
+    densities: tuple[bool, ...] = field(metadata=STATIC)
     mask: Any = None
-    backend: str = field(default="xla", metadata=_STATIC)
-    threads: int = field(default=1, metadata=_STATIC)
-    mesh: Any = field(default=None, metadata=_STATIC)
+    backend: str = field(default="xla", metadata=STATIC)
+    threads: int = field(default=1, metadata=STATIC)
+    mesh: Any = field(default=None, metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -12,17 +12,16 @@ from rdsim._model import AbstractModel, Parameters
 from rdsim._model.base import Linearised
 from rdsim._operator.base import Operator, System, as_values
 from rdsim._operator.fluxes import flux, flux_rules, side
+from rdsim._pytrees import STATIC
 from rdsim_kernels.stages import RateStages
-
-_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Kinetics(Operator):
-    model: AbstractModel = field(metadata=_STATIC)
-    densities: tuple[bool, ...] = field(metadata=_STATIC)
-    backend: str = field(default="xla", metadata=_STATIC)
+    model: AbstractModel = field(metadata=STATIC)
+    densities: tuple[bool, ...] = field(metadata=STATIC)
+    backend: str = field(default="xla", metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,12 +46,12 @@ class _KineticsSystem(System):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Patches(Operator):
-    model: AbstractModel = field(metadata=_STATIC)
-    densities: tuple[bool, ...] = field(metadata=_STATIC)
+    model: AbstractModel = field(metadata=STATIC)
+    densities: tuple[bool, ...] = field(metadata=STATIC)
     edges: Any  # [edge, 2]
     weights: Any  # [species, edge]
     free: Any  # [patch], false where the state is held
-    backend: str = field(default="xla", metadata=_STATIC)
+    backend: str = field(default="xla", metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -16,21 +16,20 @@ from rdsim._model import AbstractModel, Parameters, Transport
 from rdsim._model.base import Linearised, total
 from rdsim._operator.base import Operator, System, as_values
 from rdsim._operator.modes import Modes, grid_axes
+from rdsim._pytrees import STATIC
 from rdsim_kernels.stages import RateStages
 from rdsim_kernels.transforms import Axis
-
-_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Spectral(Operator):
-    model: AbstractModel = field(metadata=_STATIC)
-    grid: Grid = field(metadata=_STATIC)
-    densities: tuple[bool, ...] = field(metadata=_STATIC)
-    dense: tuple[bool, ...] = field(metadata=_STATIC)  # per axis: matrix products rather than FFTs
-    dealias: bool = field(default=False, metadata=_STATIC)
-    backend: str = field(default="xla", metadata=_STATIC)
+    model: AbstractModel = field(metadata=STATIC)
+    grid: Grid = field(metadata=STATIC)
+    densities: tuple[bool, ...] = field(metadata=STATIC)
+    dense: tuple[bool, ...] = field(metadata=STATIC)  # per axis: matrix products rather than FFTs
+    dealias: bool = field(default=False, metadata=STATIC)
+    backend: str = field(default="xla", metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -2,6 +2,6 @@
 
 from rdsim._run.api import run, simulate
 from rdsim._run.integration import Integration
-from rdsim._run.plan import Plan, check_solver, make_plan, survey
+from rdsim._run.plan import check_solver, make_plan, survey
 
-__all__ = ["Integration", "Plan", "check_solver", "make_plan", "run", "simulate", "survey"]
+__all__ = ["Integration", "check_solver", "make_plan", "run", "simulate", "survey"]

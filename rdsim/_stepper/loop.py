@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from rdsim._operator import Scales, System
+from rdsim._pytrees import STATIC
 from rdsim._stepper.base import Step
 from rdsim._stepper.methods import METHODS, better_method
 from rdsim._stepper.stabilised import Stabilised
 from rdsim_kernels.stages import Gauge
 
-_STATIC = {"static": True}
 _RADIUS_MARGIN = 1.02
 _OLDEST_SCALES = 16  # steps
 _STAGES_PER_AGE = 16
@@ -37,9 +37,9 @@ class Settings:
     rtol: Any
     atol: Any  # [species]
     dt: Any = None  # a fixed step; None to adapt
-    method: str = field(default="rkc", metadata=_STATIC)
-    alternatives: tuple[str, ...] = field(default=(), metadata=_STATIC)
-    densities: tuple[bool, ...] = field(default=(), metadata=_STATIC)
+    method: str = field(default="rkc", metadata=STATIC)
+    alternatives: tuple[str, ...] = field(default=(), metadata=STATIC)
+    densities: tuple[bool, ...] = field(default=(), metadata=STATIC)
 
 
 class Control(NamedTuple):
