@@ -25,9 +25,12 @@ bench: .venv-bench/installed
 	$(BIN)/pip install -q -e .
 	touch $@
 
-.venv/installed-dev: .venv/installed
-	$(BIN)/pip install -q -e '.[dev]'
-	touch $@
+# uv installs this longer list several times sooner than pip.
+.venv/installed-dev: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q uv
+	$(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e '.[dev]'
+	touch .venv/installed $@
 
 # The peers pin their own NumPy and SciPy, so they get an environment of their own.
 .venv-bench/installed: pyproject.toml

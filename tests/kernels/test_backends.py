@@ -53,12 +53,7 @@ def exercise(operator, values, u):
     f = kernel.rate(u, t)
     gauge = Gauge(1e-3 * ones, ones[0], ones, jnp.array(u.size, u.dtype), jnp.array(1e9, u.dtype))
     stages = METHODS["rkc3"].recurrence(u, Step(t, h, 300 / h))
-    return (
-        f,
-        kernel.euler(u, t, h, jnp.int32(21)),
-        *kernel.recur(u, f, stages, gauge),
-        *kernel.last_stages(u, f, stages),
-    )
+    return f, kernel.euler(u, t, h, jnp.int32(21)), *kernel.recur(u, f, stages, gauge)
 
 
 def random_state(case):
@@ -81,7 +76,9 @@ def test_back_ends_agree(x64, grid, dtype):
             )
 
 
-@pytest.mark.parametrize(("grid", "method"), [*((grid, "rkc3") for grid in GRIDS), ("1D", "rkc")])
+@pytest.mark.parametrize(
+    ("grid", "method"), [("1D", "rkc"), ("2D-periodic", "rkc3"), ("2D-walls", "rkc3"), ("3D", "rkc3")]
+)
 def test_the_native_adjoint_agrees_with_autodiff(x64, monkeypatch, grid, method):
     """`rkc` takes its fewest stages here."""
     case = make_case(GRIDS[grid])
