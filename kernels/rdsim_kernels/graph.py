@@ -179,9 +179,13 @@ class Graph:
         """start + factor·node, in one instruction a term. Terms that wait for a slow operation come last."""
 
         def waits(term: tuple[int, int]) -> bool:
-            nodes = (self.nodes[i] for i in self._needed(term[1]))
+            nodes = (self.nodes[i] for i in self.needed(term[1]))
             return any(node.operation in _SLOW and node.varies & STATE for node in nodes)
 
+        node = self.nodes[index]
+        if node.operation == "select_n" and node.arguments[1] == self.number(0):  # as under a mask
+            condition, _, inner = node.arguments
+            return self.apply("select_n", condition, start, self.accumulate(start, factor, inner))
         for scale, rest in sorted(self._terms(index, factor), key=waits):
             if start == self.number(0):
                 start = self.apply("mul", scale, rest)
@@ -196,21 +200,23 @@ class Graph:
         results = self._run(traced, [np.array(node) for node in jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(shapes), [int(result) for result in results])
 
-    def _needed(self, outputs: Any) -> set[int]:
-        needed = set(jax.tree.leaves(outputs))
-        for index in reversed(range(len(self.nodes))):
-            needed.update(self.nodes[index].arguments if index in needed else ())
+    def needed(self, outputs: Any) -> set[int]:
+        needed, pending = set(), jax.tree.leaves(outputs)
+        while pending:
+            if (index := pending.pop()) not in needed:
+                needed.add(index)
+                pending += self.nodes[index].arguments
         return needed
 
     def operations(self, outputs: Sequence[int]) -> int:
         """How many must be carried out, for each cell at each stage, to get these nodes."""
-        nodes = (self.nodes[index] for index in self._needed(outputs))
+        nodes = (self.nodes[index] for index in self.needed(outputs))
         return sum(bool(node.arguments and node.varies & STATE) for node in nodes)
 
     def evaluate(self, outputs: Any, inputs: Mapping[int, Any]) -> Any:
         """Runs the graph in JAX, elementwise on `inputs` (by node), which have one shape and type."""
         known, like = dict(inputs), next(iter(inputs.values()))
-        for index in sorted(self._needed(outputs) - known.keys()):
+        for index in sorted(self.needed(outputs) - known.keys()):
             node = self.nodes[index]
             if node.operation == "number":
                 known[index] = jnp.full_like(like, node.detail)

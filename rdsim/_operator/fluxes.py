@@ -37,14 +37,32 @@ class Side(NamedTuple):
 
     u: Any
     transport: Transport
+    resistance: Any  # 1/diffusivity, where that is layered
 
 
-def side(u: Any, transport: Transport, spacing: Sequence[Any]) -> Side:
+def side(rule: FluxRule, u: Any, transport: Transport, spacing: Sequence[Any]) -> Side:
     drift = tuple(
         None if b is None else b * (0.5 * h) for b, h in zip(transport.drift, spacing, strict=False)
     )
     taxis = tuple((0.5 * c, g) for c, g in transport.taxis)
-    return Side(None if transport.diffusivity is None else u, transport._replace(drift=drift, taxis=taxis))
+    own, resistance = transport.diffusivity, None
+    if rule.layered:
+        resistance = jnp.where(own == 0, jnp.inf, 1 / jnp.where(own == 0, 1, own))
+    return Side(None if own is None else u, transport._replace(drift=drift, taxis=taxis), resistance)
+
+
+@jax.custom_jvp
+def _in_series(diffusivities: tuple[Any, Any], resistances: tuple[Any, Any]) -> Any:
+    """The harmonic mean: right across a jump, and a barrier one cell wide holds."""
+    return 2 / (resistances[0] + resistances[1])
+
+
+@_in_series.defjvp
+def _in_series_slope(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """From the diffusivities, since a resistance has no slope where it is infinite."""
+    (low, high), (d_low, d_high) = primals[0], tangents[0]
+    both = jnp.where(low + high == 0, 1, low + high)
+    return _in_series(*primals), 2 * ((high / both) ** 2 * d_low + (low / both) ** 2 * d_high)
 
 
 def _larger(a: Any, b: Any) -> Any:
@@ -60,14 +78,13 @@ def flux(rule: FluxRule, axis: int, lower: Side, upper: Side) -> Any:
     """The flux from the lower side to the upper one; None if the species does not move."""
     low, high = lower.transport, upper.transport
     push_up, push_down = low.potential, high.potential
-    if low.diffusivity is not None:
-        both = low.diffusivity + high.diffusivity
-        mean = 0.5 * both
-        if rule.layered:
-            # Two half cells in series: right across a jump, and a barrier one cell wide holds.
-            mean = 2 * low.diffusivity * high.diffusivity / jnp.where(both == 0, 1, both)
-        push_up, push_down = total([push_up, mean * lower.u]), total([push_down, mean * upper.u])
     diffusive = None if push_up is None else push_up - push_down
+    if low.diffusivity is not None:
+        mean = 0.5 * (low.diffusivity + high.diffusivity)
+        if rule.layered:
+            mean = _in_series((low.diffusivity, high.diffusivity), (lower.resistance, upper.resistance))
+        push_up, push_down = total([push_up, mean * lower.u]), total([push_down, mean * upper.u])
+        diffusive = total([diffusive, mean * (lower.u - upper.u)])
 
     drops = [g_low - g_high for (_, g_low), (_, g_high) in zip(low.taxis, high.taxis, strict=True)]
 
@@ -83,4 +100,6 @@ def flux(rule: FluxRule, axis: int, lower: Side, upper: Side) -> Any:
     most = total([4 * _larger(from_low, 0), jax.tree.map(jnp.abs, push_down)])
     least = 4 * _smaller(from_high, 0)
     least = least if push_up is None else least - jnp.abs(push_up)
+    # From the very terms of the bounds, so that exactly nothing leaves an empty cell.
+    diffusive = None if push_up is None else push_up - push_down
     return total([diffusive, _larger(least, _smaller(most, from_low + from_high))])

@@ -84,7 +84,7 @@ class _PatchSystem(System):
         transports = self.model.terms(*self._arguments(u, t)).transport
         rates = []
         for rule, weights, own, transport in zip(self._rules, self._weights, u, transports, strict=True):
-            patches = side(own, transport, ())
+            patches = side(rule, own, transport, ())
             along = flux(rule, 0, jax.tree.map(self._at(0), patches), jax.tree.map(self._at(1), patches))
             rates.append(
                 jnp.zeros_like(own) if along is None else self._collect(-weights * along, weights * along)

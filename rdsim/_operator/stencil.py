@@ -53,12 +53,18 @@ class ModelStencil(Stencil):
     def cell(self, u: Sequence[Any], values: Values, t: Any) -> tuple[Sequence[Any], Any]:
         terms = self.model.terms(u, values, self._position(values), t)
         spacing = [values[spacing_key(axis)] for axis in range(len(self.shape))]
-        sides = tuple(side(*pair, spacing) for pair in zip(u, terms.transport, strict=True))
-        return _only_where(values.get(INSIDE), terms.reaction), (sides, values.get(INSIDE))
+        sides = tuple(side(*each, spacing) for each in zip(self.rules, u, terms.transport, strict=True))
+        # NaN equals nothing, so one comparison of two marks tells whether a face is open.
+        mark = jnp.where(values[INSIDE] > 0, values[INSIDE], jnp.nan) if INSIDE in values else None
+        return _only_where(values.get(INSIDE), terms.reaction), (sides, mark)
 
     def face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
         fluxes = [flux(rule, axis, *pair) for rule, *pair in zip(self.rules, lower[0], upper[0], strict=True)]
-        return _only_where(None if lower[1] is None else lower[1] * upper[1], fluxes)
+        return (
+            fluxes
+            if lower[1] is None
+            else [None if f is None else jnp.where(lower[1] == upper[1], f, 0) for f in fluxes]
+        )
 
     def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
         """Whatever is not prescribed on the wall is extrapolated to it linearly, which keeps second order."""

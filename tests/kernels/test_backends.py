@@ -104,7 +104,7 @@ def test_the_native_adjoint_agrees_with_autodiff(x64, monkeypatch, grid, method)
 @pytest.mark.parametrize(
     "grid",
     [
-        {"cells": [131, 129]},
+        {"cells": [131, 129], "periodic": ["y"], "mask": "x + y < 30"},
         {"z": [0, 90], "cells": [70, 19, 460], "periodic": ["x"]},
         {"z": [0, 90], "cells": [70, 9, 460], "periodic": ["y"]},
     ],

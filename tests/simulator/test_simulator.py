@@ -69,6 +69,17 @@ def test_adaptive_gradients_follow_the_precision_of_their_inputs():
     np.testing.assert_allclose([single, double], (ends[1] - ends[0]) / 0.002, rtol=2e-3)
 
 
+def test_a_closed_barrier_has_the_gradient_of_opening_it(x64):
+    barrier = np.array([1.0, 1.0, 0.0, 1.0])
+    case = {"equations": {"u": "div(D*grad(u))"}, "parameters": {"D": barrier}, "initial": {"u": "x"}}
+    settings = {"domain": {"x": [0, 4], "cells": 4}, "time": {"end": 1, "frames": 2}}
+    simulate = rdsim.simulator({**case, **settings, "solver": {"method": "rkc3", "dt": 0.25}})
+    beyond = jax.jit(lambda D: simulate({"D": D})[-1, 0, 3])
+    assert beyond(barrier) == 3.5
+    slope = (beyond(barrier + 1e-8 * (barrier == 0)) - 3.5) / 1e-8
+    np.testing.assert_allclose(jax.grad(beyond)(barrier), [0, 0, slope, 0], rtol=1e-6)
+
+
 GROWTH = {"equations": {"u": "a - b*u^2"}, "parameters": {"a": 4, "b": 1}, "time": {"end": 1, "frames": 3}}
 
 

@@ -50,6 +50,12 @@ def _cheapest_faces(writer: Writer, shared: Any) -> tuple[list[int], list[list[i
         in_face = graph.operations([graph.split(flux)[1] for flux in fluxes(kept, 0)])
         return 3 * (in_face + 2 * len(kept.nodes)) + graph.operations(kept.nodes)
 
+    # Some values serve only the derivatives of a flux.
+    trial = keep(writer, shared, ("lo", "hi"), bare=False)
+    used = graph.needed([fluxes(trial, axis) for axis in range(len(stencil.shape))])
+    shared = jax.tree.map(
+        lambda q, *loaded: q if used.intersection(loaded) else graph.number(0), shared, *trial.sides
+    )
     kept = min((keep(writer, shared, ("lo", "hi"), bare) for bare in (False, True)), key=cost)
     return kept.nodes, [fluxes(kept, axis) for axis in range(len(stencil.shape))]
 
