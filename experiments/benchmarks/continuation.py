@@ -39,7 +39,7 @@ def portrait() -> None:
 
 
 def solve(quick: bool) -> None:
-    result = rdsim.run(W1, overrides={"solver.rtol": 1e-5, **({"time.end": 1} if quick else {})})
+    result = rdsim.run(W1, overrides={"solver.rtol": 8e-5, **({"time.end": 1} if quick else {})})
     assert abs(float(result.N[-1].mean()) / (28.062 if quick else 39.398637) - 1) < (1e-2 if quick else 1e-4)
 
 

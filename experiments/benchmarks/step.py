@@ -1,5 +1,5 @@
 """One explicit step, in million cells a second: beside Devito and py-pde, across sizes, with a mask or a map,
-and against this machine's roofline. About six minutes.
+and against this machine's roofline. About five minutes.
 """
 
 import math
