@@ -25,7 +25,7 @@ bench: .venv-bench/installed
 	$(BIN)/pip install -q -e .
 	touch $@
 
-# uv installs this longer list several times sooner than pip.
+# uv fetches and byte-compiles this longer list in parallel.
 .venv/installed-dev: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q uv

@@ -1,8 +1,10 @@
-"""Timing and tables."""
+"""Timing, memory and tables."""
 
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,11 @@ def interleaved(contenders: Mapping[Any, Callable[[], Any]], repeats: int = 3) -
             contender()
             seconds[name].append(time.perf_counter() - start)
     return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held (Linux only)."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def relative_error(found: Any, expected: Any) -> float:

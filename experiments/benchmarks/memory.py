@@ -4,13 +4,12 @@ Each run has a process of its own. The peak of a run on 128², which came before
 """
 
 import multiprocessing
-import re
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import rdsim
-from experiments.benchmarks._timing import table
+from experiments.benchmarks._timing import peak_bytes, table
 
 CELLS = 2048
 CHOICES = [("auto", "native"), ("auto", "xla"), ("euler", "native"), ("rk45", "native"), ("stiff", "native")]
@@ -21,7 +20,7 @@ def peak(cells: int, method: str, backend: str) -> int:
     case = {"model": "bd-cross", "domain": {"cells": cells}, "time": {"end": 2e-6, "frames": 3}}
     with tempfile.TemporaryDirectory() as folder:
         rdsim.run({**case, "solver": solver}, Path(folder, "run.zarr"))
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return peak_bytes()
 
 
 def copies(method: str, backend: str) -> float:

@@ -8,7 +8,6 @@ warm-up. py-pde's time is scaled from a few members. About two minutes:
 
 import multiprocessing
 import os
-import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +15,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+
+from experiments.benchmarks._timing import peak_bytes
 
 END, SIDE, CELLS = 100, 10, 64
 CASE = {
@@ -47,8 +48,7 @@ def ours(rows, columns):
         seconds = time.perf_counter() - start
         assert (result.status == "complete").all()
         final = result[["N", "P"]].sel(CHECKED).isel(time=-1).to_array().values
-    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-    return seconds / (rows * columns), final, peak
+    return seconds / (rows * columns), final, peak_bytes() / 2**20
 
 
 def converged():

@@ -169,9 +169,8 @@ class Graph:
             terms.append((self.apply("neg", factor) if node.operation == "sub" else factor, last))
             node = self.nodes[index]
         parts = [(sign, *self.split(term)) for sign, term in reversed([*terms, (factor, index)])]
-        if any(
-            scale == self.number(1) for _, scale, _ in parts
-        ):  # No product is saved, and u − v stays exact.
+        # With a bare term no product is saved, and kept whole, u − v stays exact.
+        if any(scale == self.number(1) for _, scale, _ in parts):
             parts = [(factor, *self.split(whole))]
         return [(self.apply("mul", sign, scale), rest) for sign, scale, rest in parts]
 

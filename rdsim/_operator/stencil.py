@@ -19,10 +19,15 @@ def spacing_key(axis: int) -> str:
     return f"spacing {axis}"
 
 
-def _only_where(inside: Any, values: Sequence[Any]) -> tuple:
+def _inside(values: Values) -> Any:
+    """Whether a cell is in the mask; None without one."""
+    return values[INSIDE] > 0 if INSIDE in values else None
+
+
+def _only_where(chosen: Any, values: Sequence[Any]) -> tuple:
     """Selects rather than multiplies: a formula may well be NaN outside the mask."""
     return tuple(
-        value if inside is None or value is None else jnp.where(inside > 0, value, 0) for value in values
+        value if chosen is None or value is None else jnp.where(chosen, value, 0) for value in values
     )
 
 
@@ -55,23 +60,19 @@ class ModelStencil(Stencil):
         spacing = [values[spacing_key(axis)] for axis in range(len(self.shape))]
         sides = tuple(side(*each, spacing) for each in zip(self.rules, u, terms.transport, strict=True))
         # NaN equals nothing, so one comparison of two marks tells whether a face is open.
-        mark = jnp.where(values[INSIDE] > 0, values[INSIDE], jnp.nan) if INSIDE in values else None
-        return _only_where(values.get(INSIDE), terms.reaction), (sides, mark)
+        mark = jnp.where(_inside(values), values[INSIDE], jnp.nan) if INSIDE in values else None
+        return _only_where(_inside(values), terms.reaction), (sides, mark)
 
     def face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
         fluxes = [flux(rule, axis, *pair) for rule, *pair in zip(self.rules, lower[0], upper[0], strict=True)]
-        return (
-            fluxes
-            if lower[1] is None
-            else [None if f is None else jnp.where(lower[1] == upper[1], f, 0) for f in fluxes]
-        )
+        return _only_where(None if lower[1] is None else lower[1] == upper[1], fluxes)
 
     def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
         """Whatever is not prescribed on the wall is extrapolated to it linearly, which keeps second order."""
         (u, values), key = first, spacing_key(axis)
 
         def extrapolate(near: Any, far: Any) -> Any:
-            return near + _only_where(second[1].get(INSIDE), [0.5 * (near - far)])[0]
+            return near + _only_where(_inside(second[1]), [0.5 * (near - far)])[0]
 
         def extrapolate_input(name: str, near: Any) -> Any:
             if name == self.model.coordinates[axis]:
@@ -104,4 +105,4 @@ class ModelStencil(Stencil):
                 continue
             across = flux(self.rules[i], axis, *((inner[i], outer[i]) if upper else (outer[i], inner[i])))
             fluxes[i] = None if across is None else (2 if upper else -2) * across
-        return _only_where(values.get(INSIDE), fluxes)
+        return _only_where(_inside(values), fluxes)

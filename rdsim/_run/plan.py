@@ -18,7 +18,7 @@ from rdsim._operator.build import dense_axes
 from rdsim._stepper import METHODS, Settings
 
 _SAMPLES = 256
-# Of the state, at the peak. Without the native kernel, stabilised methods take two more.
+# Of the state, at the peak. Without the native kernel, no method takes fewer than 10.
 _COPIES = {"auto": 8, "euler": 8, "rkc": 8, "rkc3": 8, "rk4": 14, "rk45": 16, "imex": 20, "stiff": 28}
 
 
