@@ -29,6 +29,7 @@ OPERATIONS = {
     "mul": "{0} * {1}",
     "div": "{0} / {1}",
     "neg": "-{0}",
+    "copy": "{0}",  # hides a value from the rules that rearrange products
     "multiply_add": "MULTIPLY_ADD({0}, {1}, {2})",
     "abs": "MATH(fabs)({0})",
     "sign": "{0} > 0 ? (real)1 : {0} < 0 ? (real)-1 : {0}",
@@ -174,18 +175,23 @@ class Graph:
             parts = [(factor, *self.split(whole))]
         return [(self.apply("mul", sign, scale), rest) for sign, scale, rest in parts]
 
+    def terms(self, index: int) -> list[tuple[int, int]]:
+        """A value as a sum of products of a constant and the rest. Under a mask, each rest is masked."""
+        node, zero = self.nodes[index], self.number(0)
+        if node.operation == "select_n" and node.arguments[1] == zero:
+            condition, _, inner = node.arguments
+            return [
+                (scale, self.apply("select_n", condition, zero, rest)) for scale, rest in self.terms(inner)
+            ]
+        return [term for term in self._terms(index, self.number(1)) if term[0] != zero]
+
     def accumulate(self, start: int, factor: int, index: int) -> int:
         """start + factor·node, in one instruction a term. Terms that wait for a slow operation come last."""
-
-        def waits(term: tuple[int, int]) -> bool:
-            nodes = (self.nodes[i] for i in self.needed(term[1]))
-            return any(node.operation in _SLOW and node.varies & STATE for node in nodes)
-
         node = self.nodes[index]
         if node.operation == "select_n" and node.arguments[1] == self.number(0):  # as under a mask
             condition, _, inner = node.arguments
             return self.apply("select_n", condition, start, self.accumulate(start, factor, inner))
-        for scale, rest in sorted(self._terms(index, factor), key=waits):
+        for scale, rest in sorted(self._terms(index, factor), key=lambda term: bool(self.slow([term[1]]))):
             if start == self.number(0):
                 start = self.apply("mul", scale, rest)
             elif scale != self.number(0):
@@ -211,6 +217,32 @@ class Graph:
         """How many must be carried out, for each cell at each stage, to get these nodes."""
         nodes = (self.nodes[index] for index in self.needed(outputs))
         return sum(bool(node.arguments and node.varies & STATE) for node in nodes)
+
+    def slow(self, outputs: Sequence[int]) -> set[str]:
+        """The divisions, roots and library functions among those operations."""
+        nodes = (self.nodes[index] for index in self.needed(outputs))
+        return {node.operation for node in nodes if node.varies > SPACE} & _SLOW
+
+    def frontier(self, outputs: Sequence[int], chosen: Callable[[int], bool]) -> list[int]:
+        """The chosen nodes that `outputs` need other than through another chosen one."""
+        seen, found, pending = set(), [], list(outputs)
+        while pending:
+            if (index := pending.pop()) in seen:
+                continue
+            seen.add(index)
+            if chosen(index):
+                found.append(index)
+            else:
+                pending += self.nodes[index].arguments
+        return sorted(found)
+
+    def substitute(self, outputs: Sequence[int], replacements: Mapping[int, int]) -> list[int]:
+        known = dict(replacements)
+        for index in sorted(self.needed(outputs) - known.keys()):
+            node = self.nodes[index]
+            arguments = tuple(known[argument] for argument in node.arguments)
+            known[index] = index if arguments == node.arguments else self.apply(node.operation, *arguments)
+        return [known[index] for index in outputs]
 
     def evaluate(self, outputs: Any, inputs: Mapping[int, Any]) -> Any:
         """Runs the graph in JAX, elementwise on `inputs` (by node), which have one shape and type."""

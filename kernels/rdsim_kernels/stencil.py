@@ -50,6 +50,18 @@ class Stencil(ABC):
     def face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
         """The flux of each component from the lower cell to the upper one."""
 
+    def carriers(self, axis: int, shared: Any) -> Sequence[Sequence[Any]]:
+        """For each component, the values in `shared` that a bound on its flux depends on; none without one.
+
+        If they are constant multiples of one value, and that has one sign in two cells and differs at most
+        twofold between them, the bound is idle.
+        """
+        return ((),) * self.components
+
+    def unbounded_face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
+        """What `face` gives, up to round-off, where the bounds are idle."""
+        return self.face(axis, lower, upper)
+
     def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
         """The outward flux through an open wall, from the two cells next to it."""
         return (None,) * self.components

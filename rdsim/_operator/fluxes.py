@@ -74,6 +74,12 @@ def _smaller(a: Any, b: Any) -> Any:
     return jnp.where(a < b, a, b)
 
 
+def carriers(rule: FluxRule, axis: int, here: Side) -> list[Any]:
+    """What the bound in `flux` compares between two sides: the coefficients of taxis, and the drift."""
+    values = [*(c for c, _ in here.transport.taxis), *here.transport.drift[axis : axis + 1]]
+    return [value for value in values if rule.density and value is not None]
+
+
 def flux(rule: FluxRule, axis: int, lower: Side, upper: Side) -> Any:
     """The flux from the lower side to the upper one; None if the species does not move."""
     low, high = lower.transport, upper.transport

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from rdsim._domain import Wall
 from rdsim._model import AbstractModel
-from rdsim._operator.fluxes import FluxRule, flux, side
+from rdsim._operator.fluxes import FluxRule, carriers, flux, side
 from rdsim_kernels.stencil import Point, Stencil, Values
 
 # Inputs besides the model's own. No user's name can contain a space.
@@ -29,6 +29,11 @@ def _only_where(chosen: Any, values: Sequence[Any]) -> tuple:
     return tuple(
         value if chosen is None or value is None else jnp.where(chosen, value, 0) for value in values
     )
+
+
+def _face(rules: Sequence[FluxRule], axis: int, lower: Any, upper: Any) -> Sequence[Any]:
+    fluxes = [flux(rule, axis, *pair) for rule, *pair in zip(rules, lower[0], upper[0], strict=True)]
+    return _only_where(None if lower[1] is None else lower[1] == upper[1], fluxes)
 
 
 @dataclass(frozen=True)
@@ -64,8 +69,13 @@ class ModelStencil(Stencil):
         return _only_where(_inside(values), terms.reaction), (sides, mark)
 
     def face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
-        fluxes = [flux(rule, axis, *pair) for rule, *pair in zip(self.rules, lower[0], upper[0], strict=True)]
-        return _only_where(None if lower[1] is None else lower[1] == upper[1], fluxes)
+        return _face(self.rules, axis, lower, upper)
+
+    def unbounded_face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
+        return _face([rule._replace(density=False) for rule in self.rules], axis, lower, upper)
+
+    def carriers(self, axis: int, shared: Any) -> Sequence[Sequence[Any]]:
+        return [carriers(rule, axis, here) for rule, here in zip(self.rules, shared[0], strict=True)]
 
     def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
         """Whatever is not prescribed on the wall is extrapolated to it linearly, which keeps second order."""

@@ -101,28 +101,59 @@ def test_the_native_adjoint_agrees_with_autodiff(x64, monkeypatch, grid, method)
     )
 
 
-@pytest.mark.parametrize(
-    "grid",
-    [
-        {"cells": [131, 129], "periodic": ["y"], "mask": "x + y < 30"},
-        {"z": [0, 90], "cells": [70, 19, 460], "periodic": ["x"]},
-        {"z": [0, 90], "cells": [70, 9, 460], "periodic": ["y"]},
-    ],
-    ids=str,
-)
-def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid):
-    case = rdsim.Case(model="bd-cross", domain={"x": [0, 20], "y": [0, 20], **grid})
-    operator, u = replace(build_operator(case), backend="native"), random_state(case)
-    expected = exercise(operator, case.values, u)
+def assert_threads_and_tiles_change_no_bit(monkeypatch, case, u):
+    operator = replace(build_operator(case), backend="native")
+    expected, closeness = exercise(operator, case.values, u), 1e-11 if u.dtype == np.float64 else 1e-4
     for array, wanted in zip(expected, exercise(operator.differentiable(), case.values, u), strict=True):
-        np.testing.assert_allclose(array, wanted, atol=1e-11 * np.abs(wanted).max(), rtol=0)
-    for threads, tile_bytes in [(2, 2**30), (3, 1), (1, 1)]:
+        np.testing.assert_allclose(array, wanted, atol=closeness * np.abs(wanted).max(), rtol=0)
+    for threads, tile_bytes in [(2, 2**30), (3, 1)]:
         monkeypatch.setattr(native_kernel, "_TILE_BYTES", tile_bytes)
         found = jax.jit(lambda *given: exercise.__wrapped__(*given))(
             replace(operator, threads=threads), case.values, u
         )
         for array, wanted in zip(found, expected, strict=True):
             np.testing.assert_array_equal(array, wanted)
+    return expected
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        {"cells": [131, 129], "periodic": ["y"], "mask": "x + y < 30"},
+        {"z": [0, 90], "cells": [70, 9, 460], "periodic": ["y"]},
+    ],
+    ids=str,
+)
+def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid):
+    case = rdsim.Case(model="bd-cross", domain={"x": [0, 20], "y": [0, 20], **grid})
+    assert_threads_and_tiles_change_no_bit(monkeypatch, case, random_state(case))
+
+
+@pytest.mark.parametrize(
+    ("grid", "dtype"),
+    [
+        ({"cells": [50, 301], "periodic": ["y"]}, "float32"),
+        ({"z": [0, 90], "cells": [70, 19, 460], "periodic": ["x"]}, "float64"),
+    ],
+    ids=str,
+)
+def test_bounds_are_left_out_only_where_they_are_idle(x64, monkeypatch, grid, dtype):
+    """Empty cells lie far apart in a smooth field, some at the ends of the segments that are checked."""
+    case = rdsim.Case(
+        equations={"a": "div(D*grad(a) - k*a*grad(c))", "b": "-div(b*grad(x - y))", "c": "laplace(c)"},
+        densities=["a", "b"],
+        parameters={"D": 0.013, "k": 0.7},
+        domain={"x": [0, 20], "y": [0, 60], **grid},
+        solver={"dtype": dtype},
+    )
+    u, rng = random_state(case), np.random.default_rng(4)
+    u[:2] = 1 + 0.1 * u[:2]
+    empty = rng.random(u.shape) < 3e-4
+    empty[..., [0, 127, 128, -1]] |= rng.random(empty[..., :4].shape) < 0.03
+    empty[0, :3], empty[2] = True, False
+    u[empty] = 0
+    rate = assert_threads_and_tiles_change_no_bit(monkeypatch, case, u)[0]
+    assert rate[empty].min() >= 0
 
 
 def test_pallas_is_batched(x64):

@@ -35,7 +35,7 @@ static Stage stage_of(const Retreat *r, long index) {
   const long half = (r->count - 1 - index) % 2;
   Stage s = {{0}, row[1], row[2], row[4], row[5], row[3] ? 1 / row[3] : 0,
              index + 1 < r->count ? r->rows[6 * index + 9] : 0, half * HALF * ROW, !half * HALF * ROW};
-  uniforms(r->scalars, row[0], 0, s.c, 0);
+  uniforms(r->scalars, 0, row[0], 0, s.c);
   return s;
 }
 

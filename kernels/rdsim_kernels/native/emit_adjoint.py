@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from rdsim_kernels.native.emit import keep
+from rdsim_kernels.graph import SPACE, STATE
 from rdsim_kernels.native.writer import Source, Writer, function, switch
 from rdsim_kernels.stencil import Point, Stencil
 
@@ -67,20 +67,35 @@ def _pull_wall(
     ]
 
 
+def _keep(writer: Writer, shared: Any, arrays: Sequence[str]) -> tuple[list[int], list[Any]]:
+    """The values to store of a cell, without their constant factors; and `shared` as loaded from each array."""
+    graph = writer.graph
+    varying = [q for q in jax.tree.leaves(shared) if graph.nodes[q].varies >= SPACE]
+    kept = list(dict.fromkeys(graph.split(q)[1] for q in varying))
+
+    def loaded(array: str, q: int) -> int:
+        if q not in varying:
+            return q
+        scale, rest = graph.split(q)
+        return graph.apply("mul", scale, graph.input(f"{array}[{kept.index(rest)}]", STATE))
+
+    return kept, [jax.tree.map(partial(loaded, array), shared) for array in arrays]
+
+
 def emit_adjoint(writer: Writer, names: Sequence[str]) -> Source:
     """`names` are the inputs to differentiate in."""
     stencil, count = writer.stencil, writer.stencil.components
     u, adjoint = writer.inputs("u", count), writer.inputs("adjoint", count)
     sides = [2 * slot + above for slot in writer.axes for above in (0, 1)]
     shared = writer.trace(stencil.cell, u, writer.values, writer.t)[1]
-    kept = keep(writer, shared, [f"around[{side}].q" for side in sides], bare=True)
+    kept, others = _keep(writer, shared, [f"around[{side}].q" for side in sides])
     faces = [
         (
             other,
             writer.inputs(f"around[{side}].adjoint", count),
             writer.inputs(f"around[{side}].weight", 1)[0],
         )
-        for side, other in zip(sides, kept.sides, strict=True)
+        for side, other in zip(sides, others, strict=True)
     ]
     change = writer.trace(partial(_pull_cell, stencil, names), (u, writer.values), writer.t, adjoint, faces)
     walls = {}
@@ -95,7 +110,7 @@ def emit_adjoint(writer: Writer, names: Sequence[str]) -> Source:
     given = "const real *c, const real *u, const real *m"
     functions = [
         "typedef struct { real q[SHARED + 1], adjoint[COMPONENTS], weight[1]; } Neighbour;\n",
-        function(f"share({given}, real *q)", writer.body({"q": kept.nodes}, "cell")),
+        function(f"share({given}, real *q)", writer.body({"q": kept}, "cell")),
         function(
             f"pull_cell({given}, const real *adjoint, const Neighbour *around, real *change)",
             writer.body({"change": change}, "cell"),
@@ -106,6 +121,4 @@ def emit_adjoint(writer: Writer, names: Sequence[str]) -> Source:
             walls,
         ),
     ]
-    return writer.finish(
-        functions, ("team.c", "ffi.c", "adjoint.c"), SHARED=len(kept.nodes), CHOSEN=len(names)
-    )
+    return writer.finish(functions, ("team.c", "ffi.c", "adjoint.c"), SHARED=len(kept), CHOSEN=len(names))

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -24,6 +23,7 @@ class Library(NamedTuple):
     fields: tuple[str, ...]
     scalars: tuple[str, ...]
     sizes: dict[str, int]
+    prepared_size: int
     workspace_size: Callable[[int, int], int]
 
 
@@ -37,7 +37,9 @@ def _load(
     for entry in ("prepare", *(("rate", "euler", "stages", "recur") if chosen is None else ("pull",))):
         jax.ffi.register_ffi_target(f"rdsim_{key}_{entry}", jax.ffi.pycapsule(getattr(compiled, entry)))
     compiled.workspace_size.restype, compiled.workspace_size.argtypes = ctypes.c_int64, [ctypes.c_int64] * 2
-    return Library(f"rdsim_{key}", fields, scalars, source.sizes, compiled.workspace_size)
+    compiled.prepared_size.restype = ctypes.c_int64
+    sizes = source.sizes, compiled.prepared_size(), compiled.workspace_size
+    return Library(f"rdsim_{key}", fields, scalars, *sizes)
 
 
 def load(stencil: Stencil, values: Values, dtype: Any, chosen: tuple[str, ...] | None = None) -> Library:
@@ -61,9 +63,9 @@ class Bound:
             jnp.array([*(values[name] for name in library.scalars), 0], dtype),
             jnp.zeros(1, dtype),
         )
-        if count := library.sizes["STATICS"]:
+        if library.prepared_size:
             fields = jnp.stack([jnp.broadcast_to(values[name], shape) for name in library.fields])
-            statics = self._call("prepare", [(count, math.prod(shape))], scalars, fields.astype(dtype))[0]
+            statics = self._call("prepare", [(library.prepared_size,)], scalars, fields.astype(dtype))[0]
         padded = {1: [0, 0, weights[0]], 2: [weights[0], 0, weights[-1]], 3: weights}[len(weights)]
         self._common = scalars, statics, jnp.array(padded, dtype)
 

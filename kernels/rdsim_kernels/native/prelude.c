@@ -6,9 +6,13 @@
 
 #if SINGLE
 typedef float real;
+typedef uint32_t bits;
+#define OCTAVE ((bits)1 << 23)
 #define MATH(name) name##f
 #else
 typedef double real;
+typedef uint64_t bits;
+#define OCTAVE ((bits)1 << 52)
 #define MATH(name) name
 #endif
 
@@ -31,12 +35,23 @@ VECTORISED real MATH(tanh)(real), MATH(expm1)(real), MATH(log1p)(real), MATH(ata
 #endif
 
 #define EACH(index, count) _Pragma("GCC unroll 256") for (long index = 0; index < (count); index++)
-#define ALONG_ROW(k) _Pragma("GCC ivdep") for (long k = 0; k < N2; k++)
+#define ALONG(k, count) _Pragma("GCC ivdep") for (long k = 0; k < (count); k++)
+#define ALONG_ROW(k) ALONG(k, N2)
 #define APART static __attribute__((noinline))
 
 #define CELLS (N0 * N1 * N2)
 #define MARGIN (64 / (long)sizeof(real)) /* room for a ghost cell at either end of a row, keeping rows aligned */
 #define ROW ((N2 + 2 * MARGIN) / MARGIN * MARGIN)
+
+/* Values of faces are stored by rows, at the cell above the face; there is one more along each axis. */
+#define FACE_ROW (FACE_STATICS * ROW)
+#define FACE_ROWS (N1 + (N1 > 1))
+#define FACE_VALUES ((N0 + (N0 > 1)) * FACE_ROWS * FACE_ROW)
+
+/* A cell and its neighbours along each axis. */
+#define CENTRE 0
+#define BELOW(axis) (1 + 2 * (axis))
+#define ABOVE(axis) (2 + 2 * (axis))
 
 INLINE long neighbour(long index, long count, int periodic) {
   return periodic ? (index + count) % count : index < 0 ? 0 : index >= count ? count - 1 : index;

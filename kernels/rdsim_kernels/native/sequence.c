@@ -7,14 +7,14 @@ typedef struct {
   long count;        /* stages */
   long depth, band;  /* stages per tile in time, and planes per tile in space */
   const real *rows;  /* a recurrence's (t, sigma, a, b, c, d) per stage; or Euler's one (t, step) */
-  Array start, work[2];
+  real *start, *work[2];
   real *scratch;
   real *error;
 } Sequence;
 
 /* Stages write to the two work arrays in turn, ending in work[0]. */
 static Stage stage_of(const Sequence *s, long index) {
-  const Array out = s->work[(s->count - 1 - index) % 2], z = index ? s->work[(s->count - index) % 2] : s->start;
+  real *out = s->work[(s->count - 1 - index) % 2], *z = index ? s->work[(s->count - index) % 2] : s->start;
   if (!s->problem.base) return (Stage){.z = z, .out = out, .t = s->rows[0] + index * s->rows[1], .c = s->rows[1]};
   const real *r = s->rows + 6 * index;
   const int measure = s->problem.gauge && index == s->count - 1;
@@ -71,9 +71,9 @@ static void accept_step(const Sequence *s, long first, long stop) {
   const long at = first * N1 * N2, count = (stop - first) * N1 * N2;
   for (long n = 0; n < COMPONENTS; n++) {
     real *restrict u = (real *)s->problem.base + n * CELLS + at;
-    const real *restrict z = s->work[1].data + n * s->work[1].stride + at;
+    const real *restrict z = s->work[1] + n * CELLS + at;
     for (long k = 0; k < count; k++) u[k] += z[k];
-    memcpy(s->start.data + n * CELLS + at, s->work[0].data + n * s->work[0].stride + at, count * sizeof(real));
+    memcpy(s->start + n * CELLS + at, s->work[0] + n * CELLS + at, count * sizeof(real));
   }
 }
 
@@ -96,7 +96,7 @@ static void run_sequence(Job *job, int rank) {
 }
 
 /* Work arrays are spaced so that their rows fall into different cache sets than those of the state. */
-#define SPACED ((CELLS + 1023) / 1024 * 1024 + 5 * MARGIN)
+#define WORK STAGGER(COMPONENTS * CELLS, 27)
 
 /* Fresh memory for a large grid costs more in page faults than several stages do. */
 static void use_huge_pages(real *array) {
@@ -113,24 +113,25 @@ static void launch(XLA_FFI_CallFrame *frame, Sequence *s, int work_arrays) {
   const int32_t *plan = ARGUMENT(3);
   real *space = aligned(RESULT(0));
   s->job.work = run_sequence;
-  s->problem.scalars = ARGUMENT(0), s->problem.statics = ARGUMENT(1), s->problem.weights = ARGUMENT(2);
+  s->problem.scalars = ARGUMENT(0), s->problem.weights = ARGUMENT(2);
+  s->problem.faces = ARGUMENT(1), s->problem.statics = s->problem.faces + FACE_VALUES;
   s->count = plan[0], s->depth = plan[2], s->band = plan[3], s->rows = ARGUMENT(4);
   s->scratch = space;
-  space += plan[1] * SCRATCH;
-  for (int i = 0; i < work_arrays; i++, space += COMPONENTS * SPACED) s->work[1 - i] = (Array){space, SPACED};
+  space += STAGGER(plan[1] * SCRATCH, 13);
+  for (int i = 0; i < work_arrays; i++, space += WORK) s->work[1 - i] = space;
   s->problem.errors = space;
-  EACH(i, 2) use_huge_pages(s->work[i].data);
+  EACH(i, 2) use_huge_pages(s->work[i]);
   run_team(&s->job, plan[1]);
 }
 
 int64_t workspace_size(int64_t threads, int64_t work_arrays) {
-  return MARGIN + threads * SCRATCH + work_arrays * COMPONENTS * SPACED + 2 * N0 * N1;
+  return MARGIN + STAGGER(threads * SCRATCH, 13) + work_arrays * WORK + 2 * N0 * N1;
 }
 
 /* u → the state after some Euler steps */
 XLA_FFI_Error *euler(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
-  Sequence s = {.start = {ARGUMENT(5), CELLS}, .work = {{RESULT(1), CELLS}}};
+  Sequence s = {.start = ARGUMENT(5), .work = {RESULT(1)}};
   launch(frame, &s, 1);
   return 0;
 }
@@ -139,7 +140,7 @@ XLA_FFI_Error *euler(XLA_FFI_CallFrame *frame) {
 XLA_FFI_Error *rate(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
   real *u = ARGUMENT(5);
-  Sequence s = {.problem = {.base = u, .rate = u}, .start = {u, CELLS}, .work = {{RESULT(1), CELLS}}};
+  Sequence s = {.problem = {.base = u, .rate = u}, .start = u, .work = {RESULT(1)}};
   launch(frame, &s, 0);
   return 0;
 }
@@ -148,8 +149,8 @@ XLA_FFI_Error *rate(XLA_FFI_CallFrame *frame) {
 XLA_FFI_Error *stages(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
   Sequence s = {.problem = {.base = ARGUMENT(5), .rate = ARGUMENT(6)},
-                .start = {ARGUMENT(6), CELLS},
-                .work = {{RESULT(1), CELLS}, {RESULT(2), CELLS}}};
+                .start = ARGUMENT(6),
+                .work = {RESULT(1), RESULT(2)}};
   launch(frame, &s, 0);
   return 0;
 }
@@ -158,7 +159,7 @@ XLA_FFI_Error *stages(XLA_FFI_CallFrame *frame) {
 XLA_FFI_Error *recur(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
   Sequence s = {.problem = {.base = RESULT(1), .rate = RESULT(2), .gauge = ARGUMENT(7)},
-                .start = {RESULT(2), CELLS},
+                .start = RESULT(2),
                 .error = RESULT(3)};
   launch(frame, &s, 2);
   return 0;

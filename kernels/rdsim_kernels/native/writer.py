@@ -37,13 +37,18 @@ def switch(signature: str, bodies: Mapping[int, str]) -> str:
     return function(signature, "".join(f"  if (which == {i}) {{\n{body}  }}\n" for i, body in bodies.items()))
 
 
+def table(name: str, entries: Sequence[int]) -> str:
+    return f"static const long {name}[] = {{{', '.join(map(str, [*entries, 0]))}}};\n"
+
+
 class Writer:
-    """Sorts values by how often they change: per stage (`c`), per cell once and for all (`m`), or both."""
+    """Sorts values by how often they change: per stage (`c`), per cell (`m`) or face (`f`), or both."""
 
     def __init__(self, stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype: Any) -> None:
         self.stencil, self.graph, self._dtype, self._fields = stencil, Graph(), dtype, fields
         self.uniforms: dict[int, int] = {}
         self.statics: dict[int, int] = {}
+        self._face_statics: dict[tuple[int, int], int] = {}
         # The C code always sees three axes: planes, rows, and cells along a row.
         self.axes = {1: [2], 2: [0, 2], 3: [0, 1, 2]}[len(stencil.shape)]
         self.t = self.graph.input("t", TIME)
@@ -67,6 +72,16 @@ class Writer:
         slots = {name: self.statics.setdefault(self.values[name], len(self.statics)) for name in self._fields}
         there = {name: self.graph.input(f"m{number}[{slot}]", STATE) for name, slot in slots.items()}
         return self.inputs(f"u{number}", self.stencil.components), {**self.values, **there}
+
+    def on_side(self, side: int, index: int) -> int:
+        """A value that depends on position alone, in the cell below (0) or above (1) a face."""
+        there = self.inputs(f"raw{side}", len(self._fields), SPACE)
+        fields = (self.values[name] for name in self._fields)
+        return self.graph.substitute([index], dict(zip(fields, there, strict=True)))[0]
+
+    def face_static(self, slot: int, index: int) -> int:
+        """Where in `f` to find a value made of `on_side` ones, for faces along this axis."""
+        return self._face_statics.setdefault((slot, index), len(self._face_statics))
 
     def wall_number(self, axis: int, upper: bool) -> int:
         return 2 * self.axes[axis] + upper
@@ -100,17 +115,20 @@ class Writer:
             lines += [f"{array}[{slot}] = {names[index]};" for slot, index in enumerate(group)]
         return "".join(f"    {line}\n" for line in lines)
 
-    def finish(
-        self, functions: Sequence[str], files: tuple[str, ...], scales: Sequence[int] = (), **sizes: int
-    ) -> Source:
-        """Adds the functions that fill `m` and `c`, and `scales` with these nodes."""
-        stencil, axes = self.stencil, self.axes
-        statics = self.body({"m": list(self.statics)}, "once")
-        uniforms = self.body({"c": list(self.uniforms), "scales": scales}, "once")
+    def finish(self, functions: Sequence[str], files: tuple[str, ...], **sizes: int) -> Source:
+        """Adds the functions that fill `m`, `f` and `c`."""
+        stencil, axes, given = self.stencil, self.axes, "const real *scalars, const real *"
+        fillers = {
+            f"statics({given}raw, real *m)": {"m": list(self.statics)},
+            f"face_statics({given}raw0, const real *raw1, real *f)": {
+                "f": [i for _, i in self._face_statics]
+            },
+            f"uniforms({given}weights, real t, real gain, real *c)": {"c": list(self.uniforms)},
+        }
         functions = [
             *functions,
-            function("statics(const real *scalars, const real *raw, real *m)", statics),
-            function("uniforms(const real *scalars, real t, real gain, real *c, real *scales)", uniforms),
+            table("FACE_AXIS", [slot for slot, _ in self._face_statics]),
+            *(function(signature, self.body(outputs, "once")) for signature, outputs in fillers.items()),
         ]
         sizes |= {
             **{f"N{slot}": stencil.shape[axes.index(slot)] if slot in axes else 1 for slot in range(3)},
@@ -121,6 +139,7 @@ class Writer:
             "COMPONENTS": stencil.components,
             "FIELDS": len(self._fields),
             "STATICS": len(self.statics),
+            "FACE_STATICS": len(self._face_statics),
             "UNIFORMS": len(self.uniforms),
             "WALLS": sum(1 << self.wall_number(*place) for place in stencil.open_walls),
             "SINGLE": int(np.dtype(self._dtype) == np.float32),

@@ -1,0 +1,186 @@
+/* One stage on one row of cells.
+ *
+ * One loop evaluates the cells of the next plane, keeping what their faces need, and finishes those of this
+ * plane. `pending` is a cell's result so far: all but the fluxes within its plane and into the next.
+ */
+
+/* A kept plane has the rows of a box, and one on either side. Planes start at odd places in a page of 4 KiB,
+ * so that they fall into different cache sets, and a load is not mistaken for one of a recent store. */
+#define PAGE (4096 / (long)sizeof(real))
+#define STAGGER(count, lines) (((count) + PAGE - 1 - (lines) * MARGIN) / PAGE * PAGE + (lines) * MARGIN)
+#define PLANE STAGGER((N1 > 1 ? BOX_ROWS + 2 : 1) * ROW, 25)
+
+#define SEGMENT (GUARDED && N2 > 128 ? 128 : N2)
+#define SEGMENTS ((N2 + SEGMENT - 1) / SEGMENT)
+
+typedef struct {
+  real rtol, step, estimate_weight, size, threshold, atol[COMPONENTS], positive[COMPONENTS];
+} Gauge;
+
+typedef struct {
+  const real *scalars, *weights;
+  const real *faces, *statics; /* as `prepare` leaves them */
+  const real *base, *rate;     /* u and f of a recurrence; null for Euler steps */
+  const Gauge *gauge;
+  real *errors; /* [N0][N1][2]: sum of squares, worst undershoot */
+} Problem;
+
+/* Euler:      out = z + c F(z)
+ * Recurrence: out = a z + b before + c F(base + sigma z) + d rate */
+typedef struct {
+  real *z, *before, *out;
+  real t, sigma, a, b, c, d;
+  int measure;
+} Stage;
+
+typedef struct {
+  real c[UNIFORMS + 1];
+  Problem p;
+  Stage s;
+} Context;
+
+/* Where a row starts in each array that its cells read. */
+typedef struct {
+  const real *z, *base, *before, *rate, *statics;
+} Place;
+
+typedef struct {
+  Place ahead;
+  real *kept, *pending, *next_kept, *next_pending, *out;
+  long out_stride;
+  const real *faces, *open; /* `open` is 0 at a wall, and 1 at any other face along the row */
+  real open_across[2][2];
+} Row;
+
+INLINE Place place_at(int recurrence, const Context *x, long at) {
+  Place row = {.z = x->s.z + at, .statics = x->p.statics + (STATICS ? at : 0)};
+  if (recurrence) row.base = x->p.base + at, row.before = x->s.before + at, row.rate = x->p.rate + at;
+  return row;
+}
+
+/* Hiding where a pointer came from makes the compiler address all its components from one register. */
+#define MOVE(pointer) __asm__("" : "=r"(pointer) : "0"((uintptr_t)pointer + k * sizeof(real)))
+
+INLINE Row from_cell(Row r, long k) {
+  MOVE(r.ahead.z); MOVE(r.ahead.base); MOVE(r.ahead.before); MOVE(r.ahead.rate); MOVE(r.ahead.statics);
+  MOVE(r.kept); MOVE(r.pending); MOVE(r.next_kept); MOVE(r.next_pending);
+  MOVE(r.out); MOVE(r.faces); MOVE(r.open);
+  if (!GUARDED) r.next_pending = r.pending;
+  return r;
+}
+
+INLINE void load_cell(int recurrence, const Context *x, Place row, long k, real *u, real *m) {
+  EACH(n, COMPONENTS) {
+    const real z = row.z[n * CELLS + k];
+    u[n] = recurrence ? row.base[n * CELLS + k] + x->s.sigma * z : z;
+  }
+  EACH(n, STATICS) m[n] = row.statics[n * CELLS + k];
+}
+
+/* What the cell's faces need, and its result without them. */
+INLINE void evaluate_cell(int recurrence, const Context *x, Place row, long k, real *q, real *own) {
+  real u[COMPONENTS], m[STATICS + 1];
+  load_cell(recurrence, x, row, k, u, m);
+  EACH(n, COMPONENTS) {
+    own[n] = row.z[n * CELLS + k];
+    if (!recurrence) continue;
+    own[n] = MULTIPLY_ADD(x->s.b, row.before[n * CELLS + k], x->s.a * own[n]);
+    own[n] = MULTIPLY_ADD(x->s.d, row.rate[n * CELLS + k], own[n]);
+  }
+  cell(x->c, u, m, own, q);
+}
+
+INLINE void set_ghosts(real *row) {
+  EACH(n, KEPT) {
+    row[n * PLANE - 1] = row[n * PLANE + (PERIODIC2 ? N2 - 1 : 0)];
+    row[n * PLANE + N2] = row[n * PLANE + (PERIODIC2 ? 0 : N2 - 1)];
+  }
+}
+
+INLINE void start_as(int recurrence, const Context *context, long at, real *kept, real *pending) {
+  const Context x = *context;
+  const Place row = place_at(recurrence, &x, at);
+  ALONG_ROW(k) {
+    real q[KEPT + 1], own[COMPONENTS];
+    evaluate_cell(recurrence, &x, row, k, q, own);
+    EACH(n, KEPT) kept[n * PLANE + k] = q[n];
+    EACH(n, COMPONENTS) pending[n * PLANE + k] = own[n];
+  }
+  set_ghosts(kept);
+}
+
+/* Evaluates the cells of a row that no earlier plane leads to. */
+APART void start_row(const Context *x, long at, real *kept, real *pending) {
+  x->p.base ? start_as(1, x, at, kept, pending) : start_as(0, x, at, kept, pending);
+}
+
+/* A cell and its neighbours in its plane. */
+INLINE void load_kept(const Row *r, long k, real q[][KEPT + 1]) {
+  EACH(n, KEPT) {
+    const real *at = r->kept + n * PLANE + k;
+    q[CENTRE][n] = at[0], q[BELOW(2)][n] = at[-1], q[ABOVE(2)][n] = at[1];
+    if (N1 > 1) q[BELOW(1)][n] = at[-ROW], q[ABOVE(1)][n] = at[ROW];
+  }
+}
+
+/* The bits of a number grow like its logarithm. This stays below 2 OCTAVE only while the watched values of two
+ * cells have one sign and differ at most twofold, or are both zero. */
+INLINE bits contrast(int place, real q[][KEPT + 1]) {
+  bits found = 0;
+  EACH(n, KEPT) {
+    if (!(AXES_WATCHED[n] >> (place - 1) / 2 & 1)) continue;
+    const union { real number; bits pattern; } twice = {2 * q[CENTRE][n]}, other = {q[place][n]};
+    found |= twice.pattern - other.pattern;
+  }
+  return found;
+}
+
+/* Gives the contrast with all neighbours but the one before it in its row.
+ * All loads come before all stores: a load that seems to overlap an earlier store waits for it. */
+INLINE bits advance_cell(int recurrence, int bounded, const Context *x, const Row *r, long k) {
+  const long step[3] = {FACE_ROWS * FACE_ROW, FACE_ROW, 1};
+  real q[7][KEPT + 1], f[FACE_STATICS + 1][2], open[3][2], out[COMPONENTS], next[COMPONENTS];
+  if (N0 > 1) evaluate_cell(recurrence, x, r->ahead, k, q[ABOVE(0)], next);
+  if (N0 > 1 && bounded) EACH(n, KEPT) q[ABOVE(0)][n] = r->next_kept[n * PLANE + k];
+  load_kept(r, k, q);
+  EACH(side, 2) {
+    EACH(n, FACE_STATICS) f[n][side] = r->faces[n * ROW + k + side * step[FACE_AXIS[n]]];
+    EACH(axis, 3) open[axis][side] = axis < 2 ? r->open_across[axis][side] : r->open[k + side];
+  }
+  EACH(n, COMPONENTS) out[n] = r->pending[n * PLANE + k];
+  add_fluxes(bounded, x->c, q, f, open, out, next);
+  if (N0 > 1) EACH(n, COMPONENTS) r->next_pending[n * PLANE + k] = next[n];
+  if (N0 > 1 && !bounded) EACH(n, KEPT) r->next_kept[n * PLANE + k] = q[ABOVE(0)][n];
+  EACH(n, COMPONENTS) r->out[n * r->out_stride + k] = out[n];
+  return contrast(ABOVE(0), q) | contrast(BELOW(1), q) | contrast(ABOVE(1), q) | contrast(ABOVE(2), q);
+}
+
+INLINE long segment_length(long first) { return N2 % SEGMENT && N2 - first < SEGMENT ? N2 % SEGMENT : SEGMENT; }
+
+APART void redo_with_bounds(const Context *context, Row row, long first) {
+  const Context x = *context;
+  const Row r = from_cell(row, first);
+  if (x.p.base)
+    ALONG(k, segment_length(first)) advance_cell(1, 1, &x, &r, k);
+  else
+    ALONG(k, segment_length(first)) advance_cell(0, 1, &x, &r, k);
+}
+
+/* Bounds on fluxes are left out at first, and a segment in which one may matter is done again. Segments are
+ * fixed pieces of a row, so the result does not depend on how rows are shared out.
+ * `x` is a copy of `context` that the compiler can hold in registers. */
+INLINE void advance_row(int recurrence, const Context *context, const Context *x, const Row *row) {
+  char steep[SEGMENTS];
+  for (long first = 0; first < N2; first += SEGMENT) {
+    const Row r = from_cell(*row, first);
+    real q[7][KEPT + 1];
+    load_kept(&r, 0, q);
+    const bits entering = contrast(BELOW(2), q);
+    bits found = 0;
+    ALONG(k, segment_length(first)) found |= advance_cell(recurrence, 0, x, &r, k);
+    steep[first / SEGMENT] = (found | entering) >= 2 * OCTAVE;
+  }
+  if (N0 > 1) set_ghosts(row->next_kept);
+  for (long first = 0; GUARDED && first < N2; first += SEGMENT)
+    if (steep[first / SEGMENT]) redo_with_bounds(context, *row, first);
+}
