@@ -31,6 +31,7 @@ OPERATIONS = {
     "neg": "-{0}",
     "copy": "{0}",  # hides a value from the rules that rearrange products
     "multiply_add": "MULTIPLY_ADD({0}, {1}, {2})",
+    "multiply_subtract": "MULTIPLY_ADD(-{0}, {1}, {2})",
     "abs": "MATH(fabs)({0})",
     "sign": "{0} > 0 ? (real)1 : {0} < 0 ? (real)-1 : {0}",
     "max": "({0} > {1}) | ({0} != {0}) ? {0} : {1}",

@@ -54,5 +54,5 @@ def emit_sweep(writer: Writer) -> Source:
         ("team.c", "ffi.c", "row.c", "sweep.c", "sequence.c"),
         KEPT=len(kept),
         GUARDED=int(guarded),
-        BOX_ROWS=min(rows, max(_BOX_CELLS // stencil.shape[-1], 8)),
+        BOX_ROWS=min(rows, max(_BOX_CELLS // (1 + guarded) // stencil.shape[-1], 8)),
     )

@@ -1,6 +1,5 @@
 """The fluxes through all the faces of one cell, in terms of what is kept of it and of its neighbours."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -8,9 +7,6 @@ import jax
 
 from rdsim_kernels.graph import SPACE, STATE, UNIFORM
 from rdsim_kernels.native.writer import Writer
-
-Term = tuple[int, int]
-"""A factor that is the same in all cells, and what it multiplies."""
 
 
 class Faces:
@@ -77,13 +73,6 @@ class Faces:
             return there
         return graph.apply("mul", graph.input(f"open[{slot}][{upper}]", STATE), there)
 
-    def _apply(self, start: int, terms: Sequence[Term], sign: int = 1) -> int:
-        graph = self._graph
-        for factor, value in terms:
-            factor = factor if sign > 0 else graph.apply("neg", factor)
-            start = graph.apply("multiply_add", factor, value, start)
-        return start
-
     def add(self, component: int, steep: bool, gain: int, here: int, ahead: int) -> tuple[int, int]:
         """The results of a cell and of the one in the next plane, with `gain` times the fluxes added.
 
@@ -91,10 +80,12 @@ class Faces:
         """
         graph, weights = self._graph, self._writer.inputs("weights", 3, UNIFORM)
         for slot in sorted({slot for slot, _ in self._fluxes}, reverse=True):
-            scale, terms = graph.apply("mul", gain, weights[slot]), []
+            scale = graph.apply("mul", gain, weights[slot])
             for factor, value in graph.terms(self._fluxes[slot, steep][component]):
-                outflow = self._through(slot, 1, value)
-                net = graph.apply("sub", outflow, self._through(slot, 0, value)) if slot else outflow
-                terms.append((graph.apply("mul", scale, factor), net))
-            here, ahead = self._apply(here, terms, -1), ahead if slot else self._apply(ahead, terms)
+                factor, outflow = graph.apply("mul", scale, factor), self._through(slot, 1, value)
+                if slot == 0:
+                    ahead = graph.apply("multiply_add", factor, outflow, ahead)
+                else:
+                    outflow = graph.apply("sub", outflow, self._through(slot, 0, value))
+                here = graph.apply("multiply_subtract", factor, outflow, here)
         return here, ahead
