@@ -5,12 +5,18 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
 def per_component(values: Any, like: Array) -> Array:
     """One value per component, shaped to broadcast over a state."""
     return jnp.asarray(values, like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def combine(weights: Array, arrays: Array) -> Array:
+    """Σ weights[i]·arrays[i], in a form that fuses."""
+    return sum((weights[i] * arrays[i] for i in range(1, len(arrays))), weights[0] * arrays[0])
 
 
 class Gauge(NamedTuple):
@@ -67,6 +73,13 @@ class Recurrence(NamedTuple):
     estimate_weight: float = 1.0
 
 
+class Tableau(NamedTuple):
+    """An explicit Runge–Kutta method whose last stage is the solution, so that its last rate starts the next step."""
+
+    rows: np.ndarray  # [stage after the first, earlier stage]
+    error: np.ndarray  # [stage]
+
+
 Pullback = Callable[[Array, Array, Recurrence, Array], tuple[dict[str, Array], Array]]
 """From u, its time, a step and the cotangent of the new state, to the cotangents of some inputs and of u."""
 
@@ -118,6 +131,23 @@ class Stages(ABC):
         new_rate = self.rate(u + z, recurrence.rows[recurrence.length - 1, 0])
         estimate = recurrence.estimate_weight * (0.5 * recurrence.step.astype(u.dtype) * (f + new_rate) - z)
         return gauge.settle((u, f), (u + z, new_rate), estimate)
+
+    def runge_kutta(
+        self, u: Array, f: Array, t: Array, step: Array, tableau: Tableau, gauge: Gauge
+    ) -> Settled:
+        h, count = step.astype(u.dtype), len(tableau.rows)
+        rows, nodes = jnp.asarray(tableau.rows, u.dtype), jnp.asarray(tableau.rows.sum(axis=1), t.dtype)
+
+        def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            state = u + h * combine(rows[index], carry[1][:count])
+            return state, carry[1].at[index + 1].set(self.rate(state, t + nodes[index] * step))
+
+        new, rates = lax.fori_loop(0, count, stage, (u, jnp.broadcast_to(f, (count + 1, *f.shape))))
+        return gauge.settle((u, f), (new, rates[-1]), h * combine(jnp.asarray(tableau.error, u.dtype), rates))
+
+    def largest_slopes(self, u: Array, t: Any) -> Array | None:
+        """The largest finite magnitude over the cells of each of `Stencil.slopes`, if the back end fuses that."""
+        return None
 
     def pullback(self, names: Sequence[str]) -> Pullback | None:
         """A fused pull-back of a step to these inputs, if the back end has one. Raises `Unavailable`."""

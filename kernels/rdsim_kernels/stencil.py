@@ -62,6 +62,10 @@ class Stencil(ABC):
         """What `face` gives, up to round-off, where the bounds are idle."""
         return self.face(axis, lower, upper)
 
+    def slopes(self, u: Sequence[Any], values: Values, t: Any) -> Sequence[Any]:
+        """Values of a cell whose largest magnitudes bound the Jacobian."""
+        return ()
+
     def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
         """The outward flux through an open wall, from the two cells next to it."""
         return (None,) * self.components

@@ -58,8 +58,11 @@ class System(ABC):
         """The rate without the reactions. Always differentiable."""
 
     @abstractmethod
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised) -> tuple[Array, Array]:
-        """Bounds [species, species] on the norms of the Jacobian's blocks, for diffusion and for drift."""
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> tuple[Array, Array]:
+        """Bounds [species, species] on the norms of the Jacobian's blocks, for diffusion and for drift.
+
+        `entries` are the largest of the diffusion matrix.
+        """
 
     def _arguments(self, u: Array, t: Any) -> tuple:
         return (
@@ -117,9 +120,13 @@ class System(ABC):
 
     def scales(self, u: Array, t: Any) -> Scales:
         """Block Gershgorin bounds. Unlike power iteration they need no extra evaluations and no history."""
-        linear = self.linearise(u, t)
-        reaction = self._largest([slope.reaction for slope in linear.slopes], u.dtype)
-        diffusion, drift = self._transport_bounds(u, t, linear)
+        linear, fused = self.linearise(u, t), self.kernel.largest_slopes(u, t)
+        if fused is None:
+            reaction = self._largest([slope.reaction for slope in linear.slopes], u.dtype)
+            entries = self._largest(linear.diffusion, u.dtype)
+        else:
+            reaction, entries = fused.reshape(2, len(u), len(u)).mT
+        diffusion, drift = self._transport_bounds(u, t, linear, entries)
         return Scales(*perron_root(jnp.stack([diffusion + drift + reaction, diffusion, drift, reaction])))
 
     def _drift_bounds(self, linear: Linearised, steepness: Any, reach: Sequence[Any], dtype: Any) -> Array:

@@ -148,8 +148,7 @@ class _FiniteVolumeSystem(System):
         largest = jnp.where(slopes < jnp.inf, slopes, 0).reshape(2, len(u), len(u), -1).max(axis=-1)
         return largest.sum(axis=0).T
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised) -> tuple[Array, Array]:
-        entries = self._largest(linear.diffusion, u.dtype)
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> tuple[Array, Array]:
         diffusion = jnp.zeros_like(entries)
         for axis, count in enumerate(self._stencil.shape):
             walls = [self._wall_bound(u, t, *place) for place in self._stencil.open_walls if place[0] == axis]

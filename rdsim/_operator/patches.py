@@ -39,7 +39,7 @@ class _KineticsSystem(System):
     def transport(self, u: Array, t: Any) -> Array:
         return jnp.zeros_like(u)
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised) -> tuple[Array, Array]:
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> tuple[Array, Array]:
         return (jnp.zeros((len(u), len(u)), u.dtype),) * 2
 
 
@@ -91,12 +91,12 @@ class _PatchSystem(System):
             )
         return self.where_active(jnp.stack(rates))
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised) -> tuple[Array, Array]:
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> tuple[Array, Array]:
         degrees = jnp.stack([self._collect(weights, weights).max() for weights in self._weights])
 
         def steepness(g: Array) -> Array:
             jump = self._weights.max(axis=0) * jnp.abs(self._at(1)(g) - self._at(0)(g))
             return self._collect(jump, jump) / 2
 
-        diffusion = 2 * degrees[:, None] * self._largest(linear.diffusion, u.dtype)
+        diffusion = 2 * degrees[:, None] * entries
         return diffusion, self._drift_bounds(linear, steepness, (), u.dtype)

@@ -116,14 +116,14 @@ class _SpectralSystem(System):
             list(map(self._species_transport, u, self.model.terms(*self._arguments(u, t)).transport))
         )
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised) -> tuple[Array, Array]:
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> tuple[Array, Array]:
         def steepness(g: Array) -> Any:
             slopes = (jnp.abs(axis.gradient(jnp.broadcast_to(g, u.shape[1:]))) for axis in self.axes)
             return sum(
                 k * unit * slope for k, unit, slope in zip(self._highest, self._units, slopes, strict=True)
             )
 
-        diffusion = sum(k**2 for k in self._highest) * self._largest(linear.diffusion, u.dtype)
+        diffusion = sum(k**2 for k in self._highest) * entries
         return diffusion, self._drift_bounds(linear, steepness, self._highest, u.dtype)
 
     def modes(self, u: Array) -> Modes:

@@ -77,6 +77,13 @@ class ModelStencil(Stencil):
     def carriers(self, axis: int, shared: Any) -> Sequence[Sequence[Any]]:
         return [carriers(rule, axis, here) for rule, here in zip(self.rules, shared[0], strict=True)]
 
+    def slopes(self, u: Sequence[Any], values: Values, t: Any) -> Sequence[Any]:
+        """The reactions' Jacobian and then the diffusion matrix, each column by column."""
+        linear = self.model.linearise(u, values, self._position(values), t)
+        columns = [*(slope.reaction for slope in linear.slopes), *linear.diffusion]
+        entries = [jnp.zeros_like(u[0]) if entry is None else entry for column in columns for entry in column]
+        return _only_where(_inside(values), entries)
+
     def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
         """Whatever is not prescribed on the wall is extrapolated to it linearly, which keeps second order."""
         (u, values), key = first, spacing_key(axis)

@@ -4,16 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rdsim._operator import System
 from rdsim._stepper.base import Step, Stepper
-from rdsim_kernels.stages import Gauge, Settled
-
-
-def combine(weights: Array, arrays: Array) -> Array:
-    """Σ weights[i]·arrays[i], in a form that fuses."""
-    return sum((weights[i] * arrays[i] for i in range(1, len(arrays))), weights[0] * arrays[0])
+from rdsim_kernels.stages import Gauge, Settled, Tableau
 
 
 class Euler(Stepper):
@@ -34,29 +29,20 @@ class Euler(Stepper):
 
 
 class RungeKutta(Stepper):
-    """A tableau whose last row is the solution, so that its last rate starts the next step."""
-
     def __init__(
         self, name: str, order: int, limit: float, rows: list[list[float]], error: list[float]
     ) -> None:
         self.name, self.order, self.stability_limit = name, order, limit
         self.estimate_order = order if error else None
-        self._rows = np.array([row + [0] * (len(rows) - len(row)) for row in rows])
-        self._error = np.array(error or [0] * (len(rows) + 1))
+        square = np.array([row + [0] * (len(rows) - len(row)) for row in rows])
+        self._tableau = Tableau(square, np.array(error or [0] * (len(rows) + 1)))
 
     def attempt(
         self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
     ) -> tuple[Settled, Any]:
-        h, count = step.length.astype(u.dtype), len(self._rows)
-        rows, nodes = jnp.asarray(self._rows, u.dtype), jnp.asarray(self._rows.sum(axis=1), step.t.dtype)
-
-        def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            state = u + h * combine(rows[index], carry[1][:count])
-            return state, carry[1].at[index + 1].set(system.rate(state, step.t + nodes[index] * step.length))
-
-        new, rates = lax.fori_loop(0, count, stage, (u, jnp.broadcast_to(f, (count + 1, *f.shape))))
-        estimate = h * combine(jnp.asarray(self._error, u.dtype), rates)
-        return gauge.settle((u, f), (new, rates[-1]), estimate), count
+        return system.kernel.runge_kutta(u, f, step.t, step.length, self._tableau, gauge), len(
+            self._tableau.rows
+        )
 
     def longest(self, u: Array, radius: Array, drift: Array) -> Array:
         """Beyond h·|λ| = 1 on the imaginary axis, ripples grow too slowly for the estimate to notice."""

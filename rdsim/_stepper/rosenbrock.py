@@ -17,9 +17,8 @@ from jax import Array, lax
 from rdsim._operator import System
 from rdsim._stepper import krylov
 from rdsim._stepper.base import Step, Stepper
-from rdsim._stepper.explicit import combine
 from rdsim_kernels import blocks
-from rdsim_kernels.stages import Gauge, Settled, per_component
+from rdsim_kernels.stages import Gauge, Settled, combine, per_component
 
 _DIAGONAL = 0.435866521508459
 _ALPHA = np.array(

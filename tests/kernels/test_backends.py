@@ -43,17 +43,18 @@ def make_case(grid, dtype="float64"):
 
 @jax.jit
 def exercise(operator, values, u):
-    """The rate, Euler steps, and a step of a recurrence with its error."""
-    kernel, t, h, ones = (
-        operator.bind(values, u.dtype).kernel,
-        jnp.array(0.3),
-        jnp.array(1e-3),
-        jnp.ones(len(u)),
-    )
-    f = kernel.rate(u, t)
+    """The rate, Euler steps, a step of a recurrence and of a tableau with their errors, and the Jacobian's bounds."""
+    system, t, h, ones = operator.bind(values, u.dtype), jnp.array(0.3), jnp.array(1e-3), jnp.ones(len(u))
+    f, step = system.rate(u, t), Step(t, h, 300 / h)
     gauge = Gauge(1e-3 * ones, ones[0], ones, jnp.array(u.size, u.dtype), jnp.array(1e9, u.dtype))
-    stages = METHODS["rkc3"].recurrence(u, Step(t, h, 300 / h))
-    return f, kernel.euler(u, t, h, jnp.int32(21)), *kernel.recur(u, f, stages, gauge)
+    stepped = [METHODS[name].attempt(system, u, f, step, gauge, False)[0] for name in ("rkc3", "rk45")]
+    return (
+        f,
+        system.kernel.euler(u, t, h, jnp.int32(21)),
+        *stepped[0],
+        *stepped[1],
+        jnp.array(system.scales(u, t)),
+    )
 
 
 def random_state(case):
@@ -105,7 +106,8 @@ def assert_threads_and_tiles_change_no_bit(monkeypatch, case, u):
     operator = replace(build_operator(case), backend="native")
     expected, closeness = exercise(operator, case.values, u), 1e-11 if u.dtype == np.float64 else 1e-4
     for array, wanted in zip(expected, exercise(operator.differentiable(), case.values, u), strict=True):
-        np.testing.assert_allclose(array, wanted, atol=closeness * np.abs(wanted).max(), rtol=0)
+        size = max(np.abs(wanted).max(), 1e-4)  # An error estimate can be little more than round-off.
+        np.testing.assert_allclose(array, wanted, atol=closeness * size, rtol=0)
     for threads, tile_bytes in [(2, 2**30), (3, 1)]:
         monkeypatch.setattr(native_kernel, "_TILE_BYTES", tile_bytes)
         found = jax.jit(lambda *given: exercise.__wrapped__(*given))(

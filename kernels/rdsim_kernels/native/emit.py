@@ -1,10 +1,11 @@
-"""The pointwise functions that `row.c` calls."""
+"""The pointwise functions that `row.c`, `sweep.c` and `slopes.c` call."""
 
 from functools import partial
 
 from rdsim_kernels.graph import TIME
 from rdsim_kernels.native.faces import Faces
 from rdsim_kernels.native.writer import Source, Writer, function, switch, table
+from rdsim_kernels.stencil import Unavailable
 
 _BOX_CELLS = 4096  # of a plane at a time, so that the planes kept stay in the second-level cache
 
@@ -32,6 +33,11 @@ def emit_sweep(writer: Writer) -> Source:
         outflow = writer.trace(partial(stencil.wall, *place), *map(writer.wall_point, (0, 1)), writer.t)
         walls[writer.wall_number(*place)] = writer.body({"flux": writer.or_zero(outflow)}, "face")
 
+    try:
+        slopes = writer.trace(stencil.slopes, u, writer.values, writer.t)
+    except Unavailable:  # XLA finds the same bounds
+        slopes = []
+
     given, guarded = "const real *c, const real *", any(faces.watched.values())
     functions = [
         table("AXES_WATCHED", [sum(1 << slot for slot in faces.watched.get(q, ())) for q in faces.needs]),
@@ -47,12 +53,15 @@ def emit_sweep(writer: Writer) -> Source:
         switch(
             f"wall(int which, {given}u0, const real *m0, const real *u1, const real *m1, real *flux)", walls
         ),
+        function(f"slopes({given}u, const real *m, real *found)", writer.body({"found": slopes}, "cell")),
     ]
     rows = stencil.shape[1] if len(stencil.shape) == 3 else 1
     return writer.finish(
         functions,
-        ("team.c", "ffi.c", "row.c", "sweep.c", "sequence.c"),
+        ("team.c", "ffi.c", "row.c", "sweep.c", "sequence.c", "slopes.c"),
         KEPT=len(kept),
+        SLOPES=len(slopes),
+        LANES=64,
         GUARDED=int(guarded),
         BOX_ROWS=min(rows, max(_BOX_CELLS // (1 + guarded) // stencil.shape[-1], 8)),
     )

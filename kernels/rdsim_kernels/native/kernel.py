@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from rdsim_kernels.native.library import Bound, load
-from rdsim_kernels.stages import Gauge, Pullback, Recurrence, Settled, Stages
+from rdsim_kernels.stages import Gauge, Pullback, Recurrence, Settled, Stages, Tableau
 from rdsim_kernels.stencil import Stencil, Values
 
 _CELLS_PER_THREAD = 4096  # below this, barriers cost more than a thread saves
 _TILE_BYTES = 4 * 2**20  # a thread's share of the last-level cache
+_SLOTS = 4  # as in row.c
 
 
 def available_threads() -> int:
@@ -26,6 +27,21 @@ def available_threads() -> int:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         count = min(count, max(1, int(quota) // int(period)))
     return count
+
+
+def _mixtures(tableau: Tableau, h: Array) -> Array:
+    """The `Mixture` of each stage but the last. Rates go into a slot each, and the error estimate into the first."""
+    count = len(tableau.rows)
+    assert count - 2 <= _SLOTS
+    scaled, plain = np.zeros((2, count - 1, 2 * (_SLOTS + 2) + 1))
+    for index in range(count - 1):
+        places = np.array([*range(index + 1), _SLOTS + 1])
+        scaled[index, places] = tableau.rows[index + 1, : index + 2]
+        if index < count - 2:
+            plain[index, -2:] = 1, index
+        else:
+            scaled[index, _SLOTS + 2 + places] = tableau.error[:-1]
+    return h * scaled + plain
 
 
 class NativeKernel(Stages):
@@ -66,15 +82,41 @@ class NativeKernel(Stages):
         z, before = self._bound.call("stages", [u.shape] * 2, plan, recurrence.rows, u, f)
         return z, jnp.where(recurrence.length > 2, before, f)
 
-    def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
-        numbers = gauge.rtol, recurrence.step, recurrence.estimate_weight, gauge.size, gauge.threshold
-        arrays = recurrence.rows, u, f, jnp.hstack([*numbers, gauge.atol, gauge.positive])
-        plan, shapes = self._plan(recurrence.length, 4), [u.shape, u.shape, ()]
+    def _step(
+        self,
+        u: Array,
+        f: Array,
+        rows: Array,
+        count: Any,
+        gauge: Gauge,
+        estimate: Sequence[Any],
+        *mixtures: Array,
+    ) -> Settled:
+        """`estimate` has the weights of a `Gauge` in row.c."""
+        numbers = jnp.hstack([gauge.rtol, gauge.size, gauge.threshold, *estimate, gauge.atol, gauge.positive])
+        arrays, work = (rows, u, f, numbers, *mixtures), 2 + _SLOTS * len(mixtures)
+        plan, shapes = self._plan(count, 2 + work), [u.shape, u.shape, ()]
         return Settled(
             *self._bound.call(
-                "recur", shapes, plan, *arrays, work_arrays=2, input_output_aliases={5: 1, 6: 2}
+                "recur", shapes, plan, *arrays, work_arrays=work, input_output_aliases={5: 1, 6: 2}
             )
         )
+
+    def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
+        weight = recurrence.estimate_weight
+        half = 0.5 * weight * recurrence.step
+        return self._step(u, f, recurrence.rows, recurrence.length, gauge, [half, half, -weight])
+
+    def runge_kutta(
+        self, u: Array, f: Array, t: Array, step: Array, tableau: Tableau, gauge: Gauge
+    ) -> Settled:
+        rows = jnp.tile(jnp.array([0, 1, 0, 0, 1, 0], t.dtype), (len(tableau.rows), 1))
+        rows = rows.at[:, 0].set(t + step * tableau.rows.sum(axis=1)).at[0, 1].set(step * tableau.rows[0, 0])
+        estimate = [1, step * tableau.error[-1], 0]
+        return self._step(u, f, rows, len(rows), gauge, estimate, _mixtures(tableau, step))
+
+    def largest_slopes(self, u: Array, t: Any) -> Array | None:
+        return self._bound.survey(self._threads, t, u) if self._bound.library.sizes["SLOPES"] else None
 
     def pullback(self, names: Sequence[str]) -> Pullback:
         adjoint = self._bind(tuple(names))

@@ -34,7 +34,10 @@ def _load(
     writer = Writer(stencil, fields, scalars, dtype)
     source = emit_sweep(writer) if chosen is None else emit_adjoint(writer, chosen)
     key, compiled = build(source.text, source.files)
-    for entry in ("prepare", *(("rate", "euler", "stages", "recur") if chosen is None else ("pull",))):
+    for entry in (
+        "prepare",
+        *(("rate", "euler", "stages", "recur", "survey") if chosen is None else ("pull",)),
+    ):
         jax.ffi.register_ffi_target(f"rdsim_{key}_{entry}", jax.ffi.pycapsule(getattr(compiled, entry)))
     compiled.workspace_size.restype, compiled.workspace_size.argtypes = ctypes.c_int64, [ctypes.c_int64] * 2
     compiled.prepared_size.restype = ctypes.c_int64
@@ -87,3 +90,8 @@ class Bound:
         workspace = (self.library.workspace_size(plan[1], work_arrays),)
         arguments = jnp.array(plan, jnp.int32), *(jnp.asarray(array, self._dtype) for array in arrays)
         return self._call(entry, [workspace, *shapes], *self._common, *arguments, **options)[1:]
+
+    def survey(self, threads: int, t: Any, u: Array) -> Array:
+        shape = threads, self.library.sizes["SLOPES"], self.library.sizes["LANES"]
+        arguments = *self._common, jnp.int32(threads), jnp.asarray(t, self._dtype), u
+        return self._call("survey", [shape], *arguments)[0].max(axis=(0, 2))

@@ -10,11 +10,15 @@
 #define STAGGER(count, lines) (((count) + PAGE - 1 - (lines) * MARGIN) / PAGE * PAGE + (lines) * MARGIN)
 #define PLANE STAGGER((N1 > 1 ? BOX_ROWS + 2 : 1) * ROW, 25)
 
+#define SLOTS 4
+
 #define SEGMENT (GUARDED && N2 > 128 ? 128 : N2)
 #define SEGMENTS ((N2 + SEGMENT - 1) / SEGMENT)
 
 typedef struct {
-  real rtol, step, estimate_weight, size, threshold, atol[COMPONENTS], positive[COMPONENTS];
+  real rtol, size, threshold;
+  real of_earlier, of_new_rate, of_z; /* the weights that make the error estimate */
+  real atol[COMPONENTS], positive[COMPONENTS];
 } Gauge;
 
 typedef struct {
@@ -22,15 +26,22 @@ typedef struct {
   const real *faces, *statics; /* as `prepare` leaves them */
   const real *base, *rate;     /* u and f of a recurrence; null for Euler steps */
   const Gauge *gauge;
+  real *slots[SLOTS]; /* for the rates of a Runge–Kutta step */
   real *errors; /* [N0][N1][2]: sum of squares, worst undershoot */
 } Problem;
+
+/* What becomes of a Runge–Kutta stage's rate. The weights are of f, of each slot, and of that rate. */
+typedef struct {
+  real next_z[SLOTS + 2], stored[SLOTS + 2], slot;
+} Mixture;
 
 /* Euler:      out = z + c F(z)
  * Recurrence: out = a z + b before + c F(base + sigma z) + d rate */
 typedef struct {
   real *z, *before, *out;
   real t, sigma, a, b, c, d;
-  int measure;
+  const Mixture *mixture; /* if any */
+  const real *earlier;    /* in the last stage of a step: the first array of the error estimate */
 } Stage;
 
 typedef struct {
@@ -141,7 +152,6 @@ INLINE bits advance_cell(int recurrence, int bounded, const Context *x, const Ro
   const long step[3] = {FACE_ROWS * FACE_ROW, FACE_ROW, 1};
   real q[7][KEPT + 1], f[FACE_STATICS + 1][2], open[3][2], out[COMPONENTS], next[COMPONENTS];
   if (N0 > 1) evaluate_cell(recurrence, x, r->ahead, k, q[ABOVE(0)], next);
-  if (N0 > 1 && bounded) EACH(n, KEPT) q[ABOVE(0)][n] = r->next_kept[n * PLANE + k];
   load_kept(r, k, q);
   EACH(side, 2) {
     EACH(n, FACE_STATICS) f[n][side] = r->faces[n * ROW + k + side * step[FACE_AXIS[n]]];
@@ -150,37 +160,35 @@ INLINE bits advance_cell(int recurrence, int bounded, const Context *x, const Ro
   EACH(n, COMPONENTS) out[n] = r->pending[n * PLANE + k];
   add_fluxes(bounded, x->c, q, f, open, out, next);
   if (N0 > 1) EACH(n, COMPONENTS) r->next_pending[n * PLANE + k] = next[n];
-  if (N0 > 1 && !bounded) EACH(n, KEPT) r->next_kept[n * PLANE + k] = q[ABOVE(0)][n];
+  if (N0 > 1) EACH(n, KEPT) r->next_kept[n * PLANE + k] = q[ABOVE(0)][n];
   EACH(n, COMPONENTS) r->out[n * r->out_stride + k] = out[n];
   return contrast(ABOVE(0), q) | contrast(BELOW(1), q) | contrast(ABOVE(1), q) | contrast(ABOVE(2), q);
 }
 
-INLINE long segment_length(long first) { return N2 % SEGMENT && N2 - first < SEGMENT ? N2 % SEGMENT : SEGMENT; }
-
-APART void redo_with_bounds(const Context *context, Row row, long first) {
-  const Context x = *context;
-  const Row r = from_cell(row, first);
-  if (x.p.base)
-    ALONG(k, segment_length(first)) advance_cell(1, 1, &x, &r, k);
-  else
-    ALONG(k, segment_length(first)) advance_cell(0, 1, &x, &r, k);
+/* Tells whether a bound on a flux may matter in the segment. */
+INLINE int advance_segment(int recurrence, int bounded, const Context *x, const Row *row, long first) {
+  const Row r = from_cell(*row, first);
+  real q[7][KEPT + 1];
+  load_kept(&r, 0, q);
+  const bits entering = contrast(BELOW(2), q);
+  const long count = N2 % SEGMENT && N2 - first < SEGMENT ? N2 % SEGMENT : SEGMENT;
+  bits found = 0;
+  ALONG(k, count) found |= advance_cell(recurrence, bounded, x, &r, k);
+  return (found | entering) >= 2 * OCTAVE;
 }
 
-/* Bounds on fluxes are left out at first, and a segment in which one may matter is done again. Segments are
- * fixed pieces of a row, so the result does not depend on how rows are shared out.
- * `x` is a copy of `context` that the compiler can hold in registers. */
-INLINE void advance_row(int recurrence, const Context *context, const Context *x, const Row *row) {
-  char steep[SEGMENTS];
-  for (long first = 0; first < N2; first += SEGMENT) {
-    const Row r = from_cell(*row, first);
-    real q[7][KEPT + 1];
-    load_kept(&r, 0, q);
-    const bits entering = contrast(BELOW(2), q);
-    bits found = 0;
-    ALONG(k, segment_length(first)) found |= advance_cell(recurrence, 0, x, &r, k);
-    steep[first / SEGMENT] = (found | entering) >= 2 * OCTAVE;
+APART int advance_with_bounds(const Context *context, const Row *row, long first) {
+  const Context x = *context;
+  return x.p.base ? advance_segment(1, 1, &x, row, first) : advance_segment(0, 1, &x, row, first);
+}
+
+/* Bounds on fluxes are left out of a segment in which they are idle. `steep` guesses which those are from the
+ * row before, and a segment is done again if the guess was wrong. So its result depends on its cells alone,
+ * not on how rows are shared out. `x` is a copy of `context` that the compiler can hold in registers. */
+INLINE void advance_row(int recurrence, const Context *context, const Context *x, const Row *row, char *steep) {
+  for (long first = 0; first < N2; first += SEGMENT, steep++) {
+    if (GUARDED && *steep && advance_with_bounds(context, row, first)) continue;
+    if ((*steep = advance_segment(recurrence, 0, x, row, first))) advance_with_bounds(context, row, first);
   }
   if (N0 > 1) set_ghosts(row->next_kept);
-  for (long first = 0; GUARDED && first < N2; first += SEGMENT)
-    if (steep[first / SEGMENT]) redo_with_bounds(context, *row, first);
 }

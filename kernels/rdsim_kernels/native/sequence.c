@@ -7,6 +7,7 @@ typedef struct {
   long count;        /* stages */
   long depth, band;  /* stages per tile in time, and planes per tile in space */
   const real *rows;  /* a recurrence's (t, sigma, a, b, c, d) per stage; or Euler's one (t, step) */
+  const Mixture *mixtures; /* of a Runge–Kutta step, for each stage but the last */
   real *start, *work[2];
   real *scratch;
   real *error;
@@ -17,8 +18,12 @@ static Stage stage_of(const Sequence *s, long index) {
   real *out = s->work[(s->count - 1 - index) % 2], *z = index ? s->work[(s->count - index) % 2] : s->start;
   if (!s->problem.base) return (Stage){.z = z, .out = out, .t = s->rows[0] + index * s->rows[1], .c = s->rows[1]};
   const real *r = s->rows + 6 * index;
-  const int measure = s->problem.gauge && index == s->count - 1;
-  return (Stage){z, index < 2 ? s->start : out, out, r[0], r[1], r[2], r[3], r[4], r[5], measure};
+  Stage stage = {z, index < 2 ? s->start : out, out, r[0], r[1], r[2], r[3], r[4], r[5]};
+  if (index < s->count - 1)
+    stage.mixture = s->mixtures ? s->mixtures + index : 0;
+  else if (s->problem.gauge)
+    stage.earlier = s->mixtures ? s->problem.slots[0] : s->problem.rate;
+  return stage;
 }
 
 static long clamp(long value, long low, long high) { return value < low ? low : value > high ? high : value; }
@@ -118,9 +123,10 @@ static void launch(XLA_FFI_CallFrame *frame, Sequence *s, int work_arrays) {
   s->count = plan[0], s->depth = plan[2], s->band = plan[3], s->rows = ARGUMENT(4);
   s->scratch = space;
   space += STAGGER(plan[1] * SCRATCH, 13);
-  for (int i = 0; i < work_arrays; i++, space += WORK) s->work[1 - i] = space;
+  for (int i = 0; i < work_arrays; i++, space += WORK) *(i < 2 ? &s->work[1 - i] : &s->problem.slots[i - 2]) = space;
   s->problem.errors = space;
   EACH(i, 2) use_huge_pages(s->work[i]);
+  EACH(i, SLOTS) use_huge_pages(s->problem.slots[i]);
   run_team(&s->job, plan[1]);
 }
 
@@ -155,12 +161,14 @@ XLA_FFI_Error *stages(XLA_FFI_CallFrame *frame) {
   return 0;
 }
 
-/* u, f, gauge → u and f, changed in place if the step is accepted, and the error */
+/* u, f, gauge, and for a Runge–Kutta step its mixtures → u and f, changed in place if the step is accepted, and
+ * the error */
 XLA_FFI_Error *recur(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
   Sequence s = {.problem = {.base = RESULT(1), .rate = RESULT(2), .gauge = ARGUMENT(7)},
+                .mixtures = frame->args.size > 8 ? ARGUMENT(8) : 0,
                 .start = RESULT(2),
                 .error = RESULT(3)};
-  launch(frame, &s, 2);
+  launch(frame, &s, s.mixtures ? 2 + SLOTS : 2);
   return 0;
 }

@@ -36,12 +36,12 @@ APART void measure_row(const Context *x, long at) {
   real squares = 0, worst = 0;
   for (long n = 0; n < COMPONENTS; n++) {
     const real *z = x->s.z + n * CELLS + at, *new_rate = x->s.out + n * CELLS + at;
-    const real *base = x->p.base + n * CELLS + at, *rate = x->p.rate + n * CELLS + at;
+    const real *base = x->p.base + n * CELLS + at, *earlier = x->s.earlier + n * CELLS + at;
     const real atol = g.atol[n], positive = g.positive[n];
 #pragma omp simd reduction(+ : squares) reduction(max : worst)
     for (long k = 0; k < N2; k++) {
       const real u = base[k] + z[k], unit = 1 / (atol + g.rtol * MATH(fabs)(u));
-      const real error = g.estimate_weight * MATH(fabs)((real)0.5 * g.step * (rate[k] + new_rate[k]) - z[k]);
+      const real error = MATH(fabs)(g.of_earlier * earlier[k] + g.of_new_rate * new_rate[k] + g.of_z * z[k]);
       const real undershoot = positive * unit * (error < -u ? error : -u);
       squares += (error * unit) * (error * unit) + (u - u); /* u - u is NaN once u overflows */
       worst = undershoot > worst ? undershoot : worst;
@@ -49,6 +49,23 @@ APART void measure_row(const Context *x, long at) {
   }
   x->p.errors[at / N2 * 2] = squares;
   x->p.errors[at / N2 * 2 + 1] = worst;
+}
+
+APART void mix_row(const Context *x, long at) {
+  const Mixture w = *x->s.mixture;
+  for (long n = 0; n < COMPONENTS; n++, at += CELLS) {
+    real *out = x->s.out + at, *slot = x->p.slots[(long)w.slot] + at;
+    const real *rates[SLOTS + 2] = {x->p.rate + at, [SLOTS + 1] = out};
+    EACH(i, SLOTS) rates[1 + i] = w.next_z[1 + i] || w.stored[1 + i] ? x->p.slots[i] + at : out; /* may be unset */
+    ALONG_ROW(k) {
+      real next_z = 0, stored = 0;
+      EACH(i, SLOTS + 2) {
+        next_z = MULTIPLY_ADD(w.next_z[i], rates[i][k], next_z);
+        stored = MULTIPLY_ADD(w.stored[i], rates[i][k], stored);
+      }
+      out[k] = next_z, slot[k] = stored;
+    }
+  }
 }
 
 /* Scratch: `open`, a row of results to discard, and two planes of kept and of pending values. */
@@ -69,6 +86,7 @@ INLINE void sweep(int recurrence, const Context *context, const Box *box, real *
   real *discarded = scratch + ROW + MARGIN, *pending = discarded + COMPONENTS * ROW;
   real *kept = pending + COMPONENTS * PLANE, *next_kept = kept + KEPT * PLANE;
   real *next_pending = GUARDED ? next_kept + KEPT * PLANE : pending; /* a row done again needs the old */
+  char steep[SEGMENTS] = {0};
   const long start = box->first - (N0 > 1 && (box->first > 0 || PERIODIC0));
 
   for (long plane = start; plane < box->stop; plane++, swap(&kept, &next_kept), swap(&pending, &next_pending)) {
@@ -85,9 +103,10 @@ INLINE void sweep(int recurrence, const Context *context, const Box *box, real *
                      .faces = x.p.faces + (i * FACE_ROWS + neighbour(j, N1, PERIODIC1)) * FACE_ROW,
                      .open = scratch,
                      .open_across = {{i > 0, i < N0 - 1}, {j > 0, j < N1 - 1}}};
-      advance_row(recurrence, context, &x, &r);
+      advance_row(recurrence, context, &x, &r, steep);
       if (wanted && WALLS) add_walls(context, i, j);
-      if (wanted && recurrence && x.s.measure) measure_row(context, at);
+      if (wanted && recurrence && x.s.mixture) mix_row(context, at);
+      if (wanted && recurrence && x.s.earlier) measure_row(context, at);
     }
   }
 }
