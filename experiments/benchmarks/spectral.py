@@ -18,6 +18,7 @@ from experiments.benchmarks.w1 import CASE
 
 GOAL = 1e-3
 LADDERS = {
+    ("fourth-order", "rkc3"): [192, 224, 256, 320],
     ("spectral", "imex"): [128, 160, 192],
     ("finite-volume", "rkc3"): [512, 768, 1024],
 }

@@ -4,6 +4,7 @@ The grid is flattened and cut into blocks of a power of two, so any shape works.
 neighbours and evaluates their cell function again: that is more arithmetic, but one pass over memory.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -47,7 +48,12 @@ def _block_rate(
     def moved(axis: int, shift: int) -> list[Array]:
         count = np.int32(stencil.shape[axis])
         to = index[axis] + np.int32(shift)
-        to = lax.rem(to + count, count) if stencil.periodic[axis] else jnp.clip(to, 0, count - 1)
+        if stencil.periodic[axis]:
+            to = lax.rem(to + 2 * count, count)
+        else:
+            to = jnp.clip(
+                jnp.where(to < 0, -1 - to, jnp.where(to < count, to, 2 * count - 1 - to)), 0, count - 1
+            )
         return [*index[:axis], to, *index[axis + 1 :]]
 
     def at_edge(axis: int, upper: bool) -> Array:
@@ -57,14 +63,14 @@ def _block_rate(
     sources, cell = _unrolled(stencil.cell, *here, t)
     rates = list(sources)
     for axis, weight in enumerate(weights):
-        for upper in (False, True):
-            other = _unrolled(stencil.cell, *point(moved(axis, 1 if upper else -1)), t)[1]
-            pair = (cell, other) if upper else (other, cell)
-            fluxes = _unrolled(partial(stencil.face, axis), *pair) if jax.tree.leaves(cell) else ()
-            for n, flux in enumerate(fluxes):
+        for (distance, share), sign in itertools.product(enumerate(stencil.shares, 1), (-1, 1)):
+            there = moved(axis, sign * distance)
+            other = _unrolled(stencil.cell, *point(there), t)[1]
+            span = (sign * (there[axis] - index[axis])).astype(t.dtype)
+            span = jnp.full_like(t, distance) if stencil.periodic[axis] else span
+            for n, flux in enumerate(_unrolled(partial(stencil.face, axis), *(cell, other)[::sign], span)):
                 if flux is not None:
-                    flux = flux if stencil.periodic[axis] else jnp.where(at_edge(axis, upper), 0, flux)
-                    rates[n] += (-weight if upper else weight) * flux
+                    rates[n] -= sign * share * weight * jnp.where(span == 0, 0, flux)
     for axis, upper in stencil.open_walls:
         fluxes = _unrolled(
             partial(stencil.wall, axis, upper), here, point(moved(axis, -1 if upper else 1)), t

@@ -1,4 +1,4 @@
-"""One grid over several devices: slabs along the first axis, which exchange one layer with their neighbours."""
+"""One grid over several devices: slabs along the first axis, which exchange their outer layers."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rdsim_kernels.stencil import Stencil, Values
-from rdsim_kernels.xla import XlaKernel, cut
+from rdsim_kernels.xla import XlaKernel
 
 _AXIS = "x"
 
@@ -27,16 +27,16 @@ def distribute(mesh: Mesh, shape: tuple[int, ...], axis: int, part: Callable[[ra
     return jax.make_array_from_callback(shape, slabs(mesh, axis), rows)
 
 
+def _passed(layers: Array, shift: int) -> Array:
+    """What the device `shift` places before this one gives."""
+    count = lax.axis_size(_AXIS)
+    return lax.ppermute(layers, _AXIS, [(rank, (rank + shift) % count) for rank in range(count)])
+
+
 def _roll(array: Array, shift: int) -> Array:
     """`jnp.roll` by one along the first axis of the whole grid."""
-    count = lax.axis_size(_AXIS)
-    leaving, staying = (
-        (cut(array, 0, -1, None), cut(array, 0, 0, -1))
-        if shift > 0
-        else (cut(array, 0, 0, 1), cut(array, 0, 1, None))
-    )
-    arriving = lax.ppermute(leaving, _AXIS, [(rank, (rank + shift) % count) for rank in range(count)])
-    return jnp.concatenate([arriving, staying][::shift])
+    leaving, staying = (array[-1:], array[:-1]) if shift > 0 else (array[:1], array[1:])
+    return jnp.concatenate([_passed(leaving, shift), staying][::shift])
 
 
 def _holds_wall(upper: bool) -> Array:
@@ -56,6 +56,22 @@ class _Slab(XlaKernel):
             return _roll(flux, 1) - flux
 
         return jax.tree.map(inflow, self.stencil.face(0, cells, jax.tree.map(lambda q: _roll(q, -1), cells)))
+
+    def extended(self, axis: int, cells: Any, reach: int) -> Any:
+        if axis > 0:
+            return super().extended(axis, cells, reach)
+
+        def extend(q: Array) -> Array:
+            below, above = _passed(q[-reach:], 1), _passed(q[:reach], -1)
+            if not self.stencil.periodic[0]:
+                below = jnp.where(_holds_wall(upper=False), q[:reach][::-1], below)
+                above = jnp.where(_holds_wall(upper=True), q[-reach:][::-1], above)
+            return jnp.concatenate([below, q, above])
+
+        return jax.tree.map(extend, cells)
+
+    def indices(self, axis: int, count: int) -> Array:
+        return jnp.arange(count) + (count * lax.axis_index(_AXIS) if axis == 0 else 0)
 
     def wall_fluxes(self, u: Array, t: Array, axis: int, upper: bool) -> Sequence[Any]:
         fluxes = super().wall_fluxes(u, t, axis, upper)

@@ -1,4 +1,4 @@
-"""What a back end needs to know of an equation: three pointwise functions on a grid."""
+"""What a back end needs to know of an equation: pointwise functions on a grid."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -16,10 +16,11 @@ class Unavailable(Exception):
 
 
 class Stencil(ABC):
-    """A conservative nearest-neighbour scheme:
+    """A conservative scheme of fluxes between pairs of cells, d apart along an axis:
 
-        rate = source + Σ_axis weight[axis] · (flux through the lower face − flux through the upper face)
+        rate = source + Σ_axis weight[axis] · Σ_d shares[d − 1] · (flux from the lower cell − flux to the upper one)
 
+    Beyond a wall lie the mirror images of cells.
     The functions are elementwise, so that one definition serves whole arrays, blocks and single cells.
     Instances are hashable. Entries of a returned flux may be None, for zero.
     """
@@ -38,17 +39,21 @@ class Stencil(ABC):
         return ()
 
     @property
-    def reflecting(self) -> bool:
-        """Whether the flux between two equal cells is always zero, so that a mirror image can be a wall."""
-        return False
+    def shares(self) -> tuple[float, ...]:
+        """With more than one, there are no open walls and no bounds on fluxes."""
+        return (1.0,)
 
     @abstractmethod
     def cell(self, u: Sequence[Any], values: Values, t: Any) -> tuple[Sequence[Any], Any]:
         """The source of each component, and a pytree of whatever `face` needs from this cell."""
 
     @abstractmethod
-    def face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
-        """The flux of each component from the lower cell to the upper one."""
+    def face(self, axis: int, lower: Any, upper: Any, span: Any = 1) -> Sequence[Any]:
+        """The flux of each component from the lower cell to the upper one, times the distance between them.
+
+        `span` is the upper cell's index less the lower one's, where an image counts as the cell that it shows.
+        So it is zero across a wall, and then the flux is too.
+        """
 
     def carriers(self, axis: int, shared: Any) -> Sequence[Sequence[Any]]:
         """For each component, the values in `shared` that a bound on its flux depends on; none without one.
@@ -58,9 +63,9 @@ class Stencil(ABC):
         """
         return ((),) * self.components
 
-    def unbounded_face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
+    def unbounded_face(self, axis: int, lower: Any, upper: Any, span: Any) -> Sequence[Any]:
         """What `face` gives, up to round-off, where the bounds are idle."""
-        return self.face(axis, lower, upper)
+        return self.face(axis, lower, upper, span)
 
     def slopes(self, u: Sequence[Any], values: Values, t: Any) -> Sequence[Any]:
         """Values of a cell whose largest magnitudes bound the Jacobian."""

@@ -66,6 +66,37 @@ class XlaKernel(Stages):
             difference, self.stencil.face(axis, below, cells), self.stencil.face(axis, cells, above)
         )
 
+    def extended(self, axis: int, cells: Any, reach: int) -> Any:
+        """With `reach` more cells at each end: mirror images, or those from the other end."""
+        widths = [(reach * (other == axis),) * 2 for other in range(len(self.weights))]
+        mode = "wrap" if self.stencil.periodic[axis] else "symmetric"
+        return jax.tree.map(lambda q: jnp.pad(q, widths, mode), cells)
+
+    def indices(self, axis: int, count: int) -> Array:
+        """Of the cells held here, along an axis of the whole grid."""
+        return jnp.arange(count)
+
+    def wide_inflows(self, axis: int, cells: Any, like: Array) -> Sequence[Any]:
+        """`net_inflows` for a stencil that reaches beyond the nearest cells."""
+        stencil, count, reach = self.stencil, like.shape[axis], len(self.stencil.shares)
+        index = (
+            self.indices(axis, count)
+            .astype(like.dtype)
+            .reshape([-1 if i == axis else 1 for i in range(like.ndim)])
+        )
+        around, places = self.extended(axis, (cells, index), reach)
+
+        def inflow(offset: int) -> Sequence[Any]:
+            other, there = cut((around, places), axis, reach + offset, reach + offset + count)
+            span = abs(offset) if stencil.periodic[axis] else there - index if offset > 0 else index - there
+            fluxes = stencil.face(axis, *((cells, other) if offset > 0 else (other, cells)), span)
+            return jax.tree.map(
+                lambda flux: flux * stencil.shares[abs(offset) - 1] * (-1 if offset > 0 else 1), fluxes
+            )
+
+        offsets = (sign * distance for distance in range(1, reach + 1) for sign in (-1, 1))
+        return jax.tree.map(lambda *parts: sum(parts), *map(inflow, offsets))
+
     def wall_fluxes(self, u: Array, t: Array, axis: int, upper: bool) -> Sequence[Any]:
         return self.stencil.wall(axis, upper, *self.wall_cells(u, axis, upper), t)
 
@@ -79,7 +110,9 @@ class XlaKernel(Stages):
         cells = jax.tree.map(full, cells)
         rates = [full(source if with_source else 0) for source in sources]
         for axis, weight in enumerate(self.weights):
-            for index, inflow in enumerate(self.net_inflows(axis, cells)):
+            wide = len(self.stencil.shares) > 1
+            inflows = self.wide_inflows(axis, cells, u[0]) if wide else self.net_inflows(axis, cells)
+            for index, inflow in enumerate(inflows):
                 if inflow is not None:
                     rates[index] += weight * inflow
         for axis, upper in self.stencil.open_walls:

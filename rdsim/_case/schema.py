@@ -25,7 +25,7 @@ class Time(Struct):
 
 class Solver(Struct, frozen=True):
     method: Literal["auto", "rkc", "rkc3", "rk45", "stiff", "imex", "euler", "rk4"] = "auto"
-    space: Literal["finite-volume", "spectral"] = "finite-volume"
+    space: Literal["finite-volume", "fourth-order", "spectral"] = "finite-volume"
     rtol: Annotated[float, Meta(gt=0, lt=1)] = 1e-4
     atol: Positive | None = None
     dt: Positive | None = None

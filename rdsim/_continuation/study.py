@@ -211,9 +211,9 @@ class Study:
     def _search(self, rings: list[int], budget: int) -> PatternSearch:
         self.options.report("Following patterns")
         field = SparseField(self.case, self._whole())
-        if self.case.solver.space == "spectral":
+        if self.case.solver.space != "finite-volume":
             self.setting.note(
-                "Patterns are computed with finite volumes, not with the case's spectral method."
+                f"Patterns are computed with finite volumes, not with the case's {self.case.solver.space} method."
             )
         return PatternSearch(
             Patterns(self.setting, field, self.laws[: 0 if self.case.walls else None], rings), budget

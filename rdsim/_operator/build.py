@@ -85,18 +85,20 @@ def shard_mesh(case: Case) -> jax.sharding.Mesh:
     return jax.sharding.Mesh(np.array(chosen).ravel(), ("x",))
 
 
-def _check_spectral(case: Case) -> None:
+def _check_smooth(case: Case) -> None:
+    """Refuses what only finite volumes can do."""
+    solver, spectral = case.solver, case.solver.space == "spectral"
     obstacles = {
         "a mask": case.mask is not None,
         "a [boundary] section": bool(case.walls),
         "a network": isinstance(case.domain, Network),
-        f"the {case.solver.backend} back end": case.solver.backend in ("native", "pallas"),
-        "more than one shard": case.solver.shards > 1,
+        f"the {solver.backend} back end": spectral and solver.backend in ("native", "pallas"),
+        "more than one shard": spectral and solver.shards > 1,
     }
     for obstacle, present in obstacles.items():
         if present:
             raise InputError(
-                f'solver.space: "spectral" cannot work with {obstacle}. Use space = "finite-volume".'
+                f'solver.space: "{solver.space}" cannot work with {obstacle}. Use space = "finite-volume".'
             )
 
 
@@ -126,9 +128,9 @@ def build_operator(
         else tuple(densities)
     )
     domain, solver = case.domain, case.solver
-    if solver.space == "spectral":
-        _check_spectral(case)
-    elif solver.dealias:
+    if solver.space != "finite-volume":
+        _check_smooth(case)
+    if solver.dealias and solver.space != "spectral":
         raise InputError(
             'solver.dealias: only space = "spectral" has aliasing to remove. Leave this key out.'
         )
@@ -140,7 +142,9 @@ def build_operator(
         return Kinetics(case.model, flags)
     if solver.space == "spectral":
         return Spectral(case.model, domain, flags, tuple(dense or dense_axes(case, device)), solver.dealias)
-    operator = FiniteVolume(case.model, domain, case.walls, flags, case.mask)
+    operator = FiniteVolume(
+        case.model, domain, case.walls, flags, case.mask, 4 if solver.space == "fourth-order" else 2
+    )
     if device is not None and solver.shards > 1:
         if solver.backend not in ("auto", "xla"):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Conservative second-order finite volumes on a grid."""
+"""Conservative fluxes on a grid: second-order finite volumes, or their extrapolation to fourth order."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -35,6 +35,7 @@ class FiniteVolume(Operator):
     walls: tuple[Wall, ...] = field(metadata=STATIC)
     densities: tuple[bool, ...] = field(metadata=STATIC)
     mask: Any = None
+    order: int = field(default=2, metadata=STATIC)
     backend: str = field(default="xla", metadata=STATIC)
     threads: int = field(default=1, metadata=STATIC)
     mesh: Any = field(default=None, metadata=STATIC)
@@ -64,8 +65,9 @@ class FiniteVolume(Operator):
 
     def stencil(self, parameters: Parameters) -> ModelStencil:
         maps = tuple(sorted(name for name in parameters if np.ndim(parameters[name])))
-        rules = flux_rules(self.model, self.densities, parameters.keys() - set(maps), maps)
-        return ModelStencil(self.shape, self.grid.periodic, self.model, rules, self.walls, maps)
+        bounded = [density and self.order == 2 for density in self.densities]
+        rules = flux_rules(self.model, bounded, parameters.keys() - set(maps), maps)
+        return ModelStencil(self.shape, self.grid.periodic, self.model, rules, self.walls, maps, self.order)
 
     def inputs(self, parameters: Parameters, xp: Any = np) -> dict[str, Any]:
         """The run-time inputs of the stencil, besides the parameters."""
@@ -116,9 +118,12 @@ class _FiniteVolumeSystem(System):
             return None
         axes = grid_axes(grid, [count <= _MOST_DENSE for count in grid.shape])
         sines = (axis.along(np.sin(axis.modes * axis.span / axis.count / 2), u[0]) for axis in axes)
-        return Modes(
-            axes, jnp.asarray(sum(4 * w * sine**2 for w, sine in zip(self._weights, sines, strict=True)))
-        )
+        squares = (4 * w * self._symbol(sine**2) for w, sine in zip(self._weights, sines, strict=True))
+        return Modes(axes, jnp.asarray(sum(squares)))
+
+    def _symbol(self, s: Any) -> Any:
+        """−h²/4 times the second difference of a wave, from s = sin²(kh/2)."""
+        return s if self._operator.order == 2 else s * (1 + s / 3)
 
     def _steepness(self, g: Array) -> Array:
         """Σ_axis (the larger jump of g across a cell's two faces)/h²."""
@@ -158,4 +163,6 @@ class _FiniteVolumeSystem(System):
                 diffusion += self._weights[axis] * (
                     2 * entries + jnp.stack([2 * entries, *walls]).max(axis=0)
                 )
-        return diffusion, self._drift_bounds(linear, self._steepness, [1 / h for h in self._spacing], u.dtype)
+        drift = self._drift_bounds(linear, self._steepness, [1 / h for h in self._spacing], u.dtype)
+        reach = sum(abs(share) * distance for distance, share in enumerate(self._stencil.shares, 1))
+        return self._symbol(1) * diffusion, reach * drift

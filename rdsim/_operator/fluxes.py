@@ -19,7 +19,6 @@ class FluxRule(NamedTuple):
 
     density: bool  # keep it from flowing out of an empty cell
     layered: bool  # its diffusivity varies with position alone
-    drifts: bool
 
 
 def flux_rules(
@@ -29,7 +28,7 @@ def flux_rules(
     transports = model.dependencies([*scalars, *maps]).transport
     needs = [transport.diffusivity or set() for transport in transports]
     layered = [bool(names & spatial) and not names & set(model.species) for names in needs]
-    return tuple(map(FluxRule, densities, layered, (bool(transport.drift) for transport in transports)))
+    return tuple(map(FluxRule, densities, layered))
 
 
 class Side(NamedTuple):
@@ -80,8 +79,8 @@ def carriers(rule: FluxRule, axis: int, here: Side) -> list[Any]:
     return [value for value in values if rule.density and value is not None]
 
 
-def flux(rule: FluxRule, axis: int, lower: Side, upper: Side) -> Any:
-    """The flux from the lower side to the upper one; None if the species does not move."""
+def flux(rule: FluxRule, axis: int, lower: Side, upper: Side, span: Any = 1) -> Any:
+    """The flux from the lower side to the upper one, `span` cells on; None if the species does not move."""
     low, high = lower.transport, upper.transport
     push_up, push_down = low.potential, high.potential
     diffusive = None if push_up is None else push_up - push_down
@@ -96,7 +95,8 @@ def flux(rule: FluxRule, axis: int, lower: Side, upper: Side) -> Any:
 
     def carried(*sides: Transport) -> Any:
         taxis = (total([at.taxis[i][0] for at in sides]) * drop for i, drop in enumerate(drops))
-        return total([*taxis, *(b for at in sides for b in at.drift[axis : axis + 1])])
+        drift = total([b for at in sides for b in at.drift[axis : axis + 1]])
+        return total([*taxis, None if drift is None else span * drift])
 
     if not rule.density or (from_low := carried(low)) is None:
         return total([diffusive, carried(low, high)])

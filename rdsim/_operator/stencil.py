@@ -31,8 +31,10 @@ def _only_where(chosen: Any, values: Sequence[Any]) -> tuple:
     )
 
 
-def _face(rules: Sequence[FluxRule], axis: int, lower: Any, upper: Any) -> Sequence[Any]:
-    fluxes = [flux(rule, axis, *pair) for rule, *pair in zip(rules, lower[0], upper[0], strict=True)]
+def _face(rules: Sequence[FluxRule], axis: int, lower: Any, upper: Any, span: Any) -> Sequence[Any]:
+    fluxes = [
+        flux(rule, axis, low, high, span) for rule, low, high in zip(rules, lower[0], upper[0], strict=True)
+    ]
     return _only_where(None if lower[1] is None else lower[1] == upper[1], fluxes)
 
 
@@ -44,6 +46,7 @@ class ModelStencil(Stencil):
     rules: tuple[FluxRule, ...]
     walls: tuple[Wall, ...]
     maps: tuple[str, ...]
+    order: int = 2
 
     @property
     def components(self) -> int:
@@ -54,8 +57,9 @@ class ModelStencil(Stencil):
         return tuple(sorted({(wall.axis, wall.upper) for wall in self.walls}))
 
     @property
-    def reflecting(self) -> bool:
-        return not any(rule.drifts for rule in self.rules)
+    def shares(self) -> tuple[float, ...]:
+        """The error of two-point fluxes is even in the distance, so those over two cells can cancel its first term."""
+        return (1.0,) if self.order == 2 else (4 / 3, -1 / 12)
 
     def _position(self, values: Values) -> list[Any]:
         return [values[axis] for axis in self.model.coordinates]
@@ -68,11 +72,11 @@ class ModelStencil(Stencil):
         mark = jnp.where(_inside(values), values[INSIDE], jnp.nan) if INSIDE in values else None
         return _only_where(_inside(values), terms.reaction), (sides, mark)
 
-    def face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
-        return _face(self.rules, axis, lower, upper)
+    def face(self, axis: int, lower: Any, upper: Any, span: Any = 1) -> Sequence[Any]:
+        return _face(self.rules, axis, lower, upper, span)
 
-    def unbounded_face(self, axis: int, lower: Any, upper: Any) -> Sequence[Any]:
-        return _face([rule._replace(density=False) for rule in self.rules], axis, lower, upper)
+    def unbounded_face(self, axis: int, lower: Any, upper: Any, span: Any) -> Sequence[Any]:
+        return _face([rule._replace(density=False) for rule in self.rules], axis, lower, upper, span)
 
     def carriers(self, axis: int, shared: Any) -> Sequence[Sequence[Any]]:
         return [carriers(rule, axis, here) for rule, here in zip(self.rules, shared[0], strict=True)]

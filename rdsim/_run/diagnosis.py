@@ -17,6 +17,7 @@ from rdsim._run.plan import Plan
 from rdsim._stepper import METHODS, Control, Status
 
 _TAIL = 1e-3
+_ROUGHNESS = 0.1
 
 
 def _place(case: Case, flat_index: int) -> str:
@@ -34,6 +35,15 @@ def _per_species(reduce: Callable[..., Array], array: Array) -> Array:
 @jax.jit
 def _tails(operator: Spectral, u: Array) -> Array:
     return operator.tails(u)
+
+
+@jax.jit
+def _roughness(u: Array) -> Array:
+    """Each species' largest fourth difference, over its size: about (kh)⁴ for a wave that takes it to zero."""
+    axes = [axis for axis in range(1, u.ndim) if u.shape[axis] > 4]
+    largest = [_per_species(jnp.max, jnp.abs(jnp.diff(u, 4, axis))) for axis in axes]
+    size = _per_species(jnp.max, jnp.abs(u))
+    return jnp.array([0 * size, *largest]).max(axis=0) / jnp.where(size > 0, size, 1)
 
 
 @jax.jit
@@ -108,6 +118,8 @@ class Monitor:
         for i, lowest in enumerate(control.lowest):
             if plan.densities[i] and lowest < -10 * plan.atol[i] and case.species[i] not in self._said:
                 self._say(case.species[i], self._negative(u, i, lowest, when))
+        if case.solver.space == "fourth-order" and "rough" not in self._said:
+            self._check_roughness(u, when)
         if isinstance(self._operator, Spectral):
             if "spectral tail" not in self._said:
                 self._check_tails(u, when)
@@ -143,7 +155,7 @@ class Monitor:
                 jnp.argmin(u[species] if case.mask is None else jnp.where(case.mask, u[species], jnp.inf))
             )
         cause = "Its equation"
-        if isinstance(self._operator, Spectral):
+        if isinstance(case.domain, Grid) and case.solver.space != "finite-volume":
             cause += ", or a front too steep for the grid,"
         elif case.solver.dt:
             cause += ", or too long a fixed step,"
@@ -161,4 +173,15 @@ class Monitor:
                 "spectral tail",
                 f"The grid is too coarse for {self._case.species[tails.argmax()]} at {when}: the tail of its "
                 f"spectrum is {tails.max():.1e} of its size, and the error is at least that. Use more cells.",
+            )
+
+    def _check_roughness(self, u: Any, when: str) -> None:
+        with jax.enable_x64():
+            roughness = np.asarray(_roughness(u))
+        if roughness.max() > _ROUGHNESS:
+            self._say(
+                "rough",
+                f"The grid is too coarse for fourth order in {self._case.species[roughness.argmax()]} at {when}: its "
+                f"fourth difference reaches {roughness.max():.2g} of its size. Use more cells, or for fronts and "
+                'jumps, space = "finite-volume".',
             )

@@ -119,15 +119,16 @@ def assert_threads_and_tiles_change_no_bit(monkeypatch, case, u):
 
 
 @pytest.mark.parametrize(
-    "grid",
+    ("grid", "space"),
     [
-        {"cells": [131, 129], "periodic": ["y"], "mask": "x + y < 30"},
-        {"z": [0, 90], "cells": [70, 9, 460], "periodic": ["y"]},
+        ({"cells": [131, 129], "periodic": ["y"], "mask": "x + y < 30"}, "finite-volume"),
+        ({"z": [0, 90], "cells": [70, 9, 460], "periodic": ["y"]}, "finite-volume"),
+        ({"z": [0, 90], "cells": [100, 11, 460], "periodic": ["y"]}, "fourth-order"),
     ],
     ids=str,
 )
-def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid):
-    case = rdsim.Case(model="bd-cross", domain={"x": [0, 20], "y": [0, 20], **grid})
+def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid, space):
+    case = rdsim.Case(model="bd-cross", domain={"x": [0, 20], "y": [0, 20], **grid}, solver={"space": space})
     assert_threads_and_tiles_change_no_bit(monkeypatch, case, random_state(case))
 
 

@@ -25,6 +25,13 @@ initial = { n = "1 + 0.3*noise()", c = 1 }
 time = { end = 1, frames = 3 }
 solver = { method = "stiff", dt = 0.1 }
 """
+FOURTH_ORDER = """
+equations = { u = "div((1 + u)*grad(u) - u*grad(x*y/30))" }
+domain = { x = [0, 6], y = [0, 5], cells = [8, 5] }
+initial = { u = "1 + 0.01*noise()" }
+time = { end = 0.1, frames = 2 }
+solver = { method = "euler", dt = 0.01, space = "fourth-order" }
+"""
 
 
 def run(folder, devices, *arguments, **environment):
@@ -34,8 +41,10 @@ def run(folder, devices, *arguments, **environment):
     assert done.returncode == 0, done.stderr
 
 
-def test_forced_host_devices_agree_with_one(tmp_path):
-    (tmp_path / "case.toml").write_text(PERIODIC_3D)
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
+@pytest.mark.parametrize("case", [PERIODIC_3D, FOURTH_ORDER], ids=["periodic-3D", "fourth-order"])
+def test_forced_host_devices_agree_with_one(tmp_path, case):
+    (tmp_path / "case.toml").write_text(case)
     run(tmp_path, 4)
     xr.testing.assert_allclose(
         xr.open_zarr(tmp_path / "out.zarr"), rdsim.run(tmp_path / "case.toml"), 0, 1e-12

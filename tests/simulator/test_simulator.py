@@ -21,6 +21,7 @@ FIXED = [
         if name != "imex"
     ),
     *({"method": name, "dt": 0.05, "space": "spectral"} for name in ("imex", "stiff")),
+    {"method": "rkc3", "dt": 0.1, "space": "fourth-order"},
 ]
 
 

@@ -22,11 +22,10 @@ def emit_sweep(writer: Writer) -> Source:
     kept = [graph.accumulate(graph.number(0), graph.number(1), q) for q in faces.needs]
 
     def with_fluxes(steep: int) -> str:
-        starts = zip(writer.inputs("out", len(u)), writer.inputs("next", len(u)), strict=True)
-        out, ahead = zip(
-            *(faces.add(n, bool(steep), gain, *pair) for n, pair in enumerate(starts)), strict=True
-        )
-        return writer.body({"out": out, "next": ahead if len(writer.axes) > 1 else ()}, "face")
+        arrays = [f"results[{plane}]" for plane in range(len(stencil.shares) + 1)]
+        starts = zip(*(writer.inputs(array, len(u)) for array in arrays), strict=True)
+        results = (faces.add(n, bool(steep), gain, start) for n, start in enumerate(starts))
+        return writer.body(dict(zip(arrays, zip(*results, strict=True), strict=True)), "face")
 
     walls = {}
     for place in stencil.open_walls:
@@ -46,8 +45,8 @@ def emit_sweep(writer: Writer) -> Source:
             writer.body({"own": own, "q": kept}, "cell"),
         ),
         switch(
-            "add_fluxes(int which, const real *c, real q[][KEPT + 1], real f[][2], real open[][2], "
-            "real *out, real *next)",
+            "add_fluxes(int which, const real *c, real q[][KEPT + 1], real f[][2], const real *span, "
+            "real results[][COMPONENTS])",
             {steep: with_fluxes(steep) for steep in range(1 + guarded)},
         ),
         switch(

@@ -68,7 +68,8 @@ class NativeKernel(Stages):
         if own * sizes["N1"] * row > _TILE_BYTES:
             band = max(_TILE_BYTES // (sizes["BOX_ROWS"] * row), 8)
             # Seams between threads grow with the depth, and rows can't lean further than once round.
-            depth = max(min(band, own // 6, 32, sizes["N1"] if sizes["N1"] > 1 else band), 2)
+            lean = min(band, own // 6, 32, sizes["N1"] if sizes["N1"] > 1 else band)
+            depth = max(lean // sizes["REACH"], 2)
         return [count, self._threads, depth, band]
 
     def rate(self, u: Array, t: Any) -> Array:
@@ -118,7 +119,9 @@ class NativeKernel(Stages):
     def largest_slopes(self, u: Array, t: Any) -> Array | None:
         return self._bound.survey(self._threads, t, u) if self._bound.library.sizes["SLOPES"] else None
 
-    def pullback(self, names: Sequence[str]) -> Pullback:
+    def pullback(self, names: Sequence[str]) -> Pullback | None:
+        if len(self._stencil.shares) > 1:
+            return None
         adjoint = self._bind(tuple(names))
 
         def pull(

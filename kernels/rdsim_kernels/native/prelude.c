@@ -40,7 +40,7 @@ VECTORISED real MATH(tanh)(real), MATH(expm1)(real), MATH(log1p)(real), MATH(ata
 #define APART static __attribute__((noinline))
 
 #define CELLS (N0 * N1 * N2)
-#define MARGIN (64 / (long)sizeof(real)) /* room for a ghost cell at either end of a row, keeping rows aligned */
+#define MARGIN (64 / (long)sizeof(real)) /* room for ghost cells at either end of a row, keeping rows aligned */
 #define ROW ((N2 + 2 * MARGIN) / MARGIN * MARGIN)
 
 /* Values of faces are stored by rows, at the cell above the face; there is one more along each axis. */
@@ -50,9 +50,11 @@ VECTORISED real MATH(tanh)(real), MATH(expm1)(real), MATH(log1p)(real), MATH(ata
 
 /* A cell and its neighbours along each axis. */
 #define CENTRE 0
-#define BELOW(axis) (1 + 2 * (axis))
-#define ABOVE(axis) (2 + 2 * (axis))
+#define AT(axis, offset) (1 + (axis) * (2 * REACH + 1) + REACH + (offset))
+#define PLACES AT(3, -REACH)
 
+/* Beyond a wall lie mirror images. */
 INLINE long neighbour(long index, long count, int periodic) {
-  return periodic ? (index + count) % count : index < 0 ? 0 : index >= count ? count - 1 : index;
+  if (count == 1) return 0;
+  return periodic ? (index + count) % count : index < 0 ? -1 - index : index >= count ? 2 * count - 1 - index : index;
 }

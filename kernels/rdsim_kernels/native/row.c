@@ -1,16 +1,17 @@
 /* One stage on one row of cells.
  *
- * One loop evaluates the cells of the next plane, keeping what their faces need, and finishes those of this
- * plane. `pending` is a cell's result so far: all but the fluxes within its plane and into the next.
+ * One loop evaluates the cells REACH planes ahead, keeping what their faces need, and finishes those of this
+ * plane. `pending` is a cell's result so far: its own part, and the fluxes from the planes that are finished.
  */
 
-/* A kept plane has the rows of a box, and one on either side. Planes start at odd places in a page of 4 KiB,
+/* A kept plane has the rows of a box, and REACH more on either side. Planes start at odd places in a page of 4 KiB,
  * so that they fall into different cache sets, and a load is not mistaken for one of a recent store. */
 #define PAGE (4096 / (long)sizeof(real))
 #define STAGGER(count, lines) (((count) + PAGE - 1 - (lines) * MARGIN) / PAGE * PAGE + (lines) * MARGIN)
-#define PLANE STAGGER((N1 > 1 ? BOX_ROWS + 2 : 1) * ROW, 25)
+#define PLANE STAGGER((N1 > 1 ? BOX_ROWS + 2 * REACH : 1) * ROW, 25)
 
 #define SLOTS 4
+#define OFFSETS(d) _Pragma("GCC unroll 9") for (long d = -REACH; d <= REACH; d++)
 
 #define SEGMENT (GUARDED && N2 > 128 ? 128 : N2)
 #define SEGMENTS ((N2 + SEGMENT - 1) / SEGMENT)
@@ -57,10 +58,12 @@ typedef struct {
 
 typedef struct {
   Place ahead;
-  real *kept, *pending, *next_kept, *next_pending, *out;
+  real *kept[REACH + 1], *pending[REACH + 1]; /* in this plane and the next */
+  real *out;
   long out_stride;
-  const real *faces, *open; /* `open` is 0 at a wall, and 1 at any other face along the row */
-  real open_across[2][2];
+  const real *faces;
+  const real *spans;        /* [distance - 1][upper cell], along the row */
+  real spans_across[PLACES]; /* along the other axes */
 } Row;
 
 INLINE Place place_at(int recurrence, const Context *x, long at) {
@@ -74,9 +77,9 @@ INLINE Place place_at(int recurrence, const Context *x, long at) {
 
 INLINE Row from_cell(Row r, long k) {
   MOVE(r.ahead.z); MOVE(r.ahead.base); MOVE(r.ahead.before); MOVE(r.ahead.rate); MOVE(r.ahead.statics);
-  MOVE(r.kept); MOVE(r.pending); MOVE(r.next_kept); MOVE(r.next_pending);
-  MOVE(r.out); MOVE(r.faces); MOVE(r.open);
-  if (!GUARDED) r.next_pending = r.pending;
+  EACH(plane, REACH + 1) { MOVE(r.kept[plane]); MOVE(r.pending[plane]); }
+  MOVE(r.out); MOVE(r.faces); MOVE(r.spans);
+  if (!GUARDED) r.pending[REACH] = r.pending[0];
   return r;
 }
 
@@ -102,9 +105,9 @@ INLINE void evaluate_cell(int recurrence, const Context *x, Place row, long k, r
 }
 
 INLINE void set_ghosts(real *row) {
-  EACH(n, KEPT) {
-    row[n * PLANE - 1] = row[n * PLANE + (PERIODIC2 ? N2 - 1 : 0)];
-    row[n * PLANE + N2] = row[n * PLANE + (PERIODIC2 ? 0 : N2 - 1)];
+  EACH(n, KEPT) EACH(d, REACH) {
+    row[n * PLANE - 1 - d] = row[n * PLANE + neighbour(-1 - d, N2, PERIODIC2)];
+    row[n * PLANE + N2 + d] = row[n * PLANE + neighbour(N2 + d, N2, PERIODIC2)];
   }
 }
 
@@ -125,22 +128,26 @@ APART void start_row(const Context *x, long at, real *kept, real *pending) {
   x->p.base ? start_as(1, x, at, kept, pending) : start_as(0, x, at, kept, pending);
 }
 
-/* A cell and its neighbours in its plane. */
+/* A cell, and its neighbours but the furthest ahead. */
 INLINE void load_kept(const Row *r, long k, real q[][KEPT + 1]) {
   EACH(n, KEPT) {
-    const real *at = r->kept + n * PLANE + k;
-    q[CENTRE][n] = at[0], q[BELOW(2)][n] = at[-1], q[ABOVE(2)][n] = at[1];
-    if (N1 > 1) q[BELOW(1)][n] = at[-ROW], q[ABOVE(1)][n] = at[ROW];
+    const long at = n * PLANE + k;
+    q[CENTRE][n] = r->kept[0][at];
+    OFFSETS(d) {
+      if (N0 > 1 && 0 < d && d < REACH) q[AT(0, d)][n] = r->kept[d][at];
+      if (N1 > 1) q[AT(1, d)][n] = r->kept[0][at + d * ROW];
+      q[AT(2, d)][n] = r->kept[0][at + d];
+    }
   }
 }
 
 /* The bits of a number grow like its logarithm. This stays below 2 OCTAVE only while the watched values of two
  * cells have one sign and differ at most twofold, or are both zero. */
-INLINE bits contrast(int place, real q[][KEPT + 1]) {
+INLINE bits contrast(int axis, int offset, real q[][KEPT + 1]) {
   bits found = 0;
   EACH(n, KEPT) {
-    if (!(AXES_WATCHED[n] >> (place - 1) / 2 & 1)) continue;
-    const union { real number; bits pattern; } twice = {2 * q[CENTRE][n]}, other = {q[place][n]};
+    if (!(AXES_WATCHED[n] >> axis & 1)) continue;
+    const union { real number; bits pattern; } twice = {2 * q[CENTRE][n]}, other = {q[AT(axis, offset)][n]};
     found |= twice.pattern - other.pattern;
   }
   return found;
@@ -150,27 +157,28 @@ INLINE bits contrast(int place, real q[][KEPT + 1]) {
  * All loads come before all stores: a load that seems to overlap an earlier store waits for it. */
 INLINE bits advance_cell(int recurrence, int bounded, const Context *x, const Row *r, long k) {
   const long step[3] = {FACE_ROWS * FACE_ROW, FACE_ROW, 1};
-  real q[7][KEPT + 1], f[FACE_STATICS + 1][2], open[3][2], out[COMPONENTS], next[COMPONENTS];
-  if (N0 > 1) evaluate_cell(recurrence, x, r->ahead, k, q[ABOVE(0)], next);
+  real q[PLACES][KEPT + 1], f[FACE_STATICS + 1][2], span[PLACES], results[REACH + 1][COMPONENTS];
+  if (N0 > 1) evaluate_cell(recurrence, x, r->ahead, k, q[AT(0, REACH)], results[REACH]);
   load_kept(r, k, q);
-  EACH(side, 2) {
-    EACH(n, FACE_STATICS) f[n][side] = r->faces[n * ROW + k + side * step[FACE_AXIS[n]]];
-    EACH(axis, 3) open[axis][side] = axis < 2 ? r->open_across[axis][side] : r->open[k + side];
+  EACH(side, 2) EACH(n, FACE_STATICS) f[n][side] = r->faces[n * ROW + k + side * step[FACE_AXIS[n]]];
+  OFFSETS(d) {
+    EACH(axis, 2) span[AT(axis, d)] = r->spans_across[AT(axis, d)];
+    if (d) span[AT(2, d)] = d > 0 ? r->spans[(d - 1) * ROW + k + d] : r->spans[(-d - 1) * ROW + k];
   }
-  EACH(n, COMPONENTS) out[n] = r->pending[n * PLANE + k];
-  add_fluxes(bounded, x->c, q, f, open, out, next);
-  if (N0 > 1) EACH(n, COMPONENTS) r->next_pending[n * PLANE + k] = next[n];
-  if (N0 > 1) EACH(n, KEPT) r->next_kept[n * PLANE + k] = q[ABOVE(0)][n];
-  EACH(n, COMPONENTS) r->out[n * r->out_stride + k] = out[n];
-  return contrast(ABOVE(0), q) | contrast(BELOW(1), q) | contrast(ABOVE(1), q) | contrast(ABOVE(2), q);
+  EACH(plane, REACH) EACH(n, COMPONENTS) results[plane][n] = r->pending[plane][n * PLANE + k];
+  add_fluxes(bounded, x->c, q, f, span, results);
+  if (N0 > 1) EACH(d, REACH) EACH(n, COMPONENTS) r->pending[d + 1][n * PLANE + k] = results[d + 1][n];
+  if (N0 > 1) EACH(n, KEPT) r->kept[REACH][n * PLANE + k] = q[AT(0, REACH)][n];
+  EACH(n, COMPONENTS) r->out[n * r->out_stride + k] = results[0][n];
+  return contrast(0, 1, q) | contrast(1, -1, q) | contrast(1, 1, q) | contrast(2, 1, q);
 }
 
 /* Tells whether a bound on a flux may matter in the segment. */
 INLINE int advance_segment(int recurrence, int bounded, const Context *x, const Row *row, long first) {
   const Row r = from_cell(*row, first);
-  real q[7][KEPT + 1];
+  real q[PLACES][KEPT + 1];
   load_kept(&r, 0, q);
-  const bits entering = contrast(BELOW(2), q);
+  const bits entering = contrast(2, -1, q);
   const long count = N2 % SEGMENT && N2 - first < SEGMENT ? N2 % SEGMENT : SEGMENT;
   bits found = 0;
   ALONG(k, count) found |= advance_cell(recurrence, bounded, x, &r, k);
@@ -190,5 +198,5 @@ INLINE void advance_row(int recurrence, const Context *context, const Context *x
     if (GUARDED && *steep && advance_with_bounds(context, row, first)) continue;
     if ((*steep = advance_segment(recurrence, 0, x, row, first))) advance_with_bounds(context, row, first);
   }
-  if (N0 > 1) set_ghosts(row->next_kept);
+  if (N0 > 1) set_ghosts(row->kept[REACH]);
 }

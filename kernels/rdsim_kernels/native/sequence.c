@@ -36,17 +36,17 @@ static void narrow(long *low, long *high, long start, long width) {
 
 /* Runs `depth` stages on a thread's own planes, without waiting for its neighbours.
  *
- * Each stage gives up one more plane on each side that borders other planes; `close_seams` makes up for them.
- * Tiles lean back by a plane and a row per stage, so each passes through all its stages while it is in cache.
- * On a periodic axis the rows' ends move on by one per stage, so the first tile needs nothing of the last.
+ * Each stage gives up REACH more planes on each side that borders other planes; `close_seams` makes up for them.
+ * Tiles lean back by REACH planes and rows per stage, so each passes through all its stages while it is in cache.
+ * On a periodic axis the rows' ends move on likewise, so the first tile needs nothing of the last.
  */
 static void run_tiles(const Sequence *s, long from, long depth, long first, long stop, real *scratch) {
   const long rise = first > 0 || PERIODIC0, fall = stop < N0 || PERIODIC0;
   const long lean = s->band < stop - first, tilt = BOX_ROWS < N1, shift = tilt && PERIODIC1;
-  for (long plane = first; plane < (lean ? stop + depth : first + 1); plane += s->band)
-    for (long row = 0; row < N1 + (tilt + shift) * (depth - 1); row += BOX_ROWS)
-      for (long d = 0; d < depth; d++) {
-        const Stage stage = stage_of(s, from + d);
+  for (long plane = first; plane < (lean ? stop + REACH * depth : first + 1); plane += s->band)
+    for (long row = 0; row < N1 + (tilt + shift) * REACH * (depth - 1); row += BOX_ROWS)
+      for (long d = 0; d < REACH * depth; d += REACH) {
+        const Stage stage = stage_of(s, from + d / REACH);
         Box box = {first + d * rise, stop - d * fall, d * shift, N1 + d * shift};
         if (lean) narrow(&box.first, &box.stop, plane - d, s->band);
         if (tilt) narrow(&box.low, &box.high, row - d, BOX_ROWS);
@@ -85,14 +85,14 @@ static void accept_step(const Sequence *s, long first, long stop) {
 static void run_sequence(Job *job, int rank) {
   const Sequence *s = (Sequence *)job;
   const long first = N0 * rank / job->size, stop = N0 * (rank + 1) / job->size;
-  const long most = clamp((N0 / job->size - 1) / 2, 1, s->depth);
+  const long most = clamp((N0 / job->size - 1) / (2 * REACH), 1, s->depth);
   real *scratch = s->scratch + rank * SCRATCH;
   prepare_scratch(scratch);
   for (long from = 0; from < s->count; from += most) {
     const long depth = clamp(s->count - from, 1, most);
     run_tiles(s, from, depth, first, stop, scratch);
     barrier(job);
-    for (long d = 1; d < depth; d++, barrier(job)) close_seams(s, from + d, d, first, stop, scratch);
+    for (long d = 1; d < depth; d++, barrier(job)) close_seams(s, from + d, REACH * d, first, stop, scratch);
   }
   if (!s->problem.gauge) return;
   const real error = total_error(&s->problem);

@@ -5,9 +5,9 @@ typedef struct {
   long low, high;   /* rows; on a periodic axis they may run past the end */
 } Box;
 
-INLINE long row_start(long i, long j) { return (i * N1 + neighbour(j, N1, PERIODIC1)) * N2; }
+INLINE long row_start(long i, long j) { return (neighbour(i, N0, PERIODIC0) * N1 + neighbour(j, N1, PERIODIC1)) * N2; }
 
-INLINE long kept_row(const Box *box, long j) { return N1 > 1 ? (j - box->low + 1) * ROW : 0; }
+INLINE long kept_row(const Box *box, long j) { return N1 > 1 ? (j - box->low + REACH) * ROW : 0; }
 
 INLINE void add_wall(const Context *x, int which, long at, long inward) {
   real u0[COMPONENTS], u1[COMPONENTS], m0[STATICS + 1], m1[STATICS + 1], flux[COMPONENTS];
@@ -68,41 +68,53 @@ APART void mix_row(const Context *x, long at) {
   }
 }
 
-/* Scratch: `open`, a row of results to discard, and two planes of kept and of pending values. */
-#define SCRATCH (2 * MARGIN + (1 + COMPONENTS) * ROW + 2 * (KEPT + COMPONENTS) * PLANE)
+/* Scratch: the spans along a row, a row of results to discard, and some planes of kept and of pending values. */
+#define SCRATCH (2 * MARGIN + (REACH + COMPONENTS) * ROW + (REACH + 1) * (KEPT + COMPONENTS) * PLANE)
+
+/* From the lower to the upper of a cell and the one `offset` cells on. It is not used on a periodic axis. */
+INLINE real span_between(long index, long offset, long count) {
+  const long forward = neighbour(index + offset, count, 0) - neighbour(index, count, 0);
+  return offset > 0 ? forward : -forward;
+}
 
 static void prepare_scratch(real *scratch) {
-  for (long k = 0; k <= N2; k++) scratch[k] = 0 < k && k < N2;
+  for (long d = 1; d <= REACH; d++)
+    for (long k = 0; k < N2 + d; k++) scratch[(d - 1) * ROW + k] = span_between(k, -d, N2);
 }
 
-INLINE void swap(real **a, real **b) {
-  real *spent = *a;
-  *a = *b, *b = spent;
+INLINE void rotate(real **planes, int in_place) {
+  real *spent = planes[0];
+  EACH(plane, REACH) planes[plane] = planes[plane + 1];
+  planes[REACH] = in_place ? planes[0] : spent;
 }
 
-/* The plane before the box is run too, for its flux into the first. */
+INLINE void start_rows(const Context *x, const Box *box, long i, long low, long high, real *kept, real *pending) {
+  for (long j = low; j < high; j++) start_row(x, row_start(i, j), kept + kept_row(box, j), pending + kept_row(box, j));
+}
+
+/* The planes just before the box are run too, for their fluxes into it. */
 INLINE void sweep(int recurrence, const Context *context, const Box *box, real *scratch) {
   const Context x = *context;
-  real *discarded = scratch + ROW + MARGIN, *pending = discarded + COMPONENTS * ROW;
-  real *kept = pending + COMPONENTS * PLANE, *next_kept = kept + KEPT * PLANE;
-  real *next_pending = GUARDED ? next_kept + KEPT * PLANE : pending; /* a row done again needs the old */
+  real *discarded = scratch + REACH * ROW + MARGIN, *kept[REACH + 1], *pending[REACH + 1];
+  EACH(plane, REACH + 1) {
+    pending[plane] = discarded + COMPONENTS * ROW + plane * (KEPT + COMPONENTS) * PLANE;
+    kept[plane] = pending[plane] + COMPONENTS * PLANE;
+  }
+  if (!GUARDED) pending[REACH] = pending[0]; /* Only a segment that is done again needs the old values. */
   char steep[SEGMENTS] = {0};
-  const long start = box->first - (N0 > 1 && (box->first > 0 || PERIODIC0));
+  const long start = box->first - REACH * (N0 > 1 && (box->first > 0 || PERIODIC0 || REACH > 1));
+  EACH(d, N0 > 1 ? REACH : 1) start_rows(context, box, start + d, box->low, box->high, kept[d], pending[d]);
 
-  for (long plane = start; plane < box->stop; plane++, swap(&kept, &next_kept), swap(&pending, &next_pending)) {
-    const long i = neighbour(plane, N0, PERIODIC0), after = neighbour(i + 1, N0, PERIODIC0);
-    const long skip = plane == start ? 1 : box->high - box->low + 1; /* later planes lack only their margins */
-    for (long j = box->low - (N1 > 1); (N1 > 1 || plane == start) && j < box->high + (N1 > 1); j += skip)
-      start_row(context, row_start(i, j), kept + kept_row(box, j), pending + kept_row(box, j));
+  for (long i = start; i < box->stop; i++, rotate(kept, 0), rotate(pending, !GUARDED)) {
+    if (N1 > 1) start_rows(context, box, i, box->low - REACH, box->low, kept[0], pending[0]);
+    if (N1 > 1) start_rows(context, box, i, box->high, box->high + REACH, kept[0], pending[0]);
     for (long j = box->low; j < box->high; j++) {
-      const long row = kept_row(box, j), at = row_start(i, j), wanted = plane >= box->first;
-      const Row r = {place_at(recurrence, &x, row_start(after, j)),
-                     kept + row, pending + row, next_kept + row, next_pending + row,
-                     .out = wanted ? x.s.out + at : discarded,
-                     .out_stride = wanted ? CELLS : ROW,
-                     .faces = x.p.faces + (i * FACE_ROWS + neighbour(j, N1, PERIODIC1)) * FACE_ROW,
-                     .open = scratch,
-                     .open_across = {{i > 0, i < N0 - 1}, {j > 0, j < N1 - 1}}};
+      const long at = row_start(i, j), wanted = i >= box->first;
+      Row r = {place_at(recurrence, &x, row_start(i + REACH, j)), .spans = scratch};
+      EACH(d, REACH + 1) r.kept[d] = kept[d] + kept_row(box, j), r.pending[d] = pending[d] + kept_row(box, j);
+      OFFSETS(d) r.spans_across[AT(0, d)] = span_between(i, d, N0), r.spans_across[AT(1, d)] = span_between(j, d, N1);
+      r.out = wanted ? x.s.out + at : discarded, r.out_stride = wanted ? CELLS : ROW;
+      r.faces = x.p.faces + (neighbour(i, N0, PERIODIC0) * FACE_ROWS + neighbour(j, N1, PERIODIC1)) * FACE_ROW;
       advance_row(recurrence, context, &x, &r, steep);
       if (wanted && WALLS) add_walls(context, i, j);
       if (wanted && recurrence && x.s.mixture) mix_row(context, at);
