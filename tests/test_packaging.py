@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_rdsim_runs_and_animates_the_main_job(tmp_path, source):
-    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    environment = {key: value for key, value in os.environ.items() if key not in ("PYTHONPATH", "XLA_FLAGS")}
 
     def call(*command):
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)

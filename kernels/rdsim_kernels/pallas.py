@@ -24,12 +24,17 @@ from rdsim_kernels.stencil import Point, Stencil, Unavailable, Values
 _BLOCK = 256
 
 
-def _unrolled(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Calls a function of one cell on blocks. Triton has no small arrays, so they are unrolled first."""
-    graph, (leaves, structure) = Graph(), jax.tree.flatten(arguments)
-    slots = [graph.input(str(index), STATE) for index in range(len(leaves))]
-    outputs = graph.trace(function, leaves[0].dtype, *jax.tree.unflatten(structure, slots))
-    return graph.evaluate(outputs, dict(zip(slots, leaves, strict=True)))
+def _unrolled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of one cell, for blocks. Triton has no small arrays, so they are unrolled first."""
+
+    @partial(jax.jit, inline=True)  # traced once for all neighbours
+    def on_blocks(*arguments: Any) -> Any:
+        graph, (leaves, structure) = Graph(), jax.tree.flatten(arguments)
+        slots = [graph.input(str(index), STATE) for index in range(len(leaves))]
+        outputs = graph.trace(function, leaves[0].dtype, *jax.tree.unflatten(structure, slots))
+        return graph.evaluate(outputs, dict(zip(slots, leaves, strict=True)))
+
+    return on_blocks
 
 
 def _flat(index: Sequence[Array], shape: Sequence[int]) -> Array:
@@ -59,22 +64,22 @@ def _block_rate(
     def at_edge(axis: int, upper: bool) -> Array:
         return index[axis] == (stencil.shape[axis] - 1) * upper
 
-    here = point(index)
-    sources, cell = _unrolled(stencil.cell, *here, t)
+    here, evaluate = point(index), _unrolled(stencil.cell)
+    sources, cell = evaluate(*here, t)
     rates = list(sources)
     for axis, weight in enumerate(weights):
+        face = _unrolled(partial(stencil.face, axis))
         for (distance, share), sign in itertools.product(enumerate(stencil.shares, 1), (-1, 1)):
             there = moved(axis, sign * distance)
-            other = _unrolled(stencil.cell, *point(there), t)[1]
+            other = evaluate(*point(there), t)[1]
             span = (sign * (there[axis] - index[axis])).astype(t.dtype)
             span = jnp.full_like(t, distance) if stencil.periodic[axis] else span
-            for n, flux in enumerate(_unrolled(partial(stencil.face, axis), *(cell, other)[::sign], span)):
+            for n, flux in enumerate(face(*(cell, other)[::sign], span)):
                 if flux is not None:
                     rates[n] -= sign * share * weight * jnp.where(span == 0, 0, flux)
     for axis, upper in stencil.open_walls:
-        fluxes = _unrolled(
-            partial(stencil.wall, axis, upper), here, point(moved(axis, -1 if upper else 1)), t
-        )
+        wall = _unrolled(partial(stencil.wall, axis, upper))
+        fluxes = wall(here, point(moved(axis, -1 if upper else 1)), t)
         for n, flux in enumerate(fluxes):
             if flux is not None:
                 rates[n] -= weights[axis] * jnp.where(at_edge(axis, upper), flux, 0)

@@ -42,19 +42,23 @@ def make_case(grid, dtype="float64"):
 
 
 @jax.jit
+def single_stages(operator, values, u):
+    """The rate, Euler steps and one stage of a recurrence: all that the Pallas kernel fuses."""
+    kernel, t = operator.bind(values, u.dtype).kernel, jnp.array(0.3)
+    f, row = kernel.rate(u, t), jnp.array([0.3, 1e-4, 0.7, -0.4, 0.2, 0.5], u.dtype)
+    return f, kernel.euler(u, t, jnp.array(1e-3), jnp.int32(21)), kernel.stage(row, u, f, u**2, 1 - u)
+
+
+@jax.jit
 def exercise(operator, values, u):
-    """The rate, Euler steps, a step of a recurrence and of a tableau with their errors, and the Jacobian's bounds."""
+    """Those, a step of a recurrence and of a tableau with their errors, and the Jacobian's bounds."""
     system, t, h, ones = operator.bind(values, u.dtype), jnp.array(0.3), jnp.array(1e-3), jnp.ones(len(u))
-    f, step = system.rate(u, t), Step(t, h, 300 / h)
+    singles, step = single_stages.__wrapped__(operator, values, u), Step(t, h, 300 / h)
     gauge = Gauge(1e-3 * ones, ones[0], ones, jnp.array(u.size, u.dtype), jnp.array(1e9, u.dtype))
-    stepped = [METHODS[name].attempt(system, u, f, step, gauge, False)[0] for name in ("rkc3", "rk45")]
-    return (
-        f,
-        system.kernel.euler(u, t, h, jnp.int32(21)),
-        *stepped[0],
-        *stepped[1],
-        jnp.array(system.scales(u, t)),
-    )
+    stepped = [
+        METHODS[name].attempt(system, u, singles[0], step, gauge, False)[0] for name in ("rkc3", "rk45")
+    ]
+    return *singles, *stepped[0], *stepped[1], jnp.array(system.scales(u, t))
 
 
 def random_state(case):
@@ -67,10 +71,9 @@ def test_back_ends_agree(x64, grid, dtype):
     case = make_case(GRIDS[grid], dtype)
     operator, u = build_operator(case), random_state(case)
     expected = exercise(operator, case.values, u)
-    for backend in ("native", "pallas"):
-        for found, wanted in zip(
-            exercise(replace(operator, backend=backend), case.values, u), expected, strict=True
-        ):
+    for backend, function, count in [("native", exercise, None), ("pallas", single_stages, 3)]:
+        results = function(replace(operator, backend=backend), case.values, u)
+        for found, wanted in zip(results, expected[:count], strict=True):
             assert found.dtype == dtype
             np.testing.assert_allclose(
                 found, wanted, atol=200 * np.finfo(dtype).eps * max(np.abs(wanted).max(), 1), rtol=0
@@ -96,7 +99,7 @@ def test_the_native_adjoint_agrees_with_autodiff(x64, monkeypatch, grid, method)
 
     fused = replace(operator, backend="native", threads=3).bind(case.values, u.dtype).pullback(["K", "k"])
     expected = jax.jit(lambda *point: jax.vjp(advanced, *point)[1](cotangent))(case.values, u)
-    found = fused(jnp.array(u), step.t, stages, cotangent)
+    found = jax.jit(lambda u: fused(u, step.t, stages, cotangent))(u)
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, atol=1e-11 * np.abs(b).max(), rtol=0), found, expected
     )
