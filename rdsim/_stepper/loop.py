@@ -18,6 +18,7 @@ from rdsim._stepper.stabilised import Stabilised
 from rdsim_kernels.stages import Gauge
 
 _RADIUS_MARGIN = 1.02
+_MOST_GROWTH = 1.2  # of the radius from one estimate to the next, that is allowed for
 _OLDEST_SCALES = 16  # steps
 _STAGES_PER_AGE = 16
 _SAFETY = 0.85
@@ -87,12 +88,17 @@ def _lowest(system: System, u: Array) -> Array:
 def _refresh(system: System, settings: Settings, u: Array, control: Control) -> Control:
     """Scales that hardly changed are trusted for twice as long."""
     scales = Scales(*system.scales(u, control.t))
-    steady = jnp.abs(scales.total - control.scales.total) <= (_RADIUS_MARGIN - 1) * scales.total
+    now, before = (s.diffusion + s.drift + s.reaction for s in (scales, control.scales))
+    steady = jnp.abs(now - before) <= (_RADIUS_MARGIN - 1) * now
     life = jnp.where(
         steady, jnp.clip(2 * control.scales_life, 1, _OLDEST_SCALES), jnp.ceil(control.scales_life / 2)
     )
-    if settings.dt is not None and isinstance(METHODS[settings.method], Stabilised):
-        life = jnp.ones_like(life)  # No error control would catch a stale bound.
+    if isinstance(METHODS[settings.method], Stabilised):
+        if settings.dt is not None:
+            life = jnp.ones_like(life)  # No error control would catch a stale bound.
+        else:  # A radius that has grown will go on growing, and the next estimate may be twice as far off.
+            growth = jnp.where(before > 0, jnp.clip(now / before, 1, _MOST_GROWTH), 1)
+            scales = scales._replace(total=scales.total * jnp.maximum(growth**2 / _RADIUS_MARGIN, 1))
     life = jnp.maximum(life, 1)
     return _floats(
         control._replace(scales=scales, scales_left=life, scales_life=life, lowest=_lowest(system, u))

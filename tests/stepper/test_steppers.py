@@ -93,8 +93,8 @@ def test_long_steps_keep_up_with_a_growing_radius():
         "time": {"end": 20, "frames": 2},
     }
     result = rdsim.run(case)
-    assert result.attrs["statistics"]["method"] == "rkc3"
-    np.testing.assert_allclose(result.u[-1], result.u[-1, ::-1], atol=1e-11, rtol=0)
+    assert result.attrs["statistics"]["method"] == "rkc3" and result.attrs["statistics"]["rejected"] == 0
+    np.testing.assert_allclose(result.u[-1], result.u[-1, ::-1], atol=1e-13, rtol=0)
 
 
 FAST = {"model": "searching-handling", "domain": {"cells": 16}, "time": {"end": 1, "frames": 2}}
