@@ -34,6 +34,11 @@ def rate(case, u, t=0.0, **solver):
         return np.asarray(_rate(operator, case.values, np.asarray(u, case.solver.dtype), t))
 
 
+def with_host_devices(count):
+    """XLA_FLAGS for a process with this many CPU devices."""
+    return f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={count}"
+
+
 def python(*arguments, cwd=None, **environment):
     """A fresh interpreter's finished process. A time-out is a failure."""
     command = [sys.executable, *map(str, arguments)]

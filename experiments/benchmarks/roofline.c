@@ -25,11 +25,12 @@ int main(void) {
   for (long i = 0; i < count; i++) a[i] = b[i] = 1;
   for (int i = 0; i < 512; i++) small[i] = 1.3 + i;
 
-  RATE(2 * 48 * 1e5, {
-    double x[48];
-    for (int i = 0; i < 48; i++) x[i] = small[i];
-    for (int r = 0; r < 100000; r++) _Pragma("GCC unroll 48") for (int i = 0; i < 48; i++) x[i] = x[i] * 0.999 + 0.5;
-    for (int i = 0; i < 48; i++) result[i] = x[i];
+  RATE(2 * CHAINS * 1e5, {
+    double x[CHAINS];
+    for (int i = 0; i < CHAINS; i++) x[i] = small[i];
+    for (int r = 0; r < 100000; r++)
+      _Pragma("GCC unroll 128") for (int i = 0; i < CHAINS; i++) x[i] = x[i] * 0.999 + 0.5;
+    for (int i = 0; i < CHAINS; i++) result[i] = x[i];
   });
   RATE(512 * 1e3, for (int r = 0; r < 1000; r++) {
     for (int i = 0; i < 512; i++) result[i] = 2 / sqrt(small[i]);

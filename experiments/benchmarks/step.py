@@ -3,6 +3,7 @@ and against this machine's roofline. About five minutes.
 """
 
 import math
+import platform
 import subprocess
 import tempfile
 from functools import partial
@@ -20,8 +21,8 @@ from rdsim_kernels.native import find_compiler
 DT = 5e-4
 STEPS_A_PASS = 32  # over memory, on a large 2D grid
 SHAPES = [(256, 256), (1024, 1024), (2048, 2048), (128, 128, 128)]
-# Per cell in 2D, counted by hand with each face taken once. Minima, maxima and magnitudes count as one each.
-FLOPS = {"bd-cross": 41, "Keller–Segel, typed, central": 34, "Keller–Segel, typed, bounded": 54}
+# Per cell in 2D, counted by hand with each face taken once. Checking that a bound is idle counts as nothing.
+FLOPS = {"bd-cross": 41, "Keller–Segel, typed, central": 34, "Keller–Segel, typed, bounded": 34}
 
 
 def random_state(model: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -107,16 +108,35 @@ def habitats() -> None:
     )
 
 
-def roofline(ours: dict[tuple, float]) -> None:
+def steep_fields() -> None:
+    """The steps are so short that the field stays steep."""
+    case, shape = _peers.TYPED["Keller–Segel, typed, bounded"], SHAPES[0]
+    smooth = random_state("", shape)
+    states = {"smooth": smooth, "steep": smooth * (1 + 9 * (np.arange(shape[1]) % 2))}
+    found = rates(
+        {name: _peers.ours(case, state, 1e-12) for name, state in states.items()}, shape, alike=False
+    )
+    print(
+        f"A bounded step costs {found['smooth'] / found['steep']:.2f} times as much if it is steep everywhere.\n"
+    )
+
+
+def machine_limits(*options: str) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-fno-math-errno", "-o", f"{folder}/roofline", "-lm"]
+        flags = ["-O3", "-march=native", "-fno-math-errno", *options, "-o", f"{folder}/roofline", "-lm"]
         subprocess.run([*find_compiler(), Path(__file__).with_name("roofline.c"), *flags], check=True)
         cores = [
             subprocess.Popen(f"{folder}/roofline", stdout=subprocess.PIPE) for _ in range(thread_count())
         ]
-        flops, roots, bandwidth = np.sum(
-            [np.array(core.communicate()[0].split(), float) for core in cores], axis=0
-        )
+        return np.sum([np.array(core.communicate()[0].split(), float) for core in cores], axis=0)
+
+
+def roofline(ours: dict[tuple, float]) -> None:
+    """Each limit is the best over the widths of vector, with enough chains of multiply–adds to fill the pipes."""
+    widths = [["-DCHAINS=48"]]
+    if platform.machine() == "x86_64":
+        widths.append(["-DCHAINS=96", "-mprefer-vector-width=512"])
+    flops, roots, bandwidth = np.max([machine_limits(*options) for options in widths], axis=0)
     print(
         f"All cores: {flops / 1e9:.0f} GFLOP/s, {roots / 1e6:.0f} million roots with a division a second, "
         f"{bandwidth / 1e9:.0f} GB/s.\n"
@@ -138,6 +158,7 @@ def main() -> None:
         beside_py_pde()
         across_sizes()
         habitats()
+        steep_fields()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Runs survive faults, and go on bit for bit."""
 
 import errno
+import json
 import random
 import signal
 import subprocess
@@ -40,7 +41,10 @@ def same(one, other):
 
 
 def saved(store):
-    return xr.open_zarr(store).sizes["time"] if store.exists() else 0
+    """Cheap enough to poll."""
+    if not store.exists():
+        return 0
+    return json.loads((store / ".zmetadata").read_text())["metadata"]["time/.zarray"]["shape"][0]
 
 
 def start(folder):

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import rdsim
-from tests.support import python
+from tests.support import python, with_host_devices
 
 CASE = """
 model = "keller-segel"
@@ -35,9 +35,8 @@ solver = { method = "euler", dt = 0.01, space = "fourth-order" }
 
 
 def run(folder, devices, *arguments, **environment):
-    flags = f"--xla_force_host_platform_device_count={devices}"
     command = ["-m", "rdsim", "run", "case.toml", "-o", "out.zarr", "--set", "solver.shards=4", *arguments]
-    done = python(*command, cwd=folder, XLA_FLAGS=flags, **environment)
+    done = python(*command, cwd=folder, XLA_FLAGS=with_host_devices(devices), **environment)
     assert done.returncode == 0, done.stderr
 
 

@@ -2,8 +2,6 @@
 
 import os
 import signal
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -14,6 +12,7 @@ from rdsim._devices import devices
 from rdsim._sweep.lane import Lane, Programs, fitting_batch
 from rdsim._sweep.results import Results
 from rdsim._sweep.study import plan_study
+from tests.support import python, with_host_devices
 
 
 def test_threads(case_file, vary, reference):
@@ -70,9 +69,9 @@ print(sorted(used))
 
 
 def test_forced_host_devices(case_file, vary, reference, tmp_path):
-    environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
-    command = [sys.executable, "-c", ON_DEVICES, case_file, repr(vary), tmp_path / "out.zarr"]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+    done = python(
+        "-c", ON_DEVICES, case_file, repr(vary), tmp_path / "out.zarr", XLA_FLAGS=with_host_devices(3)
+    )
     assert done.stdout.strip() == "[0, 1, 2]", done.stderr
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "out.zarr").load(), reference)
 
