@@ -3,6 +3,7 @@
 Each run has a process of its own. The peak of a run on 128², which came before, counts as the constant part.
 """
 
+import itertools
 import multiprocessing
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +13,7 @@ import rdsim
 from experiments.benchmarks._timing import peak_bytes, table
 
 CELLS = 2048
-CHOICES = [("auto", "native"), ("auto", "xla"), ("euler", "native"), ("rk45", "native"), ("stiff", "native")]
+CHOICES = [*itertools.product(["auto", "rk45"], ["native", "xla"]), ("euler", "native"), ("stiff", "native")]
 
 
 def peak(cells: int, method: str, backend: str) -> int:

@@ -108,7 +108,7 @@ class Monitor:
         self._case, self._operator, self._report = case, operator, report
         self._said: set[str] = set()
 
-    def _say(self, topic: str, message: str) -> None:
+    def say(self, topic: str, message: str) -> None:
         if topic not in self._said:
             self._said.add(topic)
             self._report(message)
@@ -117,21 +117,21 @@ class Monitor:
         case, when, scales = self._case, f"t = {control.t:.6g}", control.scales
         for i, lowest in enumerate(control.lowest):
             if plan.densities[i] and lowest < -10 * plan.atol[i] and case.species[i] not in self._said:
-                self._say(case.species[i], self._negative(u, i, lowest, when))
+                self.say(case.species[i], self._negative(u, i, lowest, when))
         if case.solver.space == "fourth-order" and "rough" not in self._said:
             self._check_roughness(u, when)
         if isinstance(self._operator, Spectral):
             if "spectral tail" not in self._said:
                 self._check_tails(u, when)
         elif isinstance(case.domain, Grid) and scales.drift > 0.75 * scales.diffusion:
-            self._say(
+            self.say(
                 "strong drift",
                 f"At {when}, drift outweighs diffusion across one cell (a cell Péclet number above 3), so "
                 "steep fronts may ripple. Compare with a run on more cells.",
             )
         lost = np.finfo(case.solver.dtype).eps * control.last_step * scales.reaction
         if plan.method == "stiff" and case.domain.shape and lost > 10 * case.solver.rtol:
-            self._say(
+            self.say(
                 "round off",
                 f"At {when}, the reactions (rates up to {scales.reaction:.1e}) are so fast that round-off in "
                 f"{case.solver.dtype} exceeds solver.rtol. Use float64, or the model's fast-reaction limit.",
@@ -142,7 +142,7 @@ class Monitor:
             and limit
             and control.last_step * max(scales.diffusion, scales.reaction) > 1.05 * limit
         ):
-            self._say(
+            self.say(
                 "long step",
                 f"At {when}, dt = {control.last_step:g} is beyond the stability limit of {plan.method}, about "
                 f'{limit / scales.total:.3g}. Lower solver.dt, or use method = "auto".',
@@ -169,7 +169,7 @@ class Monitor:
         with jax.enable_x64():
             tails = np.asarray(_tails(self._operator, u))
         if tails.max() > _TAIL:
-            self._say(
+            self.say(
                 "spectral tail",
                 f"The grid is too coarse for {self._case.species[tails.argmax()]} at {when}: the tail of its "
                 f"spectrum is {tails.max():.1e} of its size, and the error is at least that. Use more cells.",
@@ -179,7 +179,7 @@ class Monitor:
         with jax.enable_x64():
             roughness = np.asarray(_roughness(u))
         if roughness.max() > _ROUGHNESS:
-            self._say(
+            self.say(
                 "rough",
                 f"The grid is too coarse for fourth order in {self._case.species[roughness.argmax()]} at {when}: its "
                 f"fourth difference reaches {roughness.max():.2g} of its size. Use more cells, or for fronts and "

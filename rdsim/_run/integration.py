@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from rdsim._case import Case
+from rdsim._devices import device_memory
 from rdsim._errors import ComputationError, warn
 from rdsim._operator import Operator, Scales, build_operator
 from rdsim._run.compiled import compiled_advance, pack, unpack
 from rdsim._run.diagnosis import Monitor, explain_failure
-from rdsim._run.plan import Plan
+from rdsim._run.plan import Plan, memory_needed
 from rdsim._stepper import METHODS, Control, Status, start_control
 
 # Evaluations times unknowns between returns to Python, which is where Ctrl-C is answered.
@@ -91,6 +92,17 @@ class Supervisor:
         kind = "cpu" if device.platform == "cpu" else f"{device.platform}: {device.device_kind}"
         return {"device": kind, "backend": self.operator.backend}
 
+    def _switch(self, method: str) -> None:
+        needed, available = memory_needed(self.case, method, self.device), device_memory(self.device)
+        if needed <= available:
+            self.plan = self.plan._replace(method=method)
+        else:
+            self._monitor.say(
+                f"no room for {method}",
+                f'At t = {self.control.t:.6g}, "{method}" would be quicker, but it needs about {needed / 1e9:,.1f} GB '
+                f'of memory and there is {available / 1e9:,.1f} GB. The run goes on with "{self.plan.method}".',
+            )
+
     def _accept(self, control: Control) -> None:
         steps, gained = control.accepted - self.control.accepted, control.t - self.control.t
         recovering = control.step > 2 * self.control.step  # as it does through an initial layer
@@ -103,8 +115,8 @@ class Supervisor:
             self._horizon = min(self._horizon, control.t + _STALLED * gained / steps)
         self.control = control
         if control.status == Status.SWITCH:
+            self._switch(list(METHODS)[int(control.favoured)])
             # Patience grows with each switch, so that a close call does not go to and fro.
-            self.plan = self.plan._replace(method=list(METHODS)[int(control.favoured)])
             self.control = control._replace(
                 status=0.0, streak=0.0, patience=3 * control.patience, last_error=0.0
             )

@@ -18,8 +18,14 @@ from rdsim._operator.build import dense_axes
 from rdsim._stepper import METHODS, Settings
 
 _SAMPLES = 256
-# Of the state, at the peak. Without the native kernel, no method takes fewer than 10.
-_COPIES = {"auto": 8, "euler": 8, "rkc": 8, "rkc3": 8, "rk4": 14, "rk45": 16, "imex": 20, "stiff": 28}
+# Of the state, at the peak: with the native kernel, and without.
+_COPIES = {
+    **dict.fromkeys(["auto", "euler", "rkc", "rkc3"], (8, 10)),
+    "rk4": (12, 14),
+    "rk45": (12, 16),
+    "imex": (20, 20),
+    "stiff": (28, 28),
+}
 
 
 class Plan(NamedTuple):
@@ -35,6 +41,15 @@ class Plan(NamedTuple):
         return Settings(
             solver.rtol, np.array(self.atol), solver.dt, self.method, self.alternatives, self.densities
         )
+
+
+def memory_needed(case: Case, method: str, device: Any) -> float:
+    """Bytes on each device."""
+    solver = case.solver
+    state = len(case.species) * math.prod(case.domain.shape) * np.dtype(solver.dtype).itemsize
+    sharing = jax.process_count() if device.platform == "cpu" else solver.shards
+    native = device.platform == "cpu" and solver.backend in ("auto", "native") and solver.shards == 1
+    return _COPIES[method][not native] * state / min(sharing, solver.shards)
 
 
 def check_solver(case: Case, device: Any) -> None:
@@ -62,16 +77,8 @@ def check_solver(case: Case, device: Any) -> None:
         raise InputError(
             f"solver.rtol: {solver.rtol:g} is below what {solver.dtype} can hold; use {finest:.0e} or more."
         )
-    state = len(case.species) * math.prod(case.domain.shape) * np.dtype(solver.dtype).itemsize
-    sharing = jax.process_count() if device.platform == "cpu" else solver.shards
     remedy = 'Use fewer cells, dtype = "float32", or more devices (solver.shards).'
-    native = device.platform == "cpu" and solver.backend in ("auto", "native") and solver.shards == 1
-    require_memory(
-        "domain.cells",
-        max(_COPIES[solver.method], 0 if native else 10) * state / min(sharing, solver.shards),
-        remedy,
-        device_memory(device),
-    )
+    require_memory("domain.cells", memory_needed(case, solver.method, device), remedy, device_memory(device))
 
 
 @partial(jax.jit, static_argnums=0)

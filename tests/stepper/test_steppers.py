@@ -129,6 +129,15 @@ def test_auto_turns_stiff_and_small_eps_costs_no_more(space):
     np.testing.assert_allclose(*map(last, runs), rtol=1e-3)
 
 
+def test_auto_does_not_switch_to_a_method_that_cannot_fit(monkeypatch):
+    monkeypatch.setattr("rdsim._run.integration.device_memory", lambda device: 20 * 3 * 16**2 * 8)
+    with pytest.warns(rdsim.RdsimWarning, match='"stiff" would be quicker, but it needs') as said:
+        result = rdsim.run(FAST, overrides={"eps": 1e-5})
+    assert len(said) == 1 and result.attrs["statistics"]["method"] == "rkc3"
+    expected = rdsim.run(FAST, overrides={"eps": 1e-5, "solver.method": "stiff"})
+    np.testing.assert_allclose(last(result), last(expected), rtol=1e-3)
+
+
 def test_robertson_kinetics_agree_with_scipy():
     equations = {"a": "-0.04*a + 1e4*b*c", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}
     case = {"equations": equations, "initial": {"a": 1, "b": 0, "c": 0}, "time": {"end": 1e4, "frames": 2}}
