@@ -130,7 +130,7 @@ def test_auto_turns_stiff_and_small_eps_costs_no_more(space):
 
 
 def test_auto_does_not_switch_to_a_method_that_cannot_fit(monkeypatch):
-    monkeypatch.setattr("rdsim._run.integration.device_memory", lambda device: 20 * 3 * 16**2 * 8)
+    monkeypatch.setattr("rdsim._run.integration.device_memory", lambda device: 20 * 3 * 16 * 8)  # 20 states
     with pytest.warns(rdsim.RdsimWarning, match='"stiff" would be quicker, but it needs') as said:
         result = rdsim.run(FAST, overrides={"eps": 1e-5})
     assert len(said) == 1 and result.attrs["statistics"]["method"] == "rkc3"
