@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from rdsim_kernels.stages import Stages
 from rdsim_kernels.stencil import Stencil, Values
 from rdsim_kernels.xla import XlaKernel
 
@@ -81,6 +82,8 @@ class _Slab(XlaKernel):
 
 
 class ShardedKernel(XlaKernel):
+    last_stages = Stages.last_stages  # Components that pass through `shard_map` together stay one array.
+
     def __init__(self, stencil: Stencil, values: Values, weights: Sequence[Any], mesh: Mesh) -> None:
         super().__init__(stencil, values, weights)
         self._mesh = mesh

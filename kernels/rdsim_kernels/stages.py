@@ -72,6 +72,12 @@ class Recurrence(NamedTuple):
     step: Array
     estimate_weight: float = 1.0
 
+    def row(self, index: Array) -> Array:
+        """That at index −1 changes nothing."""
+        return jnp.where(
+            index < 0, jnp.array([self.rows[0, 0], 0, 1, 0, 0, 0], self.rows.dtype), self.rows[index]
+        )
+
 
 class Tableau(NamedTuple):
     """An explicit Runge–Kutta method whose last stage is the solution, so that its last rate starts the next step."""
@@ -119,10 +125,9 @@ class Stages(ABC):
 
     def last_stages(self, u: Array, f: Array, recurrence: Recurrence) -> tuple[Array, Array]:
         """The step's increment, and the stage before it."""
-        idle = jnp.array([recurrence.rows[0, 0], 0, 1, 0, 0, 0], recurrence.rows.dtype)
 
         def advance(index: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            return self.stage(jnp.where(index < 0, idle, recurrence.rows[index]), u, f, *pair), pair[0]
+            return self.stage(recurrence.row(index), u, f, *pair), pair[0]
 
         return _in_pairs(recurrence.length - 1, advance, (f, f))
 

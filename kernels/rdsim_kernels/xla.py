@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rdsim_kernels.stages import Stages
+from rdsim_kernels.stages import Recurrence, Stages
 from rdsim_kernels.stencil import Point, Stencil, Values
 
 
@@ -49,6 +49,27 @@ class XlaKernel(Stages):
     def transport(self, u: Array, t: Any) -> Array:
         """The rate without its sources."""
         return self.evaluate(u, jnp.asarray(t, u.dtype), with_source=False)
+
+    def last_stages(self, u: Array, f: Array, recurrence: Recurrence) -> tuple[Array, Array]:
+        """XLA vectorises a stage for a CPU only if each component is an array, and each weight a finished scalar."""
+        if isinstance(recurrence.length, int):
+            return super().last_stages(u, f, recurrence)
+        count, components = recurrence.length - 1, range(len(u))
+
+        def stage(row: Sequence[Array], z: Sequence[Array], before: Sequence[Array]) -> tuple:
+            t, sigma, a, b, c, d = row
+            rate = self.rate(jnp.stack([u[n] + sigma * z[n] for n in components]), t)
+            return tuple(a * z[n] + b * before[n] + c * rate[n] + d * f[n] for n in components), z
+
+        def rows(turn: Any) -> list[tuple]:
+            return [tuple(recurrence.row(2 * turn - count % 2 + i)) for i in (0, 1)]
+
+        def twice(turn: Array, carry: tuple) -> tuple:
+            pair, (first, second) = carry
+            return stage(second, *stage(first, *pair)), rows(turn + 1)
+
+        z, before = lax.fori_loop(0, (count + 1) // 2, twice, ((tuple(f),) * 2, rows(0)))[0]
+        return jnp.stack(z), jnp.stack(before)
 
     def net_inflows(self, axis: int, cells: Any) -> Sequence[Any]:
         """For each component, the flux through each cell's lower face less that through its upper one."""
