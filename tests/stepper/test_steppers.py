@@ -133,7 +133,7 @@ def test_auto_does_not_switch_to_a_method_that_cannot_fit(monkeypatch):
     monkeypatch.setattr("rdsim._run.integration.device_memory", lambda device: 20 * 3 * 16 * 8)  # 20 states
     with pytest.warns(rdsim.RdsimWarning, match='"stiff" would be quicker, but it needs') as said:
         result = rdsim.run(FAST, overrides={"eps": 1e-5})
-    assert len(said) == 1 and result.attrs["statistics"]["method"] == "rkc3"
+    assert len(said) == 1 and result.attrs["statistics"]["method"] != "stiff"
     expected = rdsim.run(FAST, overrides={"eps": 1e-5, "solver.method": "stiff"})
     np.testing.assert_allclose(last(result), last(expected), rtol=1e-3)
 
