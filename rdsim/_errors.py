@@ -25,6 +25,24 @@ class RdsimWarning(UserWarning):
     """The computation goes on, but its result or its speed may not be what was expected."""
 
 
+class Notice(str):
+    """The text of a warning, with a `topic` that it shares with the same doubt at other times or in other runs."""
+
+    topic: str
+
+    def __new__(cls, topic: str, text: str) -> "Notice":
+        notice = super().__new__(cls, text)
+        notice.topic = topic
+        return notice
+
+    def __reduce__(self) -> tuple:
+        return Notice, (self.topic, str(self))
+
+
+def topic_of(message: str) -> str:
+    return message.topic if isinstance(message, Notice) else message
+
+
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 

@@ -2,7 +2,6 @@
 
 import copy
 import html
-import math
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -14,9 +13,12 @@ import numpy as np
 from rdsim import _catalogue
 from rdsim._case import document as documents
 from rdsim._case.declarations import declare, warn_of_unused
-from rdsim._case.grid import build_grid, check_extent, evaluate_mask, grid_axes, read_mask
+from rdsim._case.events import build_events, check_event_times
+from rdsim._case.grid import build_grid, check_extent, evaluate_mask, read_mask
 from rdsim._case.network import build_network
-from rdsim._case.schema import GridSection, Limit, NetworkSection, Solver, Time, convert
+from rdsim._case.refinement import given_shape
+from rdsim._case.schema import GridSection, Limit, NetworkSection, Solver, convert
+from rdsim._case.times import read_times
 from rdsim._case.values import fill_outside, formula, is_data, read_data
 from rdsim._case.walls import build_walls
 from rdsim._domain import Domain, Grid, Point
@@ -40,36 +42,44 @@ class Case:
         self._given, self._overrides = given, overrides
         document = self._document = documents.resolve(given, overrides)
         section = convert("domain", document["domain"], GridSection) if document.get("domain") else None
-        coordinates = grid_axes(section) if section else ("patch",) * bool(document.get("network"))
-        declared = declare(document, coordinates)
+        declared = declare(document, section)
         self.species, self.parameters = declared.species, declared.scalars
         self.model, self.scope, self.derived = declared.model, declared.scope, declared.derived
         self.name: str = document.get("name", "")
+        self._read_settings()
 
         self.domain: Domain = Point()
         self._mask_source: Node | np.ndarray | None = None
         if section:
-            self.domain = build_grid(section, self.scope, self.parameters)
-            document["domain"] = {**document["domain"], "cells": list(self.domain.shape)}
+            self.domain = build_grid(
+                section, self.scope, self.parameters, self.solver.space != "finite-volume"
+            )
+            document["domain"] = {**document["domain"], "cells": list(given_shape(self.domain))}
             if section.mask is not None:
                 self._mask_source = read_mask(section.mask, self.domain, self.scope, self.parameters)
-        elif coordinates:
+        elif document.get("network"):
             network = convert("network", document["network"], NetworkSection)
             self.domain = build_network(network, self.species)
         self._raw_maps = {
             name: read_data(f"parameters.{name}", document["parameters"][name], self.domain)
             for name in declared.maps
         }
+        names = [*self.parameters, *self._raw_maps]
+        in_events = {*names, *self.species, *self.domain.axes, "t"}
+        self.events = build_events(
+            document.get("events", ()), self.species, self.scope, self.parameters, in_events
+        )
         self._apply_parameters()
-        names = [*self.parameters, *self.maps]
         self.walls = build_walls(document["boundary"], self.domain, self.model, self.scope, names)
+        # These are the parameters, coordinates and `t` that the equations or the walls depend on.
+        self.inputs = self.model.inputs(names).union(*(wall.expression.names for wall in self.walls))
         self._read_initial(names)
-        self._read_settings()
         if not quiet:
             warn_of_unused(declared, document, given.get("parameters", {}))
 
     def _apply_parameters(self) -> None:
         """Everything on the host that follows the parameters' values."""
+        check_event_times(self.events, self.parameters, self.times)
         self.mask: np.ndarray | None = None
         if isinstance(self.domain, Grid):
             check_extent(self.domain, self.parameters)
@@ -102,18 +112,12 @@ class Case:
 
     def _read_settings(self) -> None:
         document = self._document
-        time = convert("time", document.get("time", {}), Time)
-        end = evaluate(self.scope.pointwise("time.end", time.end, ()), {})
-        if not 0 < end < math.inf:
-            raise InputError(f"time.end: expected a positive number; found {time.end!r:.80}.")
-        # k·end/n, rather than k·(end/n), gives the same times when a run is extended at the same spacing.
-        self.times: np.ndarray = np.append(np.arange(time.frames - 1) * end / (time.frames - 1), end)
+        self.times, document["time"] = read_times(document.get("time", {}), self.scope)
         self.solver = convert("solver", document.get("solver", {}), Solver)
         self.limit = convert("limit", document["limit"], Limit) if document.get("limit") else None
         self.densities: list[str] | None = document.get("densities")
         for name in set(self.densities or ()) - set(self.species):
             raise InputError(f"densities: '{name}' is not a species. {nearest(name, self.species)}")
-        document["time"] = {"end": end, "frames": time.frames}
         document["solver"] = msgspec.structs.asdict(self.solver)
 
     @property

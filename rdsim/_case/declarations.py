@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from rdsim import _limits
+from rdsim._case.grid import bound_texts, grid_axes, grid_cells
+from rdsim._case.schema import GridSection
 from rdsim._case.values import formula, is_data
 from rdsim._errors import InputError, nearest, warn
 from rdsim._expression import Node, Scope, check_name, evaluate, normalise
@@ -43,11 +45,14 @@ def _texts(value: Any) -> list[str]:
     if isinstance(value, Mapping):
         return [text for item in value.values() for text in _texts(item)]
     if isinstance(value, list | tuple):
-        return [item for item in value if isinstance(item, str)]
+        return [text for item in value if isinstance(item, str | Mapping) for text in _texts(item)]
     return [value] if isinstance(value, str) else []
 
 
-def declare(document: Mapping[str, Any], coordinates: tuple[str, ...]) -> Declarations:
+def declare(document: Mapping[str, Any], section: GridSection | None) -> Declarations:
+    """`section` is the [domain], if there is one."""
+    coordinates = grid_axes(section) if section else ("patch",) * bool(document.get("network"))
+    cells, bounds = (grid_cells(section), bound_texts(section)) if section else ((), {})
     functions, equations = document.get("model"), document.get("equations", {})
     if functions is not None and not isinstance(functions, Model):
         raise InputError(f"model: expected a catalogue name or an rdsim.Model; found {functions!r:.80}.")
@@ -55,8 +60,8 @@ def declare(document: Mapping[str, Any], coordinates: tuple[str, ...]) -> Declar
     parameters, definitions = document.get("parameters", {}), document.get("definitions", {})
     if not 0 < len(species) <= _limits.SPECIES:
         raise InputError(f"equations: found {len(species)} species; the limit is {_limits.SPECIES}.")
-    typed = [document.get(key) for key in ("equations", "definitions", "parameters", "initial", "boundary")]
-    if (length := sum(len(text) for section in typed for text in _texts(section))) > _limits.EXPRESSION_TEXT:
+    typed = map(document.get, ("equations", "definitions", "parameters", "initial", "boundary", "events"))
+    if (length := sum(len(text) for table in typed for text in _texts(table))) > _limits.EXPRESSION_TEXT:
         raise InputError(
             f"case: expressions total {length:,} characters; the limit is {_limits.EXPRESSION_TEXT:,}."
         )
@@ -64,7 +69,7 @@ def declare(document: Mapping[str, Any], coordinates: tuple[str, ...]) -> Declar
 
     maps = [name for name, value in parameters.items() if is_data(value)]
     builtin = [*species, "t", *(f"{name}_eq" for name in species)]
-    unresolved = Scope([*parameters, *definitions, *builtin], coordinates)
+    unresolved = Scope([*parameters, *definitions, *builtin, *bounds], coordinates, cells=cells)
     scalars, sources = {}, {}
     for name in (name for name in parameters if name not in maps):
         key = f"parameters.{name}"
@@ -81,7 +86,7 @@ def declare(document: Mapping[str, Any], coordinates: tuple[str, ...]) -> Declar
     for name, value in definitions.items():
         sources[name] = (f"definitions.{name}", formula(f"definitions.{name}", value))
 
-    scope = Scope([*scalars, *maps, *builtin], coordinates, sources)
+    scope = Scope([*scalars, *maps, *builtin], coordinates, {**sources, **bounds}, cells)
     given = {*scalars, *maps, *coordinates, "t"}
     derived = {name: scope.defined[name] for name in sources if name in parameters}
     for name, node in derived.items():

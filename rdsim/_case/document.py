@@ -97,6 +97,8 @@ def _inherit(base: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
         merged.pop("initial", None)
     if {"model", "equations"} & given.get("limit", {}).keys():
         merged.pop("limit", None)
+    if "save" in given.get("time", {}):
+        merged.pop("time", None)
     for key, value in given.items():
         merged[key] = {**merged.get(key, {}), **value} if isinstance(value, dict) else value
     # A name that the user declares is theirs, even where the catalogue used it for something else.
@@ -168,6 +170,10 @@ def resolve(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
     if isinstance(document.get("model"), str):
         base = _catalogue.entry(document.pop("model"))
         document = _inherit(base, document)
+    replaced = {"time.save": ("frames", "end"), "time.frames": ("save",)}
+    for key in replaced.keys() & overrides.keys():
+        time = document.get("time", {})
+        document["time"] = {name: value for name, value in time.items() if name not in replaced[key]}
     for key, value in overrides.items():
         if key != "model":
             _override(document, key, value)
@@ -184,7 +190,7 @@ def plain(value: Any) -> Any:
     """What JSON and TOML can hold. Large arrays and code passed through Python are only described."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     if hasattr(value, "__array__"):
         array = np.asarray(value)

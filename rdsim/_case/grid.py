@@ -12,6 +12,7 @@ from rdsim._case.values import formula, is_data, read_data, require_room
 from rdsim._domain import Grid
 from rdsim._errors import InputError
 from rdsim._expression import Node, Scope, evaluate
+from rdsim._expression.point import AxisCells, bound_names
 from rdsim._files.maps import IMAGES
 
 _DEFAULT_CELLS = {1: 256, 2: 128, 3: 32}
@@ -26,7 +27,7 @@ def grid_axes(section: GridSection) -> tuple[str, ...]:
     return axes
 
 
-def build_grid(section: GridSection, scope: Scope, parameters: Collection[str]) -> Grid:
+def grid_cells(section: GridSection) -> tuple[AxisCells, ...]:
     axes = grid_axes(section)
     cells = section.cells or _DEFAULT_CELLS[len(axes)]
     shape = (cells,) * len(axes) if isinstance(cells, int) else tuple(cells)
@@ -38,13 +39,26 @@ def build_grid(section: GridSection, scope: Scope, parameters: Collection[str]) 
     for axis in periodic:
         if axis not in axes:
             raise InputError(f"domain.periodic: the domain has no axis {axis!r:.40}; it has {list(axes)}.")
+    pairs = zip(axes, shape, strict=True)
+    return tuple(AxisCells(axis, count * section.refine, axis in periodic) for axis, count in pairs)
 
-    def bound(axis: str, side: int) -> Node:
-        key = f"domain.{axis}"
-        return scope.pointwise(key, formula(key, getattr(section, axis)[side]), parameters)
 
-    bounds = tuple((bound(axis, 0), bound(axis, 1)) for axis in axes)
-    return Grid(shape, bounds, tuple(axis in periodic for axis in axes))
+def bound_texts(section: GridSection) -> dict[str, tuple[str, str]]:
+    """The bounds as definitions (name → (key, text)), so that `point()` can refer to them."""
+    return {
+        name: (f"domain.{axis}", formula(f"domain.{axis}", bound))
+        for axis in grid_axes(section)
+        for name, bound in zip(bound_names(axis), getattr(section, axis), strict=True)
+    }
+
+
+def build_grid(section: GridSection, scope: Scope, parameters: Collection[str], smooth: bool) -> Grid:
+    axes, shape, periodic = zip(*grid_cells(section), strict=True)
+    bounds = {
+        name: scope.pointwise(key, text, parameters) for name, (key, text) in bound_texts(section).items()
+    }
+    pairs = tuple((bounds[lower], bounds[upper]) for lower, upper in map(bound_names, axes))
+    return Grid(shape, pairs, periodic, section.refine, smooth and section.refine > 1)
 
 
 def check_extent(grid: Grid, parameters: Mapping[str, float]) -> None:

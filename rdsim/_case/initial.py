@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rdsim._case.case import Case
+from rdsim._case.refinement import given_shape, refined
 from rdsim._case.values import fill_outside, read_data
 from rdsim._equilibria import reference_equilibrium
 from rdsim._errors import warn
@@ -21,12 +22,23 @@ def _noise(seed: int, label: str, shape: tuple[int, ...], rows: range) -> np.nda
     return np.random.Generator(stream).uniform(-1, 1, (len(rows), *shape[1:]) if shape else ())
 
 
+def _refined_noise(case: Case, label: str, rows: range) -> np.ndarray:
+    """The noise belongs to the case's own cells, so that `domain.refine` does not change it."""
+    shape = given_shape(case.domain)
+    if shape == case.domain.shape:
+        return _noise(case.solver.seed, label, shape, rows)
+    return refined(_noise(case.solver.seed, label, shape, range(shape[0])), case.domain)[
+        rows.start : rows.stop
+    ]
+
+
 def typical_parameters(case: Case) -> dict[str, float]:
-    """Scalar stand-ins for a heterogeneous case: the maps' means and the middle of the domain."""
+    """Scalar stand-ins for a heterogeneous case: the maps' means, the middle of the domain and the start."""
     inside = ... if case.mask is None else case.mask
     centres = zip(case.domain.axes, case.domain.centres(case.parameters), strict=True)
     return {
         **case.parameters,
+        "t": float(case.times[0]),
         **{name: float(array[inside].mean()) for name, array in case.maps.items()},
         **{axis: float(np.broadcast_to(along, case.domain.shape)[inside].mean()) for axis, along in centres},
     }
@@ -48,7 +60,7 @@ def initial_fields(case: Case, values: dict[str, Any], xp: Any = np, rows: range
         return array[rows.start : rows.stop] if np.shape(array)[:1] == shape[:1] != () else array
 
     centres = dict(zip(case.domain.axes, case.domain.centres(values, xp), strict=True))
-    known = {name: part(value) for name, value in {**values, **centres, "t": 0.0}.items()}
+    known = {name: part(value) for name, value in {**values, **centres, "t": float(case.times[0])}.items()}
     needs = {
         name: set(case.species).intersection(getattr(node, "names", ()))
         for name, node in case.initial.items()
@@ -57,7 +69,7 @@ def initial_fields(case: Case, values: dict[str, Any], xp: Any = np, rows: range
         source = case.initial[name]
         if isinstance(source, Node):
             labels = [label for label in source.names if label.startswith("noise ")]
-            noises = {label: _noise(case.solver.seed, label, shape, rows) for label in labels}
+            noises = {label: _refined_noise(case, label, rows) for label in labels}
             field = evaluate(source, {**known, **noises}, xp)
         else:
             field = part(read_data(f"initial.{name}", source, case.domain))

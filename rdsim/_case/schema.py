@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct, field
 
 from rdsim import _limits
@@ -19,8 +20,16 @@ Section = TypeVar("Section", bound=Struct)
 
 
 class Time(Struct):
-    end: Formula = 10.0
-    frames: Annotated[int, Meta(ge=2, le=_limits.FRAMES)] = 101
+    start: Formula = 0.0
+    end: Formula | None = None
+    frames: Annotated[int, Meta(ge=2, le=_limits.FRAMES)] | None = None
+    save: list[Formula] | None = None
+
+
+class EventSection(Struct):
+    at: Formula | list[Formula] | None = None
+    every: Formula | None = None
+    set: dict[str, Any] = field(default_factory=dict)
 
 
 class Solver(Struct, frozen=True):
@@ -44,6 +53,7 @@ class GridSection(Struct):
     cells: Count | list[Count] | None = None
     periodic: bool | str | list[str] = False
     mask: Any = None
+    refine: Count = 1
 
 
 class NetworkSection(Struct):
@@ -57,6 +67,8 @@ class NetworkSection(Struct):
 class Condition(Struct):
     value: Formula | None = None
     flux: Formula | None = None
+    gradient: Formula | None = None
+    outflow: bool = False
 
 
 class Limit(Struct):
@@ -68,6 +80,7 @@ class Limit(Struct):
     definitions: dict[str, Formula] = field(default_factory=dict)
     parameters: dict[str, Formula] = field(default_factory=dict)
     boundary: dict[str, Any] = field(default_factory=dict)
+    events: list[Any] = field(default_factory=list)
     map: dict[str, Formula] = field(default_factory=dict)
     residual: str | list[str] | None = None
     manifold: dict[str, Formula] = field(default_factory=dict)
@@ -87,6 +100,7 @@ class Document(Struct):
     boundary: dict[str, dict[str, Any]] = field(default_factory=dict)
     initial: str | dict[str, Any] = field(default_factory=dict)
     time: dict[str, Any] = field(default_factory=dict)
+    events: list[Any] = field(default_factory=list)
     solver: dict[str, Any] = field(default_factory=dict)
     limit: dict[str, Any] = field(default_factory=dict)
 
@@ -100,7 +114,7 @@ HOMES = {
 
 def _unquote(value: Any) -> Any:
     """Python and NumPy numbers alike, and no space around a quoted number."""
-    if isinstance(value, list | tuple) and len(value) <= 3:
+    if isinstance(value, list | tuple) and (len(value) <= 3 or isinstance(value[0], np.generic)):
         return [_unquote(item) for item in value]
     if getattr(value, "shape", None) == ():
         return value.item()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rdsim._case.refinement import given_shape, refined
 from rdsim._case.schema import convert
 from rdsim._domain import Domain
 from rdsim._errors import InputError
@@ -42,18 +43,18 @@ def read_data(key: str, value: Any, domain: Domain) -> np.ndarray:
     require_room(key, domain)
     if isinstance(value, Mapping | str):
         source = MapFile(value) if isinstance(value, str) else convert(key, value, MapFile)
-        return read_map(key, source, domain.shape, domain.axes)
+        return refined(read_map(key, source, given_shape(domain), domain.axes, domain.shape), domain)
     try:
         array = np.array(value, dtype=float) if not np.iscomplexobj(value) else None
     except (TypeError, ValueError, OverflowError):
         array = None
     if array is None:
         raise InputError(f"{key}: expected a rectangular array of real numbers; found {value!r:.80}.")
-    if array.shape != domain.shape:
+    if array.shape not in (domain.shape, given_shape(domain)):
         raise InputError(
-            f"{key}: the array has shape {array.shape}, but the domain has shape {domain.shape}."
+            f"{key}: the array has shape {array.shape}, but the domain has shape {given_shape(domain)}."
         )
-    return array
+    return refined(array, domain)
 
 
 def fill_outside(key: str, array: np.ndarray, mask: np.ndarray | None) -> np.ndarray:

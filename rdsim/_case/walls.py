@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from rdsim._case.schema import Condition, convert
+from rdsim._case.schema import Condition, Formula, convert
 from rdsim._case.values import formula
 from rdsim._domain import Domain, Grid, Wall
 from rdsim._errors import InputError, nearest
@@ -25,6 +25,17 @@ def _sides(key: str, side: str, grid: Grid) -> list[tuple[int, bool]]:
     return known[side]
 
 
+def _kind(key: str, condition: Condition) -> tuple[Any, Formula]:
+    texts = {"value": condition.value, "flux": condition.flux, "gradient": condition.gradient}
+    given = [(kind, text) for kind, text in texts.items() if text is not None]
+    given += [("outflow", 0)] * condition.outflow
+    if len(given) != 1:
+        raise InputError(
+            f'{key}: give either {{ value = "…" }}, {{ flux = "…" }}, {{ gradient = "…" }} or {{ outflow = true }}.'
+        )
+    return given[0]
+
+
 def build_walls(
     boundary: Mapping[str, Mapping[str, Any]],
     domain: Domain,
@@ -43,12 +54,14 @@ def build_walls(
             key = f"boundary.{name}.{side}"
             places = _sides(key, side, domain)
             condition = convert(key, sides[side], Condition)
-            if (condition.value is None) == (condition.flux is None):
-                raise InputError(f'{key}: give either {{ value = "…" }} or {{ flux = "…" }}.')
-            if condition.flux is None and not model.transported[species]:
-                raise InputError(f"{key}: {name} does not move, so a value at the wall would have no effect.")
-            kind: Any = "value" if condition.flux is None else "flux"
-            allowed = {*parameters, *domain.axes, "t", *(model.species if kind == "flux" else ())}
-            node = scope.pointwise(f"{key}.{kind}", formula(key, getattr(condition, kind)), allowed)
-            walls |= {(species, *place): Wall(species, *place, kind, node) for place in places}
+            kind, text = _kind(key, condition)
+            if kind != "flux" and not model.transported[species]:
+                raise InputError(
+                    f"{key}: {name} does not move, so a {kind} at the wall would have no effect."
+                )
+            allowed = {*parameters, *domain.axes, "t", *(() if kind == "value" else model.species)}
+            node = scope.pointwise(f"{key}.{kind}", formula(key, text), allowed)
+            if "point" in node.kinds:
+                raise InputError(f"{key}.{kind}: point() is a mass in the domain. Put it in the equation.")
+            walls |= {(species, *place): Wall(species, *place, kind, node, key) for place in places}
     return tuple(walls[place] for place in sorted(walls))

@@ -1,7 +1,7 @@
 """Rectangular grids of cell centres, and their walls."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -27,6 +27,8 @@ class Grid:
     shape: tuple[int, ...]
     bounds: tuple[tuple[Node, Node], ...]
     periodic: tuple[bool, ...]
+    refinement: int = 1  # Each cell of the case is divided into this many along every axis.
+    smooth: bool = False  # whether arrays are then interpolated, rather than repeated
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -69,10 +71,14 @@ class Grid:
 
 @dataclass(frozen=True)
 class Wall:
-    """A fixed value or a given outward flux of one species on one side. Other walls have zero total flux."""
+    """A condition on one species at one side. Walls without one have zero total flux.
+
+    `expression` is the value, the outward flux or the outward gradient. An outflow has no use for it.
+    """
 
     species: int
     axis: int
     upper: bool
-    kind: Literal["value", "flux"]
+    kind: Literal["value", "flux", "gradient", "outflow"]
     expression: Node
+    key: str = field(default="", compare=False)  # where the case gives it

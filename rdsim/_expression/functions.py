@@ -52,6 +52,19 @@ def _density_power(xp: Any, base: Any, exponent: Any) -> Any:
     return xp.where(undefined, 0, xp.where(undefined, 1, base) ** exponent)
 
 
+def point_mass(density: Any) -> Any:
+    """Changes nothing. A traced model shows this name, which tells a point from a source that is too narrow."""
+    return density
+
+
+def _point(xp: Any, density: Any, *place: Any) -> Any:
+    if xp is np:
+        return density
+    import jax
+
+    return jax.jit(point_mass)(density)
+
+
 IMPLEMENTATIONS: dict[str, Callable[..., Any]] = {
     "+": lambda xp, a, b: a + b,
     "-": lambda xp, a, b: a - b,
@@ -71,11 +84,14 @@ IMPLEMENTATIONS: dict[str, Callable[..., Any]] = {
     "max": lambda xp, *values: reduce(xp.maximum, values),
     "where": lambda xp, condition, a, b: xp.where(condition != 0, a, b),
     "density_power": _density_power,
+    "point": _point,
 }
 
 DERIVATIVES = frozenset(["laplace", "div", "grad", "dx", "dy", "dz"])
 SPATIAL = DERIVATIVES | {"vector"}
-JUMPS = frozenset([*_COMPARISONS, "and", "or", "not", "where", "heaviside", "sign", "floor", "ceil", "mod"])
+JUMPS = frozenset(
+    [*_COMPARISONS, "and", "or", "not", "where", "heaviside", "sign", "floor", "ceil", "mod", "point"]
+)
 COMPARISONS = frozenset(_COMPARISONS)
 
 # What users may call, with the fewest and the most arguments.
@@ -85,6 +101,7 @@ ARITY: dict[str, tuple[int, int]] = {
     **dict.fromkeys(["min", "max"], (2, 64)),
     **dict.fromkeys(["noise", "radius"], (0, 0)),
     "where": (3, 3),
+    "point": (1, 3),
 }
 SYNONYMS = {
     "ln": "log",

@@ -3,6 +3,7 @@ evaluated once, however often it is used."""
 
 import threading
 import weakref
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 _interned: "weakref.WeakValueDictionary[tuple, Node]" = weakref.WeakValueDictionary()
@@ -23,6 +24,16 @@ class Node:
 
     def __reduce__(self) -> tuple:
         return make, (self.kind, self.value, self.arguments)
+
+
+def walk(nodes: Iterable[Node]) -> Iterator[Node]:
+    """These nodes and all that they are made of, each once."""
+    seen, pending = set(), list(nodes)
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            pending += node.arguments
+            yield node
 
 
 def make(kind: str, value: Any, arguments: tuple[Node, ...] = ()) -> Node:

@@ -10,6 +10,7 @@ from rdsim._errors import InputError, nearest
 from rdsim._expression.evaluate import evaluate
 from rdsim._expression.functions import ARITY, COMPARISONS, SPATIAL, SYNONYMS
 from rdsim._expression.nodes import Node, call, name, number
+from rdsim._expression.point import AxisCells, bound_names, point_on_grid, point_on_network
 from rdsim._expression.tokens import Token, normalise, tokenise
 
 _OR, _AND, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 8)
@@ -42,6 +43,7 @@ class Parser:
         text: str,
         declared: Collection[str],
         coordinates: tuple[str, ...],
+        cells: tuple[AxisCells, ...],
         resolve: Callable[[str], Node],
     ) -> None:
         if len(text) > _limits.EXPRESSION_LENGTH:
@@ -51,12 +53,14 @@ class Parser:
             )
         self._key, self._text = key, normalise(text)
         self._declared, self._coordinates, self._resolve = declared, coordinates, resolve
-        self._tokens = tokenise(self._text)
+        self._cells, self._tokens = cells, tokenise(self._text)
         self._index = self._nesting = 0
 
     def mentions(self) -> list[str]:
         """Every name that the text may refer to."""
         found = [token.text for token in self._tokens if token.kind == "name"]
+        if "point" in found and "point" not in self._declared:
+            found += [bound for axis in self._coordinates for bound in bound_names(axis)]
         return found + [text[1:] for text in found if text[0] == "Δ" and text not in self._declared]
 
     def parse(self) -> Node:
@@ -200,7 +204,7 @@ class Parser:
         for cut in range(1, min(len(text), _limits.NAME_LENGTH)):
             if text[:cut] in self._declared and (text[cut:] in self._declared or text[cut] == "Δ"):
                 return f"Multiplication is always written out: did you mean {text[:cut]}*{text[cut:]}?"
-        return f"{nearest(text, self._declared)} A missing parameter needs a value in [parameters]."
+        return f"{nearest(text, [other for other in self._declared if ' ' not in other])} A missing parameter needs a value in [parameters]."
 
     def _function(self, token: Token) -> Node:
         function = SYNONYMS.get(token.text, token.text)
@@ -224,4 +228,17 @@ class Parser:
                 self._fail("radius() needs a [domain]", token)
             squares = [call("*", name(axis), name(axis)) for axis in axes]
             return call("sqrt", reduce(lambda total, square: call("+", total, square), squares))
-        return call(function, *arguments)
+        return self._point(token, arguments) if function == "point" else call(function, *arguments)
+
+    def _point(self, token: Token, place: list[Node]) -> Node:
+        if len(place) != len(self._coordinates):
+            remedy = f"Give a value for each of: {', '.join(self._coordinates)}."
+            if not self._coordinates:
+                self._fail("point() needs a [domain] or a [network]", token)
+            self._fail(f"point() has {len(place)} argument(s)", token, remedy)
+        if any(at.kinds & SPATIAL or at.names & set(self._coordinates) for at in place):
+            self._fail("the place of a point() cannot depend on the coordinates,", token)
+        if not self._cells:
+            return point_on_network(*place)
+        bounds = [list(map(self._resolve, bound_names(axis))) for axis in self._coordinates]
+        return point_on_grid(self._cells, bounds, place)

@@ -7,6 +7,7 @@ from rdsim._errors import InputError
 from rdsim._expression.functions import SPATIAL
 from rdsim._expression.nodes import Node, name
 from rdsim._expression.parser import Parser
+from rdsim._expression.point import AxisCells
 
 
 def in_order(needs: Mapping[str, Iterable[str]], key: Callable[[str], str], advice: str = "") -> list[str]:
@@ -26,9 +27,10 @@ class Scope:
         variables: Iterable[str],
         coordinates: tuple[str, ...] = (),
         definitions: Mapping[str, tuple[str, str]] | None = None,
+        cells: tuple[AxisCells, ...] = (),
     ) -> None:
         definitions = definitions or {}
-        self._coordinates = coordinates
+        self._coordinates, self._cells = coordinates, cells
         self.declared = dict.fromkeys([*variables, *definitions, *coordinates])
         self.defined: dict[str, Node] = {}
         self.mentioned: set[str] = set()
@@ -38,7 +40,7 @@ class Scope:
             self.defined[defined] = parsers[defined].parse()
 
     def _parser(self, key: str, text: str) -> Parser:
-        return Parser(key, text, self.declared, self._coordinates, self._resolve)
+        return Parser(key, text, self.declared, self._coordinates, self._cells, self._resolve)
 
     def _resolve(self, text: str) -> Node:
         self.mentioned.add(text)

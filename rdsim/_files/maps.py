@@ -16,7 +16,7 @@ import msgspec
 import numpy as np
 
 from rdsim import _limits
-from rdsim._errors import InputError, nearest
+from rdsim._errors import InputError, nearest, warn
 from rdsim._files.tables import read_table
 from rdsim._files.text import check_file
 
@@ -24,6 +24,8 @@ IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif")
 TABLES = (".csv", ".tsv", ".txt", ".dat")
 LABELLED = (".nc", ".zarr")
 SUFFIXES = (".npy", *IMAGES, *TABLES, *LABELLED)
+# Whole pixels shift the edge of any shape a little, so only a larger change of a map's mean is reported.
+_RESAMPLING_ERROR = 0.1
 
 
 class MapFile(msgspec.Struct, forbid_unknown_fields=True):
@@ -152,8 +154,29 @@ def _resample(array: np.ndarray, shape: tuple[int, ...], method: str) -> np.ndar
     return array
 
 
-def read_map(key: str, source: MapFile, shape: tuple[int, ...], axes: Sequence[str]) -> np.ndarray:
-    """The file's values on a grid of this shape. The last part of `key` is the default variable."""
+def _check_total(key: str, path: Path, array: np.ndarray, resampled: np.ndarray) -> None:
+    """Warns where a grid that is coarser than the file misses, or overweights, narrow features."""
+    if resampled.size >= array.size or not np.isfinite(resampled).any():
+        return
+    true, sampled = np.nanmean(array), np.nanmean(resampled)
+    if abs(sampled - true) > _RESAMPLING_ERROR * np.nanmean(np.abs(array)):
+        warn(
+            f"{key}: '{path}' has detail that the grid does not resolve. Its mean is {true:.4g}, and that of "
+            f"the values at the cells is {sampled:.4g}. Use more cells."
+        )
+
+
+def read_map(
+    key: str,
+    source: MapFile,
+    shape: tuple[int, ...],
+    axes: Sequence[str],
+    finer: tuple[int, ...] | None = None,
+) -> np.ndarray:
+    """The file's values on a grid of this shape, or of the `finer` one if that is the file's own.
+
+    The last part of `key` is the default variable.
+    """
     path = Path(source.file)
     suffix, resample = path.suffix.lower(), source.resample
     if resample not in (None, "nearest", "linear"):
@@ -174,10 +197,12 @@ def read_map(key: str, source: MapFile, shape: tuple[int, ...], axes: Sequence[s
         array = _read_labelled(key, path, source.variable, key.rpartition(".")[2], axes)
     else:
         raise InputError(f"{key}: '{path}' is of no known type. Use one of {', '.join(SUFFIXES)}.")
-    if array.shape == shape:
+    if array.shape in (shape, finer):
         return array
     if resample and array.ndim == len(shape) and array.size and "patch" not in axes:
-        return _resample(array, shape, resample)
+        resampled = _resample(array, shape, resample)
+        _check_total(key, path, array, resampled)
+        return resampled
     layout = " In a table, columns run along x and rows along y." if suffix in TABLES else ""
     remedy = ' To stretch it over the domain, write { file = "…", resample = "linear" }.'
     raise InputError(

@@ -117,8 +117,10 @@ def read_observations(source: Any, case: Case) -> Observations:
     found = Observations(*(column[seen] for column in found))
     if not all(np.isfinite(column).all() for column in found):
         raise InputError(f"{_KEY}: a time, position or value is not finite.")
-    if found.time.min(initial=0) < 0 or found.time.max(initial=0) == 0:
+    start = case.times[0]
+    if found.time.min(initial=start) < start or found.time.max(initial=start) == start:
         raise InputError(
-            f"{_KEY}: times count from the initial state at 0; none may be negative, and some must be later."
+            f"{_KEY}: times count from the initial state at time.start = {start:g}; none may be "
+            f"{'earlier' if start else 'negative'}, and some must be later."
         )
     return found

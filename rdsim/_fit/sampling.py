@@ -39,7 +39,7 @@ def _along(case: Case, axis: int, position: np.ndarray) -> tuple[np.ndarray, np.
 
 def sampling(case: Case, observed: Observations) -> tuple[np.ndarray, Sampling]:
     """The times to simulate, and how to read the observations off the frames at those times."""
-    times = np.unique(np.append(observed.time, 0))
+    times = np.unique(np.append(observed.time, case.times[0]))
     count, shape = len(observed.time), case.domain.shape
     cells, weight = np.zeros((1, count), int), np.ones((1, count))
     for axis, size in enumerate(shape):

@@ -63,6 +63,7 @@ class Pair:
             "parameters": declared.parameters,
             "definitions": declared.definitions,
             "boundary": declared.boundary,
+            "events": declared.events,
         }
         try:
             self.slow = case.sibling(**model, **sections)
@@ -72,6 +73,8 @@ class Pair:
             raise InputError(f"limit.equations: the limit cannot depend on '{self.parameter}'.")
         if case.walls and not self.slow.walls:
             raise InputError("limit.boundary: the fast system has a [boundary], so its limit needs one too.")
+        if case.events and not self.slow.events:
+            raise InputError("limit.events: the fast system has [[events]], so its limit needs them too.")
         self.map = _parse_map("limit.map", declared.map, case, self.slow)
         texts = [declared.residual] if isinstance(declared.residual, str) else declared.residual
         self.residual = [_parse(case, "limit.residual", text) for text in texts]
@@ -79,13 +82,13 @@ class Pair:
 
     def reduce(self, fast: Case, state: np.ndarray) -> np.ndarray:
         """The limit's initial state that goes with this one of the fast system."""
-        return _checked("limit.map", fast, fields(fast, self.map, state, 0.0))
+        return _checked("limit.map", fast, fields(fast, self.map, state, fast.times[0]))
 
     def project(self, fast: Case, state: np.ndarray) -> np.ndarray:
         """The state on the slow manifold that has the same reduced variables."""
         reduced = self.reduce(fast, state)
         lift = _parse_map("limit.manifold", self._manifold, self.slow, fast)
-        projected = _checked("limit.manifold", fast, fields(self.slow, lift, reduced, 0.0))
+        projected = _checked("limit.manifold", fast, fields(self.slow, lift, reduced, fast.times[0]))
         if not np.allclose(
             self.reduce(fast, projected), reduced, rtol=1e-5, atol=1e-5 * np.abs(reduced).max()
         ):

@@ -1,19 +1,20 @@
 """`limit` and its result."""
 
+import itertools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rdsim._case import Case, CaseSource, initial_state, load_case
+from rdsim._case.events import event_times
 from rdsim._checks import number
-from rdsim._devices import devices
-from rdsim._errors import InputError, warn
+from rdsim._errors import InputError, topic_of, warn
 from rdsim._limit.pair import Pair, fields, squared_norm
 from rdsim._progress import progress_bar
-from rdsim._run import Integration, check_solver, make_plan, survey
+from rdsim._run import Integration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +53,7 @@ class LimitStudy:
         return save_figure(figure, output, overwrite)
 
 
-def _quadrature(eps: float, end: float, panels: int) -> tuple[np.ndarray, np.ndarray]:
+def _layer_quadrature(eps: float, end: float, panels: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss–Legendre nodes and weights. Panels shrink towards t = 0, to resolve an initial layer."""
     width = end / panels
     first = 1e-3 * min(eps, width)
@@ -63,12 +64,15 @@ def _quadrature(eps: float, end: float, panels: int) -> tuple[np.ndarray, np.nda
     return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
 
 
-def _frames(case: Case, state: np.ndarray, times: np.ndarray, report: Callable[[str], None]) -> Iterator[Any]:
-    device = devices(case.solver.device)[0]
-    check_solver(case, device)
-    return Integration(
-        case, make_plan(case, survey(case, state), device, report), state, device, report=report
-    ).frames(times)
+def _quadrature(case: Case, eps: float, panels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights over the run. An event throws the state off the slow manifold, so a layer follows each."""
+    start, end = case.times[[0, -1]]
+    edges = np.unique([start, end, *event_times(case.events, case.parameters, start, end)])
+    rules = [_layer_quadrature(eps, high - low, panels) for low, high in itertools.pairwise(edges)]
+    nodes = np.concatenate([low + rule[0] for low, rule in zip(edges, rules, strict=False)])
+    # Far from t = 0, the innermost nodes may round to the same time.
+    nodes, places = np.unique(nodes, return_inverse=True)
+    return nodes, np.bincount(places, np.concatenate([rule[1] for rule in rules]))
 
 
 def _tuned(case: Case, rtol: float, refinement: int) -> Case:
@@ -92,11 +96,9 @@ def _measure(
     )
     end, state = fast.times[-1], initial_state(fast)
     state = pair.project(fast, state) if on_manifold else state
-    (reference,) = (
-        np.array(frame) for frame in _frames(slow, pair.reduce(fast, state), np.array([end]), report)
-    )
-    nodes, weights = _quadrature(eps, end, 12 if refinement == 1 else 20)
-    frames = _frames(fast, state, np.append(nodes, end), report)
+    (reference,) = map(np.array, Integration.start(slow, pair.reduce(fast, state), report).frames([end]))
+    nodes, weights = _quadrature(fast, eps, 12 if refinement == 1 else 20)
+    frames = Integration.start(fast, state, report).frames(np.append(nodes, end))
     squares = [squared_norm(fast, fields(fast, pair.residual, next(frames), t)) for t in nodes]
     return fields(fast, pair.map, next(frames), end) - reference, float(np.sqrt(weights @ squares))
 
@@ -136,7 +138,7 @@ def limit(
 
     def report(message: str) -> None:
         """The runs are alike, and so are their warnings."""
-        if said.setdefault(message[:20], message) is message:
+        if said.setdefault(topic_of(message), message) is message:
             warn(message)
 
     rows = []

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdsim._expression import Evaluator
@@ -56,6 +57,21 @@ class AbstractModel(ABC):
     @abstractmethod
     def transported(self) -> tuple[bool, ...]:
         """For each species, whether it has a transport term."""
+
+    @abstractmethod
+    def sample_reactions(self, u: np.ndarray, values: Parameters) -> np.ndarray:
+        """f at states [species, sample], on the host. `values` include the coordinates and `t`."""
+
+    @abstractmethod
+    def under_roots(self, typical: np.ndarray, values: Parameters) -> tuple[bool, ...]:
+        """For each species, whether the model takes a fractional power of it. `typical` is a positive state."""
+
+    @abstractmethod
+    def continued(self, under_roots: tuple[bool, ...]) -> "AbstractModel":
+        """The model for time stepping, in which those powers are zero where a species has undershot zero.
+
+        Analyses use the model as it is, since this one has a false slope of zero at the root itself.
+        """
 
     def evaluator(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: Any) -> Evaluator:
         """Evaluates typed expressions, such as a boundary's, at the same arguments as `terms`."""

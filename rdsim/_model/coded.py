@@ -2,18 +2,21 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdsim._errors import InputError
 from rdsim._expression import Node, check_name, normalise
-from rdsim._model.base import AbstractModel, Parameters, Terms, Transport
+from rdsim._model.base import AbstractModel, Parameters, Terms, Transport, stack
 
 _ROLES = ("reaction", "potential", "diffusion", "drift")
+_JUST_BELOW = 1e-12  # an undershoot, as a share of the species' size, that no other term would notice
 
 
 @dataclass(frozen=True)
@@ -56,8 +59,14 @@ class CodedModel(AbstractModel):
     species: tuple[str, ...]
     coordinates: tuple[str, ...]
     derived: tuple[tuple[str, Node], ...]
+    clamped: tuple[bool, ...] = ()  # the species that the functions see as zero where they are negative
 
     def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: Any) -> Terms:
+        if any(self.clamped):
+            u = [
+                jnp.where(own <= 0, 0, own) if clamp else own
+                for own, clamp in zip(u, self.clamped, strict=True)
+            ]
         evaluate = self.evaluator(u, parameters, x, t)
         values = {**parameters, **{name: evaluate(node) for name, node in self.derived}}
         arguments = (tuple(u), values, tuple(x), t)
@@ -108,6 +117,21 @@ class CodedModel(AbstractModel):
 
         return Terms(tuple(jnp.zeros_like(state) if f is None else f), tuple(map(transport, range(count))))
 
+    def sample_reactions(self, u: np.ndarray, values: Parameters) -> np.ndarray:
+        with jax.enable_x64():
+            return np.asarray(_sample(self, u, values)[0])
+
+    def under_roots(self, typical: np.ndarray, values: Parameters) -> tuple[bool, ...]:
+        """Code shows a root by being defined where a species is zero, and not just below."""
+        others = 1 - np.eye(len(typical))
+        states = typical[:, None] * np.hstack([others, others - _JUST_BELOW * (1 - others)])
+        with jax.enable_x64():
+            at_zero, below = np.asarray(_sample(self, states, values)[1]).reshape(2, -1)
+        return tuple((at_zero & ~below).tolist())
+
+    def continued(self, under_roots: tuple[bool, ...]) -> "CodedModel":
+        return replace(self, clamped=under_roots) if any(under_roots) else self
+
     @property
     def transported(self) -> tuple[bool, ...]:
         return (any(getattr(self.functions, role) for role in _ROLES[1:]),) * len(self.species)
@@ -130,3 +154,10 @@ class CodedModel(AbstractModel):
             sources.update(dict.fromkeys(map(id, equation.outvars), used))
         found = [sources.get(id(variable), frozenset()) for variable in traced.jaxpr.outvars]
         return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+@partial(jax.jit, static_argnums=0)
+def _sample(model: CodedModel, u: Array, values: Parameters) -> tuple[Array, Array]:
+    """The reactions at states [species, sample], and whether all terms are finite there."""
+    terms = model.terms(*model.uniform(u, values))
+    return stack(terms.reaction, u[0]), jnp.isfinite(stack(jax.tree.leaves(terms), u[0])).all(axis=0)

@@ -9,10 +9,10 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, NoReturn
 
 from rdsim._errors import InputError
-from rdsim._expression import ONE, ZERO, Node, call, name, number
+from rdsim._expression import ONE, ZERO, Node, call, name
 from rdsim._expression.functions import JUMPS, SPATIAL
-from rdsim._expression.nodes import make
 from rdsim._model.base import Transport
+from rdsim._model.rewriting import continued_below_zero, without_cancellation
 
 _VALUE, _POTENTIAL = ("value", None), ("potential", None)
 
@@ -47,12 +47,12 @@ class Lowering:
         self._sampled = frozenset([*species, *maps])
         self._varying = self._sampled | set(coordinates)
         self._forms: dict[Node, _Form] = {}
-        self._guarded: dict[Node, Node] = {}
+        self._guard, self._precise = continued_below_zero(species), without_cancellation(species)
         self._key = ""
 
     def lower(self, species: str, node: Node) -> tuple[Node, Transport]:
         self._key = f"equations.{species}"
-        form = self._form(node)
+        form = self._form(self._precise(node))
         if form.is_vector:
             self._fail("the right-hand side is a vector. Put grad(…) inside div(…).")
         parts = dict(form.parts)
@@ -74,20 +74,6 @@ class Lowering:
 
     def _fail(self, problem: str) -> NoReturn:
         raise InputError(f"{self._key}: {problem}")
-
-    def _guard(self, node: Node) -> Node:
-        """Lets fractional powers of a species survive the undershoot, within tolerance, at a sharp front."""
-        if not node.kinds & {"^", "sqrt"}:
-            return node
-        if node not in self._guarded:
-            arguments = tuple(map(self._guard, node.arguments))
-            guarded = make(node.kind, node.value, arguments)
-            if node.kind in ("^", "sqrt") and arguments[0].value in self._species:
-                exponent = arguments[1] if node.kind == "^" else number(0.5)
-                if not (exponent.kind == "number" and exponent.value.is_integer()):
-                    guarded = call("density_power", arguments[0], exponent)
-            self._guarded[node] = guarded
-        return self._guarded[node]
 
     def _form(self, node: Node) -> _Form:
         if not node.kinds & SPATIAL:

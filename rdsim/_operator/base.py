@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsim._expression import Evaluator
 from rdsim._model import AbstractModel, Parameters
 from rdsim._model.base import Linearised, stack
 from rdsim._operator.modes import Modes
@@ -22,6 +23,19 @@ class Scales(NamedTuple):
     diffusion: Any
     drift: Any
     reaction: Any
+
+
+class TransportBounds(NamedTuple):
+    """Bounds [species, species] on the norms of the Jacobian's blocks."""
+
+    diffusion: Array
+    drift: Array
+    walls: Any = 0.0  # what open walls add to the diffusion
+
+
+def over_cells(reduce: Callable[..., Array], array: Array) -> Array:
+    """One value per species, from an array [species, *cells]."""
+    return reduce(array, axis=tuple(range(1, array.ndim)))
 
 
 def perron_root(matrices: Array) -> Array:
@@ -58,11 +72,20 @@ class System(ABC):
         """The rate without the reactions. Always differentiable."""
 
     @abstractmethod
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> tuple[Array, Array]:
-        """Bounds [species, species] on the norms of the Jacobian's blocks, for diffusion and for drift.
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+        """`entries` are the largest of the diffusion matrix."""
 
-        `entries` are the largest of the diffusion matrix.
-        """
+    def peclet_numbers(self, u: Array, t: Any) -> Array:
+        """Each species' largest cell Péclet number, where the discretisation has a limiter to offer."""
+        return jnp.zeros(len(u), u.dtype)
+
+    def dammed(self, u: Array, t: Any) -> Array:
+        """Where a species that drifts in at an inlet piles up against a closed wall, [species, axis, is upper]."""
+        return jnp.zeros((len(u), u.ndim - 1, 2), bool)
+
+    def roughness(self, u: Array) -> Array:
+        """Each species' largest second difference, where the discretisation is judged by that."""
+        return jnp.zeros(len(u), u.dtype)
 
     def _arguments(self, u: Array, t: Any) -> tuple:
         return (
@@ -72,10 +95,13 @@ class System(ABC):
             jnp.asarray(t, u.dtype),
         )
 
-    def where_active(self, array: Array) -> Array:
-        return (
-            array if self.active is None else jnp.where(jnp.broadcast_to(self.active, array.shape), array, 0)
-        )
+    def where_active(self, array: Array, otherwise: Any = 0) -> Array:
+        if self.active is None:
+            return array
+        return jnp.where(jnp.broadcast_to(self.active, array.shape), array, otherwise)
+
+    def evaluator(self, u: Array, t: Any) -> Evaluator:
+        return self.model.evaluator(*self._arguments(u, t))
 
     def reaction(self, u: Array, t: Any) -> Array:
         return self.where_active(stack(self.model.terms(*self._arguments(u, t)).reaction, u[0]))
@@ -118,16 +144,20 @@ class System(ABC):
 
         return jnp.array([[largest(entry) for entry in column] for column in columns]).T
 
-    def scales(self, u: Array, t: Any) -> Scales:
-        """Block Gershgorin bounds. Unlike power iteration they need no extra evaluations and no history."""
+    def scales(self, u: Array, t: Any) -> tuple[Scales, Array]:
+        """Block Gershgorin bounds, and the blocks' own [whole or diffusion, species, species].
+
+        Unlike power iteration they need no extra evaluations and no history.
+        """
         linear, fused = self.linearise(u, t), self.kernel.largest_slopes(u, t)
         if fused is None:
             reaction = self._largest([slope.reaction for slope in linear.slopes], u.dtype)
             entries = self._largest(linear.diffusion, u.dtype)
         else:
             reaction, entries = fused.reshape(2, len(u), len(u)).mT
-        diffusion, drift = self._transport_bounds(u, t, linear, entries)
-        return Scales(*perron_root(jnp.stack([diffusion + drift + reaction, diffusion, drift, reaction])))
+        diffusion, drift, walls = self._transport_bounds(u, t, linear, entries)
+        blocks = jnp.stack([diffusion + drift + walls + reaction, diffusion, drift, reaction])
+        return Scales(*perron_root(blocks)), blocks[:2]
 
     def _drift_bounds(self, linear: Linearised, steepness: Any, reach: Sequence[Any], dtype: Any) -> Array:
         """`steepness(g)` bounds the size of ∇·(c ∇g) per unit of c; `reach[axis]` that of ∂b per unit of b."""

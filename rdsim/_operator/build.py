@@ -117,10 +117,13 @@ def build_operator(
     device: Any = None,
     threads: int | None = None,
     dense: Sequence[bool] | None = None,
+    limited: bool = False,
+    under_roots: tuple[bool, ...] = (),
 ) -> Operator:
     """With no `device` the operator is plain JAX; with one, it uses the fastest back end for that device.
 
     `densities` marks the species whose sign the fluxes preserve; by default, those that the case declares.
+    `limited` passes drift through the limiter. Fractional powers of species `under_roots` are zero below zero.
     """
     flags = (
         tuple(name in (case.densities or ()) for name in case.species)
@@ -128,6 +131,7 @@ def build_operator(
         else tuple(densities)
     )
     domain, solver = case.domain, case.solver
+    model = case.model.continued(under_roots) if any(under_roots) else case.model
     if solver.space != "finite-volume":
         _check_smooth(case)
     if solver.dealias and solver.space != "spectral":
@@ -138,12 +142,12 @@ def build_operator(
         if solver.backend in ("native", "pallas") or solver.shards > 1:
             raise InputError('solver: networks and ODEs run on one device, with backend = "xla".')
         if isinstance(domain, Network):
-            return Patches(case.model, flags, domain.edges, domain.weights, ~domain.fixed)
-        return Kinetics(case.model, flags)
+            return Patches(model, flags, domain.edges, domain.weights, ~domain.fixed)
+        return Kinetics(model, flags)
     if solver.space == "spectral":
-        return Spectral(case.model, domain, flags, tuple(dense or dense_axes(case, device)), solver.dealias)
+        return Spectral(model, domain, flags, tuple(dense or dense_axes(case, device)), solver.dealias)
     operator = FiniteVolume(
-        case.model, domain, case.walls, flags, case.mask, 4 if solver.space == "fourth-order" else 2
+        model, domain, case.walls, flags, case.mask, 4 if solver.space == "fourth-order" else 2, limited
     )
     if device is not None and solver.shards > 1:
         if solver.backend not in ("auto", "xla"):

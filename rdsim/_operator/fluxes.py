@@ -4,6 +4,7 @@ Coefficients are evaluated once per cell and averaged onto the face, which is se
 are multiplied by the distance between the two points.
 """
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,16 +20,38 @@ class FluxRule(NamedTuple):
 
     density: bool  # keep it from flowing out of an empty cell
     layered: bool  # its diffusivity varies with position alone
+    limited: bool = False  # its drift and taxis are left to the limiter
 
 
 def flux_rules(
-    model: AbstractModel, densities: Sequence[bool], scalars: Iterable[str], maps: Iterable[str]
+    model: AbstractModel,
+    densities: Sequence[bool],
+    scalars: Iterable[str],
+    maps: Iterable[str],
+    limited: bool = False,
 ) -> tuple[FluxRule, ...]:
-    spatial = {*maps, *model.coordinates}
-    transports = model.dependencies([*scalars, *maps]).transport
-    needs = [transport.diffusivity or set() for transport in transports]
-    layered = [bool(names & spatial) and not names & set(model.species) for names in needs]
-    return tuple(map(FluxRule, densities, layered))
+    spatial, names = {*maps, *model.coordinates}, (*scalars, *maps)
+    needs = [transport.diffusivity or set() for transport in model.dependencies(names).transport]
+    layered = [bool(used & spatial) and not used & set(model.species) for used in needs]
+    chosen = [limited and own for own in convected(model, names)]
+    bounded = [density and not limiter for density, limiter in zip(densities, chosen, strict=True)]
+    return tuple(map(FluxRule, bounded, layered, chosen))
+
+
+@functools.lru_cache(maxsize=64)
+def convected(model: AbstractModel, parameters: tuple[str, ...]) -> tuple[bool, ...]:
+    """For each species, whether it is carried along: whether its drift or taxis depends on its own value."""
+    transports = model.dependencies(parameters).transport
+    carrying = (jax.tree.leaves([[c for c, _ in part.taxis], part.drift]) for part in transports)
+    return tuple(
+        any(name in used for used in terms) for name, terms in zip(model.species, carrying, strict=True)
+    )
+
+
+def carried(transport: Transport, drops: Sequence[Any], axis: int, distance: Any) -> Any:
+    """The flux by taxis and drift, times `distance`, over which the attractants fall by `drops`."""
+    taxis = [c * drop for (c, _), drop in zip(transport.taxis, drops, strict=True)]
+    return total([*taxis, *(b * distance for b in transport.drift[axis : axis + 1] if b is not None)])
 
 
 class Side(NamedTuple):
@@ -90,19 +113,21 @@ def flux(rule: FluxRule, axis: int, lower: Side, upper: Side, span: Any = 1) -> 
             mean = _in_series((low.diffusivity, high.diffusivity), (lower.resistance, upper.resistance))
         push_up, push_down = total([push_up, mean * lower.u]), total([push_down, mean * upper.u])
         diffusive = total([diffusive, mean * (lower.u - upper.u)])
+    if rule.limited:
+        return diffusive
 
     drops = [g_low - g_high for (_, g_low), (_, g_high) in zip(low.taxis, high.taxis, strict=True)]
 
-    def carried(*sides: Transport) -> Any:
+    def central(*sides: Transport) -> Any:
         taxis = (total([at.taxis[i][0] for at in sides]) * drop for i, drop in enumerate(drops))
         drift = total([b for at in sides for b in at.drift[axis : axis + 1]])
         return total([*taxis, None if drift is None else span * drift])
 
-    if not rule.density or (from_low := carried(low)) is None:
-        return total([diffusive, carried(low, high)])
+    if not rule.density or (from_low := central(low)) is None:
+        return total([diffusive, central(low, high)])
     # The central flux, unless it would empty a cell faster than diffusion refills it. The bound is
     # idle while the cell Péclet number is below 2, or neighbours differ by less than a factor of 3.
-    from_high = carried(high)
+    from_high = central(high)
     most = total([4 * _larger(from_low, 0), jax.tree.map(jnp.abs, push_down)])
     least = 4 * _smaller(from_high, 0)
     least = least if push_up is None else least - jnp.abs(push_up)

@@ -10,7 +10,7 @@ from jax import Array
 
 from rdsim._model import AbstractModel, Parameters
 from rdsim._model.base import Linearised
-from rdsim._operator.base import Operator, System, as_values
+from rdsim._operator.base import Operator, System, TransportBounds, as_values
 from rdsim._operator.fluxes import flux, flux_rules, side
 from rdsim._pytrees import STATIC
 from rdsim_kernels.stages import RateStages
@@ -39,8 +39,8 @@ class _KineticsSystem(System):
     def transport(self, u: Array, t: Any) -> Array:
         return jnp.zeros_like(u)
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> tuple[Array, Array]:
-        return (jnp.zeros((len(u), len(u)), u.dtype),) * 2
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+        return TransportBounds(*jnp.zeros((2, len(u), len(u)), u.dtype))
 
 
 @jax.tree_util.register_dataclass
@@ -91,7 +91,7 @@ class _PatchSystem(System):
             )
         return self.where_active(jnp.stack(rates))
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> tuple[Array, Array]:
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
         degrees = jnp.stack([self._collect(weights, weights).max() for weights in self._weights])
 
         def steepness(g: Array) -> Array:
@@ -99,4 +99,4 @@ class _PatchSystem(System):
             return self._collect(jump, jump) / 2
 
         diffusion = 2 * degrees[:, None] * entries
-        return diffusion, self._drift_bounds(linear, steepness, (), u.dtype)
+        return TransportBounds(diffusion, self._drift_bounds(linear, steepness, (), u.dtype))

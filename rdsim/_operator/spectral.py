@@ -14,7 +14,7 @@ from jax import Array
 from rdsim._domain import Grid
 from rdsim._model import AbstractModel, Parameters, Transport
 from rdsim._model.base import Linearised, total
-from rdsim._operator.base import Operator, System, as_values
+from rdsim._operator.base import Operator, System, TransportBounds, as_values
 from rdsim._operator.modes import Modes, grid_axes
 from rdsim._pytrees import STATIC
 from rdsim_kernels.stages import RateStages
@@ -116,7 +116,7 @@ class _SpectralSystem(System):
             list(map(self._species_transport, u, self.model.terms(*self._arguments(u, t)).transport))
         )
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> tuple[Array, Array]:
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
         def steepness(g: Array) -> Any:
             slopes = (jnp.abs(axis.gradient(jnp.broadcast_to(g, u.shape[1:]))) for axis in self.axes)
             return sum(
@@ -124,7 +124,7 @@ class _SpectralSystem(System):
             )
 
         diffusion = sum(k**2 for k in self._highest) * entries
-        return diffusion, self._drift_bounds(linear, steepness, self._highest, u.dtype)
+        return TransportBounds(diffusion, self._drift_bounds(linear, steepness, self._highest, u.dtype))
 
     def modes(self, u: Array) -> Modes:
         wavenumbers = (

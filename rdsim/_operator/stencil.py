@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from rdsim._domain import Wall
 from rdsim._model import AbstractModel
 from rdsim._operator.fluxes import FluxRule, carriers, flux, side
+from rdsim._operator.walls import WallFace
 from rdsim_kernels.stencil import Point, Stencil, Values
 
 # Inputs besides the model's own. No user's name can contain a space.
@@ -89,41 +90,28 @@ class ModelStencil(Stencil):
         return _only_where(_inside(values), entries)
 
     def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
-        """Whatever is not prescribed on the wall is extrapolated to it linearly, which keeps second order."""
-        (u, values), key = first, spacing_key(axis)
+        (u, values), (next_u, next_values) = first, second
+        walls = [wall for wall in self.walls if (wall.axis, wall.upper) == (axis, upper)]
 
         def extrapolate(near: Any, far: Any) -> Any:
-            return near + _only_where(_inside(second[1]), [0.5 * (near - far)])[0]
+            return near + _only_where(_inside(next_values), [0.5 * (near - far)])[0]
 
-        def extrapolate_input(name: str, near: Any) -> Any:
+        def on_wall(name: str, near: Any) -> Any:
             if name == self.model.coordinates[axis]:
-                return near + (0.5 if upper else -0.5) * values[key]
+                return near + (0.5 if upper else -0.5) * values[spacing_key(axis)]
             if name not in self.maps:
                 return near
             # A map can jump; a coefficient must not change its sign, or vanish, on the way to the wall.
-            there = extrapolate(near, second[1][name])
+            there = extrapolate(near, next_values[name])
             return jnp.where(jnp.abs(there - near) <= 0.5 * jnp.abs(near), there, near)
 
-        at_wall = {name: extrapolate_input(name, near) for name, near in values.items() if name != INSIDE}
-        state = [extrapolate(*pair) for pair in zip(u, second[0], strict=True)]
-        here = [wall for wall in self.walls if (wall.axis, wall.upper) == (axis, upper)]
-        prescribed = self.model.evaluator(state, at_wall, self._position(at_wall), t)
-        for wall in here:
-            if wall.kind == "value":
-                state[wall.species] = prescribed(wall.expression) + jnp.zeros_like(u[0])
-
-        evaluate = self.model.evaluator(state, at_wall, self._position(at_wall), t)
-        half = {key: values[key] / 2}
-        inner, outer = (
-            self.cell(u, {**values, **half}, t)[1][0],
-            self.cell(state, {**at_wall, **half}, t)[1][0],
+        inputs = {name: value for name, value in values.items() if name != INSIDE}
+        extrapolated = (
+            list(map(extrapolate, u, next_u)),
+            {name: on_wall(name, inputs[name]) for name in inputs},
         )
+        face = WallFace(self.model, walls, (u, inputs), extrapolated, values[spacing_key(axis)], t)
         fluxes: list[Any] = [None] * self.components
-        for wall in here:
-            i = wall.species
-            if wall.kind == "flux":
-                fluxes[i] = values[key] * evaluate(wall.expression)
-                continue
-            across = flux(self.rules[i], axis, *((inner[i], outer[i]) if upper else (outer[i], inner[i])))
-            fluxes[i] = None if across is None else (2 if upper else -2) * across
+        for wall in walls:
+            fluxes[wall.species] = face.outflow(wall, self.rules[wall.species])
         return _only_where(_inside(values), fluxes)

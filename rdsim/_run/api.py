@@ -17,12 +17,14 @@ from rdsim._domain import Grid, Network
 from rdsim._errors import ComputationError, InputError, warn
 from rdsim._progress import progress_bar
 from rdsim._run import hosts
+from rdsim._run.checkpoint import Checkpoint
 from rdsim._run.frames import MemoryFrames, StoredFrames, StoredRun, define_run
 from rdsim._run.identity import check_same_case, input_digests
-from rdsim._run.integration import Checkpoint, Integration
+from rdsim._run.integration import Integration
 from rdsim._run.plan import check_solver, make_plan, survey
 from rdsim._run.times import extended_times
 from rdsim._store import ZarrWriter, check_target, open_result, provenance
+from rdsim._store.format import FORMAT_VERSION
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -65,7 +67,9 @@ class _Run:
             merged = hosts.largest(jax.tree.map(lambda *leaves: np.max(leaves, axis=0), *found))
             plan, control = make_plan(case, merged, device, self._report), None
         else:
-            plan, control = Checkpoint.from_plain(stored.attributes["checkpoint"])
+            plan, control = Checkpoint.from_plain(
+                stored.attributes["checkpoint"], case, partial(stored.extremes, case)
+            )
         state = parts.get if case.solver.shards > 1 else parts[None]
         self.integration = Integration(case, plan, state, device, control, report=self._report)
         self._machine = self.integration.machine
@@ -78,7 +82,7 @@ class _Run:
             )
 
     def _report(self, message: str) -> None:
-        self._warnings += (message,) * (message not in self._warnings)
+        self._warnings += (str(message),) * (message not in self._warnings)
         warn(message)
 
     def _continue(self, stored: StoredRun) -> None:
@@ -89,14 +93,24 @@ class _Run:
         self._seconds_before = stored.attributes["statistics"]["seconds"]
 
     def record(self, frames: MemoryFrames | StoredFrames | hosts.ShardedFrames, progress: bool) -> None:
-        frames.attributes.update(self._machine, case=self.case.document, status="incomplete", message="")
+        frames.attributes.update(
+            self._machine,
+            format_version=FORMAT_VERSION,
+            case=self.case.document,
+            status="incomplete",
+            message="",
+        )
         ending: dict[str, Any] = {}
         start, integration = time.perf_counter() - self._seconds_before, self.integration
         try:
-            with progress_bar("t =", self.times[-1], progress, float(integration.control.t)) as show:
+            with progress_bar(
+                "t =", self.times[-1], progress, float(integration.control.t), self.times[0]
+            ) as show:
                 for state in integration.frames(self.times[self.saved :], show):
                     seconds = time.perf_counter() - start
-                    frames.append(state, partial(_as_of, integration.checkpoint, seconds, self._warnings))
+                    frames.append(
+                        state, partial(_as_of, self.case, integration.checkpoint, seconds, self._warnings)
+                    )
             ending = {"status": "complete"}
         except ComputationError as error:
             ending = {"status": "failed", "message": str(error)}
@@ -105,9 +119,14 @@ class _Run:
             frames.finish(ending)
 
 
-def _as_of(checkpoint: Checkpoint, seconds: float, warnings: tuple[str, ...]) -> dict[str, Any]:
-    statistics = {**checkpoint.statistics, "seconds": seconds}
-    return {"statistics": statistics, "checkpoint": checkpoint.plain(), "warnings": list(warnings)}
+def _as_of(case: Case, checkpoint: Checkpoint, seconds: float, warnings: tuple[str, ...]) -> dict[str, Any]:
+    least = checkpoint.control.magnitudes.least
+    return {
+        "statistics": {**checkpoint.statistics, "seconds": seconds},
+        "least": dict(zip(case.species, least.tolist(), strict=True)) if np.isfinite(least).all() else {},
+        "checkpoint": checkpoint.plain(),
+        "warnings": list(warnings),
+    }
 
 
 def simulate(

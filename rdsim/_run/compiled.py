@@ -5,29 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from rdsim._model import Parameters
-from rdsim._operator import Operator, Scales
-from rdsim._stepper import Control, Settings, Status, advance
-from rdsim._stepper.loop import Taken
-
-_SCALES, _LOWEST = Control._fields.index("scales"), Control._fields.index("lowest")
-
-
-def pack(control: Control, xp: Any = np) -> Any:
-    """One vector, so that a call moves one small array to and from the device."""
-    scalars = [value for index, value in enumerate(control) if index not in (_SCALES, _LOWEST)]
-    return xp.concatenate([xp.array([*scalars, *control.scales]), control.lowest])
-
-
-def unpack(vector: Any) -> Control:
-    count = len(Control._fields) - 2
-    entries = list(vector[:count])
-    entries.insert(_SCALES, Scales(*vector[count : count + len(Scales._fields)]))
-    entries.insert(_LOWEST, vector[count + len(Scales._fields) :])
-    return Control(*entries)
+from rdsim._operator import Operator
+from rdsim._stepper import Settings, Status, advance
+from rdsim._stepper.loop import apply_first_events
+from rdsim._stepper.state import Taken, pack, unpack
 
 
 class Reached(NamedTuple):
@@ -75,3 +59,8 @@ def advance_through(
 
 
 compiled_advance = jax.jit(advance_through, donate_argnames="u")
+
+
+@jax.jit
+def after_first_events(operator: Operator, values: Parameters, settings: Settings, u: Array) -> Array:
+    return apply_first_events(operator.differentiable().bind(values, u.dtype), settings, u)

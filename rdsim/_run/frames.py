@@ -12,6 +12,7 @@ import numpy as np
 from rdsim._case import Case
 from rdsim._case.values import fill_outside
 from rdsim._machine import require_memory
+from rdsim._run.checkpoint import Extremes
 from rdsim._run.times import read_times, write_times
 from rdsim._store import ZarrWriter
 from rdsim._store.format import check_version, read_metadata
@@ -108,6 +109,17 @@ class StoredRun:
 
     def times(self) -> np.ndarray:
         return read_times(self._path, self._metadata["time/.zarray"])
+
+    def extremes(self, case: Case) -> Extremes:
+        """Reads every stored frame, a chunk at a time."""
+        least, peak = np.full(len(case.species), np.inf), np.zeros(len(case.species))
+        for i, name in enumerate(case.species):
+            shape, chunks = (np.array(self._metadata[f"{name}/.zarray"][key]) for key in ("shape", "chunks"))
+            for index in np.ndindex(*-(-shape // chunks)):
+                values = self._chunk(name, index)[: shape[0] - index[0] * chunks[0]].ravel()
+                least[i] = np.fmin.reduce(values, initial=least[i], dtype=float)
+                peak[i] = np.fmax.reduce(np.abs(values), initial=peak[i], dtype=float)
+        return Extremes(least, peak)
 
     def last_frame(self, case: Case, rows: range | None) -> np.ndarray:
         """The whole state, or one shard's rows."""

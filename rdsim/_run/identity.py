@@ -7,12 +7,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import msgspec
 import numpy as np
 
 from rdsim._case import Case
 from rdsim._case.document import digest
+from rdsim._case.schema import Solver
+from rdsim._case.values import read_data
 from rdsim._domain import Network
-from rdsim._errors import InputError
+from rdsim._errors import InputError, collect_warnings
+from rdsim._expression import Node
 from rdsim._files.text import as_number
 from rdsim._model import CodedModel
 
@@ -41,6 +45,18 @@ def input_digests(case: Case) -> dict[str, str]:
     return digests
 
 
+def initial_arrays(case: Case) -> dict[str, np.ndarray]:
+    """The initial fields that come from files or arrays, by species."""
+    given = {name: source for name, source in case.initial.items() if not isinstance(source, Node)}
+    with collect_warnings([]):  # Whoever starts from them reports on them.
+        return {name: read_data(f"initial.{name}", source, case.domain) for name, source in given.items()}
+
+
+def initial_digests(case: Case) -> dict[str, str]:
+    """A run needs its initial files only once, but a sweep reads them for every member."""
+    return {f"initial.{name}": digest(array) for name, array in initial_arrays(case).items()}
+
+
 def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Spacing, quotes around a number and the folder of a file make no difference."""
     for key, value in table.items():
@@ -53,16 +69,29 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + key, value
 
 
+def _with_defaults(document: Mapping[str, Any]) -> dict[str, Any]:
+    """A key that an older rdsim did not know had the value that is now its default."""
+    solver = {key: value for key, value in msgspec.structs.asdict(Solver()).items() if value is not None}
+    events = {f"events[{index}]": event for index, event in enumerate(document.get("events", ()))}
+    defaults = {"solver": solver, "time": {"start": 0.0}, "domain": {"refine": 1}}
+    filled = {section: {**table, **document.get(section, {})} for section, table in defaults.items()}
+    return {**document, **filled, "events": len(events), **events}
+
+
 def check_same_case(attributes: Mapping[str, Any], kind: str, case: Case, free: tuple[str, ...] = ()) -> None:
     """Refuses, with the differences, unless the store holds this case. Keys under `free` may differ."""
     if attributes.get("kind") != kind:
         raise InputError(f"--resume: the store holds a {attributes.get('kind')}, not a {kind}.")
-    stored, given = dict(_flatten(attributes["case"])), dict(_flatten(case.document))
+    stored, given = (
+        dict(_flatten(_with_defaults(document))) for document in (attributes["case"], case.document)
+    )
     differences = [
         f"{key} was {stored.get(key, 'absent')!s:.200}, and is now {given.get(key, 'absent')!s:.200}"
         for key in {**stored, **given}
         if stored.get(key) != given.get(key) and not {key, key.split(".")[0]} & {*_FREE, *free}
     ]
+    if stored["time.start"] != given["time.start"]:
+        differences.append(f"time.start was {stored['time.start']:g}, and is now {given['time.start']:g}")
     if list(attributes["species"]) != list(case.species):
         differences.append(f"the species were {attributes['species']}, and are now {list(case.species)}")
     digests = input_digests(case)

@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from rdsim._case import Case
-from rdsim._devices import device_memory
+from rdsim._case import Case, initial_state
+from rdsim._devices import device_memory, devices
 from rdsim._errors import ComputationError, warn
-from rdsim._operator import Operator, Scales, build_operator
-from rdsim._run.compiled import compiled_advance, pack, unpack
-from rdsim._run.diagnosis import Monitor, explain_failure
-from rdsim._run.plan import Plan, memory_needed
-from rdsim._stepper import METHODS, Control, Status, start_control
+from rdsim._operator import Operator
+from rdsim._run.checkpoint import Checkpoint
+from rdsim._run.compiled import after_first_events, compiled_advance
+from rdsim._run.failure import explain_failure
+from rdsim._run.monitor import Monitor
+from rdsim._run.plan import Plan, check_solver, make_plan, memory_needed, survey
+from rdsim._stepper import Control, Status, start_control
+from rdsim._stepper.state import pack, unpack
 
 # Evaluations times unknowns between returns to Python, which is where Ctrl-C is answered.
 _WORK_NATIVE, _WORK_CPU, _WORK_GPU = 3e8, 3e7, 1e10
@@ -26,50 +30,36 @@ def _frames_per_call(operator: Operator) -> int:
     return 1 if operator.mesh is not None else int(np.clip(2**17 // operator.size, 1, 32))
 
 
-def plan_from_plain(plain: dict[str, Any]) -> Plan:
-    entries: Any = {key: tuple(value) if isinstance(value, list) else value for key, value in plain.items()}
-    return Plan(**entries)
-
-
-class Checkpoint(NamedTuple):
-    """With the state, all that is needed to go on bit for bit."""
-
-    plan: Plan
-    control: Control
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Checkpoint":
-        floats = {
-            name: np.array([float.fromhex(x) for x in value]) for name, value in plain["control"].items()
-        }
-        control = Control(**{name: value[0] for name, value in floats.items()})
-        control = control._replace(scales=Scales(*floats["scales"]), lowest=floats["lowest"])
-        return cls(plan_from_plain(plain["plan"]), control)
-
-    def plain(self) -> dict[str, Any]:
-        entries = self.control._asdict().items()
-        control = {name: [float(x).hex() for x in np.atleast_1d(value)] for name, value in entries}
-        return {"plan": self.plan._asdict(), "control": control}
-
-    @property
-    def statistics(self) -> dict[str, Any]:
-        control = self.control
-        counts = {"steps": control.accepted, "rejected": control.rejected, "evaluations": control.evaluations}
-        return {"method": self.plan.method, **{name: int(count) for name, count in counts.items()}}
-
-
 class Supervisor:
     """The host's part in a simulation: acts on what each compiled call reports. `report` gets the warnings."""
 
     state: Any
+    operator: Operator
 
-    def __init__(
-        self, case: Case, plan: Plan, operator: Operator, device: Any, report: Callable[[str], None]
-    ) -> None:
-        self.case, self.plan, self.operator, self.device = case, plan, operator, device
-        self.control = start_control(0.0, len(case.species))
+    def __init__(self, case: Case, plan: Plan, device: Any, report: Callable[[str], None]) -> None:
+        self.case, self.plan, self.device = case, plan, device
+        self.control = start_control(float(case.times[0]), len(case.species))
         self._horizon = math.inf  # the latest end that the slowest stretch so far would not have ruled out
-        self._monitor = Monitor(case, operator, report)
+        self._monitor = Monitor(case, report)
+
+    def _build_operator(self) -> None:
+        """Sets `operator` to the one that the plan asks for."""
+        raise NotImplementedError
+
+    def _check(self, state: Any) -> None:
+        self._monitor.check(state, self.operator, self.plan, self.control)
+
+    def _apply_first_events(self) -> None:
+        if not self.case.events:
+            return
+        with jax.enable_x64():
+            self.state = after_first_events(
+                self.operator, self.case.values, self.plan.settings(self.case), self.state
+            )
+            finite = bool(jnp.isfinite(self.state).all())
+        if not finite:
+            failed = self.control._replace(status=Status.BAD_EVENT)
+            raise ComputationError(explain_failure(self.case, self.plan, self.operator, self.state, failed))
 
     @property
     def checkpoint(self) -> Checkpoint:
@@ -81,7 +71,11 @@ class Supervisor:
 
     @property
     def _budget(self) -> np.floating:
-        fused = self.operator.backend == "native" and self.plan.method in ("rkc", "rkc3", "euler")
+        fused = (
+            self.operator.backend == "native"
+            and not self.plan.limited
+            and self.plan.method in ("rkc", "rkc3", "euler")
+        )
         work = _WORK_NATIVE if fused else _WORK_CPU if self.device.platform == "cpu" else _WORK_GPU
         # A call spends one evaluation on the rate before its first step, so it needs two to make progress.
         return np.float64(min(max(work / self.operator.size, 2), 2e5))
@@ -110,17 +104,21 @@ class Supervisor:
             self.case.solver.dt is None
             and steps >= 1000
             and not recovering
-            and control.status != Status.SWITCH
+            and control.status not in (Status.SWITCH, Status.NEEDS_LIMITER)
         ):
             self._horizon = min(self._horizon, control.t + _STALLED * gained / steps)
         self.control = control
         if control.status == Status.SWITCH:
-            self._switch(list(METHODS)[int(control.favoured)])
+            self._switch(self.plan.alternatives[int(control.favoured)])
             # Patience grows with each switch, so that a close call does not go to and fro.
             self.control = control._replace(
                 status=0.0, streak=0.0, patience=3 * control.patience, last_error=0.0
             )
+        elif control.status == Status.NEEDS_LIMITER:
+            self.plan, self.control = self.plan._replace(limited=True), control._replace(status=0.0)
+            self._build_operator()
         elif control.status != Status.RUNNING or self.case.times[-1] > self._horizon:
+            self._monitor.check_precision(self.plan, control)
             raise ComputationError(explain_failure(self.case, self.plan, self.operator, self.state, control))
 
 
@@ -139,11 +137,29 @@ class Integration(Supervisor):
         control: Control | None = None,
         report: Callable[[str], None] = warn,
     ) -> None:
-        with jax.enable_x64():
-            operator = build_operator(case, plan.densities, device, dense=plan.dense)
-            self.state, operator, self._values = operator.place(device, state, case.values)
-        super().__init__(case, plan, operator, device, report)
+        super().__init__(case, plan, device, report)
+        self.state = state
+        self._build_operator()
+        if control is None:
+            self._apply_first_events()
         self.control = control or self.control
+
+    @classmethod
+    def start(
+        cls, case: Case, state: np.ndarray | None = None, report: Callable[[str], None] = warn
+    ) -> "Integration":
+        """On one device, from the case's initial state or from another."""
+        device = devices(case.solver.device)[0]
+        check_solver(case, device)
+        state = initial_state(case) if state is None else state
+        return cls(case, make_plan(case, survey(case, state), device, report), state, device, report=report)
+
+    def _build_operator(self) -> None:
+        with jax.enable_x64():
+            operator = self.plan.operator(self.case, self.device)
+            self.state, self.operator, self._values = operator.place(
+                self.device, self.state, self.case.values
+            )
 
     def frames(
         self, stops: Sequence[float] | np.ndarray, on_progress: Callable[[float], None] = lambda t: None
@@ -154,7 +170,7 @@ class Integration(Supervisor):
         stopping early, do not go on: `state` may already be further.
         """
         if len(stops) and stops[0] == self.control.t:
-            self._monitor.check(self.state, self.plan, self.control)
+            self._check(self.state)
             yield self.state
             stops = stops[1:]
         together, done = _frames_per_call(self.operator), 0
@@ -177,6 +193,6 @@ class Integration(Supervisor):
                 self._accept(unpack(vector))
                 on_progress(float(self.control.t))
                 if self.control.t >= stops[done]:
-                    self._monitor.check(state, self.plan, self.control)
+                    self._check(state)
                     done += 1
                     yield state

@@ -14,10 +14,18 @@ from rdsim._domain import Grid, Point
 from rdsim._errors import InputError, warn
 from rdsim._machine import require_memory
 from rdsim._model import AbstractModel, Parameters
+from rdsim._operator import Operator, build_operator
 from rdsim._operator.build import dense_axes
+from rdsim._operator.fluxes import convected
+from rdsim._run.near_zero import near_zero
+from rdsim._run.sampling import check_inputs, traced_terms
 from rdsim._stepper import METHODS, Settings
+from rdsim._stepper.loop import MONOTONE_PECLET
+from rdsim._stepper.tolerance import FINEST_RTOL
 
-_SAMPLES = 256
+_SAMPLES = 256  # Cells in which the transport is examined.
+_ROUNDING = 1e-9  # An eigenvalue this far below zero, beside the largest, is only rounding.
+_SKEW = 0.02  # Stabilised methods are stable only about this close to the real axis.
 # Of the state, at the peak: with the native kernel, and without.
 _COPIES = {
     **dict.fromkeys(["auto", "euler", "rkc", "rkc3"], (8, 10)),
@@ -29,17 +37,57 @@ _COPIES = {
 
 
 class Plan(NamedTuple):
+    """Entries that are tuples have one value per species, except `alternatives` and `dense`."""
+
     method: str
-    alternatives: tuple[str, ...]  # what `auto` may switch between
+    alternatives: tuple[str, ...]  # `auto` may switch among these.
     densities: tuple[bool, ...]
-    atol: tuple[float, ...]
-    dense: tuple[bool, ...]
-    size: float  # of the initial state, at least 1
+    dense: tuple[bool, ...]  # On these axes, transforms are matrix products.
+    sizes: tuple[float, ...]  # The largest magnitudes in the initial state.
+    limited: bool  # Drift and taxis go through the limiter.
+    under_roots: tuple[bool, ...]
+    singular: tuple[bool, ...]
+    resolution: tuple[float, ...]
 
     def settings(self, case: Case) -> Settings:
         solver = case.solver
         return Settings(
-            solver.rtol, np.array(self.atol), solver.dt, self.method, self.alternatives, self.densities
+            rtol=solver.rtol,
+            atol=solver.atol or 0.0,
+            dt=solver.dt,
+            start=float(case.times[0]),
+            resolution=np.array(self.resolution),
+            method=self.method,
+            alternatives=self.alternatives,
+            densities=self.densities,
+            singular=self.singular,
+            spectral=solver.space == "spectral" and isinstance(case.domain, Grid),
+            watch_drift=not self.limited and has_limiter(case),
+            forcing=traced_terms(case) if "t" in case.inputs else None,
+            events=case.events,
+        )
+
+    def operator(self, case: Case, device: Any, threads: int | None = None) -> Operator:
+        return build_operator(
+            case, self.densities, device, threads, self.dense, self.limited, self.under_roots
+        )
+
+
+def has_limiter(case: Case) -> bool:
+    """Whether the case has drift or taxis that the limiter could take."""
+    return (
+        isinstance(case.domain, Grid)
+        and case.solver.space == "finite-volume"
+        and any(convected(case.model, tuple(case.values)))
+    )
+
+
+def check_rtol(rtol: float, dtype: Any, remedy: str = "") -> None:
+    finest = FINEST_RTOL * float(np.finfo(dtype).eps)
+    if rtol < finest:
+        unit = 10 ** math.floor(math.log10(finest))
+        raise InputError(
+            f"solver.rtol: {rtol:g} is below what {np.dtype(dtype)} can hold; use {math.ceil(finest / unit) * unit:.0e} or more{remedy}."
         )
 
 
@@ -72,43 +120,36 @@ def check_solver(case: Case, device: Any) -> None:
         raise InputError(
             f"solver.shards: a run in {jax.process_count()} processes needs a multiple of that many shards."
         )
-    finest = 10 * np.finfo(solver.dtype).eps
-    if solver.dt is None and solver.rtol < finest:
-        raise InputError(
-            f"solver.rtol: {solver.rtol:g} is below what {solver.dtype} can hold; use {finest:.0e} or more."
-        )
+    if solver.dt is None:
+        check_rtol(solver.rtol, solver.dtype)
     remedy = 'Use fewer cells, dtype = "float32", or more devices (solver.shards).'
     require_memory("domain.cells", memory_needed(case, solver.method, device), remedy, device_memory(device))
 
 
 @partial(jax.jit, static_argnums=0)
-def _diffusion_matrices(model: AbstractModel, states: Any, scalars: Parameters, fields: Parameters) -> Any:
-    return jax.vmap(lambda u, there: model.diffusion_matrix(u, {**scalars, **there}))(states, fields)
+def _transport_matrices(model: AbstractModel, states: Any, scalars: Parameters, fields: Parameters) -> Any:
+    def at(u: Any, there: Parameters) -> tuple[Any, Any]:
+        return model.diffusion_matrix(u, {**scalars, **there}), model.drift_matrices(u, {**scalars, **there})
+
+    return jax.vmap(at)(states, fields)
 
 
-def diffusion_eigenvalues(case: Case, u: np.ndarray, t: float, first_row: int = 0) -> np.ndarray:
-    """The eigenvalues of the diffusion matrix in a sample of the cells of `u`, [sample, species]."""
+def _sample_transport(case: Case, u: np.ndarray, first_row: int) -> tuple[np.ndarray, np.ndarray]:
+    """The diffusion matrices [sample, species, species] in some of the cells, and the drift's for each axis."""
     shape = case.domain.shape
     chosen = np.random.default_rng(0).integers(u[0].size, size=_SAMPLES)
     local = np.unravel_index(chosen, u.shape[1:])
     index = (local[0] + first_row, *local[1:])
     centres = dict(zip(case.domain.axes, case.domain.centres(case.parameters), strict=True))
     fields = {name: np.broadcast_to(array, shape)[index] for name, array in {**case.maps, **centres}.items()}
+    states, scalars = (
+        u.reshape(len(u), -1)[:, chosen].T.astype(float),
+        {**case.parameters, "t": float(case.times[0])},
+    )
     with jax.enable_x64():
-        matrices = np.asarray(
-            _diffusion_matrices(
-                case.model,
-                u.reshape(len(u), -1)[:, chosen].T.astype(float),
-                {**case.parameters, "t": t},
-                fields,
-            )
-        )
-    usable = np.isfinite(matrices).all(axis=(1, 2)) & (True if case.mask is None else case.mask[index])
-    return np.linalg.eigvals(matrices[usable])
-
-
-def is_ill_posed(eigenvalues: np.ndarray) -> bool:
-    return bool(eigenvalues.real.min(initial=0) < -1e-9 * np.abs(eigenvalues).max(initial=0))
+        diffusion, drift = map(np.asarray, _transport_matrices(case.model, states, scalars, fields))
+    usable = np.isfinite(diffusion).all(axis=(1, 2)) & (True if case.mask is None else case.mask[index])
+    return diffusion[usable], drift[usable]
 
 
 class Survey(NamedTuple):
@@ -116,16 +157,28 @@ class Survey(NamedTuple):
 
     highest: np.ndarray  # [species]
     negated_lowest: np.ndarray  # [species]
-    ill_posed: Any
-    skew: Any  # diffusion has eigenvalues well off the real axis
+    ill_posed: Any = False
+    skew: Any = False  # Diffusion has eigenvalues well off the real axis.
+    strong_drift: Any = False  # Drift outweighs diffusion across some cell.
 
 
 def survey(case: Case, u: np.ndarray, first_row: int = 0) -> Survey:
     flat = u.reshape(len(u), -1)
-    moving = any(case.model.transported) and not isinstance(case.domain, Point)
-    eigenvalues = diffusion_eigenvalues(case, u, 0.0, first_row) if moving else np.zeros(1)
-    skew = np.abs(eigenvalues.imag).max(initial=0) > 0.02 * np.abs(eigenvalues).max(initial=0)
-    return Survey(flat.max(axis=1), -flat.min(axis=1), is_ill_posed(eigenvalues), skew)
+    found = Survey(flat.max(axis=1), -flat.min(axis=1))
+    if not any(case.model.transported) or isinstance(case.domain, Point):
+        return found
+    diffusion, drift = _sample_transport(case, u, first_row)
+    eigenvalues = np.linalg.eigvals(diffusion)
+    largest = np.abs(eigenvalues).max(initial=0)
+    if has_limiter(case) and isinstance(case.domain, Grid):
+        spacing = np.array(case.domain.spacing(case.parameters))[: drift.shape[1], None]
+        across = np.abs(np.diagonal(drift, axis1=2, axis2=3)) * spacing
+        own = np.abs(np.diagonal(diffusion, axis1=1, axis2=2))
+        found = found._replace(strong_drift=(across > MONOTONE_PECLET * own[:, None]).any())
+    return found._replace(
+        ill_posed=eigenvalues.real.min(initial=0) < -_ROUNDING * largest,
+        skew=np.abs(eigenvalues.imag).max(initial=0) > _SKEW * largest,
+    )
 
 
 def make_plan(case: Case, found: Survey, device: Any, report: Callable[[str], None] = warn) -> Plan:
@@ -137,16 +190,13 @@ def make_plan(case: Case, found: Survey, device: Any, report: Callable[[str], No
             "The diffusion is ill-posed at the initial state: its matrix has an eigenvalue with negative real "
             "part. The shortest waves grow fastest, so the result depends on the grid."
         )
+    for message in check_inputs(case):
+        report(message)
     if case.densities is None:
         densities = tuple(bool(depth <= 0) for depth in found.negated_lowest)
     else:
         densities = tuple(name in case.densities for name in case.species)
-
     sizes = np.maximum(found.highest, found.negated_lowest).astype(float)
-    largest = float(sizes.max())
-    sizes = np.minimum(np.where(sizes > 0, sizes, largest or 1), 1)
-    smallest = np.sqrt(np.finfo(solver.dtype).tiny)
-    atol = tuple(solver.atol or float(max(1e-3 * solver.rtol * size, smallest)) for size in sizes)
 
     method, alternatives = str(solver.method), []
     if method == "auto":
@@ -164,7 +214,8 @@ def make_plan(case: Case, found: Survey, device: Any, report: Callable[[str], No
         method,
         tuple(alternatives) * (solver.dt is None),
         densities,
-        atol,
         dense_axes(case, device),
-        max(largest, 1),
+        tuple(sizes.tolist()),
+        bool(found.strong_drift),
+        *near_zero(case, sizes),
     )

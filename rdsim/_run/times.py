@@ -9,6 +9,8 @@ from rdsim._errors import InputError
 from rdsim._store import ZarrWriter
 from rdsim._store.zarr import read_chunk
 
+_SAME_TIME = 1e-12  # Times that differ by this share are the same but for rounding.
+
 
 def read_times(path: Path, layout: dict[str, Any]) -> np.ndarray:
     (count,), (size,) = layout["shape"], layout["chunks"]
@@ -20,7 +22,7 @@ def extended_times(stored: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Stored times stay, and the later ones of those wanted are added."""
     if wanted[-1] < stored[-1]:
         raise InputError(f"time.end: the store already reaches t = {stored[-1]:g}; found {wanted[-1]:g}.")
-    return np.append(stored, wanted[wanted > stored[-1] * (1 + 1e-12)])
+    return np.append(stored, wanted[wanted > stored[-1] + _SAME_TIME * np.abs(stored).max()])
 
 
 def write_times(store: ZarrWriter, times: np.ndarray) -> None:

@@ -12,11 +12,13 @@ from rdsim._case import Case, CaseSource, initial_state, load_case
 from rdsim._case.initial import equilibrium_names, initial_fields, typical_parameters
 from rdsim._devices import devices
 from rdsim._equilibria import follow_equilibrium, reference_equilibrium
-from rdsim._errors import InputError, nearest
-from rdsim._run import Integration, check_solver, make_plan, survey
+from rdsim._errors import ComputationError, InputError, nearest, warn
+from rdsim._run import Integration, check_solver
+from rdsim._run.plan import check_rtol, has_limiter
 from rdsim._simulator.trajectory import Problem, trajectory
 
 _HEADROOM = 4  # over the steps of the trial run
+_SPARE_STEPS = 64  # for a trial run that took hardly any
 
 
 class Simulator:
@@ -33,30 +35,44 @@ class Simulator:
             self.times.ndim == 1 < self.times.size
             and np.isfinite(self.times).all()
             and (np.diff(self.times) > 0).all()
-            and self.times[0] == 0
+            and self.times[0] == case.times[0]
         ):
-            raise InputError("times: expected two or more increasing times, the first of them 0.")
+            raise InputError(
+                f"times: expected two or more increasing times, the first of them {case.times[0]:g}."
+            )
         if case.solver.shards > 1:
             raise InputError("solver.shards: a simulator runs on one device. Leave this key out.")
         if max_steps is not None and max_steps < 1:
             raise InputError(f"max_steps: expected a positive number; found {max_steps}.")
-        device = devices(case.solver.device)[0]
-        check_solver(case, device)
+        check_solver(case, devices(case.solver.device)[0])
         self._case, self._equilibrium = case, None
         if equilibrium_names(case):
             self._equilibrium = reference_equilibrium(case.model, typical_parameters(case))
-        state = initial_state(case, equilibrium=self._equilibrium)
-        trial = Integration(case, make_plan(case, survey(case, state), device), state, device)
-        if case.solver.dt is not None:
-            steps = int(np.ceil(np.diff(self.times) / case.solver.dt).sum())
-        elif max_steps is None or trial.plan.alternatives:
-            # A compiled function can't change its method or grow its memory, so one run settles both.
+        trial = Integration.start(case, initial_state(case, equilibrium=self._equilibrium))
+        # A compiled function can't change its method or grow its memory, so one run settles both. It also gives
+        # the warnings of a run.
+        try:
             for _ in trial.frames(self.times):
                 pass
-            steps = _HEADROOM * trial.statistics["steps"] + 64
+        except ComputationError as error:
+            if case.solver.dt is None and (max_steps is None or trial.plan.alternatives):
+                raise
+            warn(f"With the case's own values, the simulation fails and its frames are NaN: {error}")
+        steps = trial.statistics["steps"]
+        if case.solver.dt is None:
+            steps = _HEADROOM * steps + _SPARE_STEPS
+        else:  # Switches and events cut some steps in two, and how many depends on the parameters.
+            uncut = int(np.ceil(np.diff(self.times) / case.solver.dt).sum())
+            steps = max(steps, uncut) + (uncut + _SPARE_STEPS) * bool(case.events or "t" in case.inputs)
         self.max_steps = max_steps or steps
-        self._operator = trial.operator
-        self._settings = trial.plan._replace(alternatives=()).settings(case)
+        # Other parameters may make a drift strong. Taxis seldom gets so far, and the limiter would slow it down.
+        drifts = has_limiter(case) and any(
+            part.drift for part in case.model.dependencies(case.values).transport
+        )
+        plan = trial.plan._replace(alternatives=(), limited=trial.plan.limited or drifts)
+        with jax.enable_x64():
+            self._operator = plan.operator(case, trial.device)
+        self._settings = plan.settings(case)
 
     def _checked(self, parameters: Mapping[str, Any] | None) -> dict[str, Array]:
         for name, value in (parameters or {}).items():
@@ -118,11 +134,9 @@ class Simulator:
         """
         given = self._checked(parameters)
         state = self._as_state(self.initial(given) if initial is None else initial)
-        finest = 10 * jnp.finfo(state.dtype).eps
-        if self._settings.dt is None and self._settings.rtol < finest:
-            raise InputError(
-                f"solver.rtol: {self._settings.rtol:g} is below what {state.dtype} can hold. Use {finest:.0e} or more, "
-                "or compute in float64, inside `with jax.enable_x64():`."
+        if self._settings.dt is None:
+            check_rtol(
+                self._settings.rtol, state.dtype, ", or compute in float64, inside `with jax.enable_x64():`"
             )
         # Fresh copies: JAX remembers how it converted an array, even after `enable_x64` has changed.
         floats = jax.tree.map(

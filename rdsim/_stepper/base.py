@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsim._operator import System
-from rdsim_kernels.stages import Gauge, Settled
+from rdsim_kernels.stages import Gauge, Settled, per_component
 
 
 class Step(NamedTuple):
@@ -15,6 +15,12 @@ class Step(NamedTuple):
     length: Array
     radius: Array  # bounds the spectral radius of the Jacobian
     repeats: Any = 1  # more only for steppers with `batches`
+    root_level: Array | None = None  # [species]; see `away_from_roots`
+
+
+def away_from_roots(u: Array, level: Array | None) -> Array:
+    """The state at which to take a Jacobian. Tiny values are raised to a level at which a root's slope is moderate."""
+    return u if level is None else jnp.where(u > 0, jnp.maximum(u, per_component(level, u)), u)
 
 
 class Stepper(ABC):

@@ -26,10 +26,12 @@ def solve(
     """x with ‖weights·(b − apply(x))‖ ≤ min(rtol·‖weights·b‖, cap), or else NaN; and the products taken."""
     unit = jnp.abs(weights * b).max()
     unit = jnp.where(unit > 0, unit, 1)
-    b = b / unit
-    squared = weights * weights
-    shadow = squared * b
-    start = jnp.sum(shadow * b)
+
+    def dot(a: Array, b: Array) -> Array:
+        """Weights can span hundreds of decades, so they are never squared."""
+        return jnp.sum((weights * a / unit) * (weights * b / unit))
+
+    start = dot(b, b)
     goal = jnp.minimum(rtol**2 * start, (cap / unit) ** 2)
 
     def ratio(a: Array, b: Array) -> Array:
@@ -38,20 +40,20 @@ def solve(
     def iterate(now: _Iterate) -> _Iterate:
         along = precondition(now.direction)
         v = apply(along)
-        alpha = ratio(now.rho, jnp.sum(shadow * v))
+        alpha = ratio(now.rho, dot(b, v))
         s = now.residual - alpha * v
         across = precondition(s)
         t = apply(across)
-        omega = ratio(jnp.sum(squared * t * s), jnp.sum(squared * t * t))
+        omega = ratio(dot(t, s), dot(t, t))
         residual = s - omega * t
-        rho = jnp.sum(shadow * residual)
+        rho = dot(b, residual)
         direction = residual + ratio(rho * alpha, now.rho * omega) * (now.direction - omega * v)
         x = now.x + alpha * along + omega * across
-        return _Iterate(x, residual, direction, rho, jnp.sum(squared * residual**2), now.number + 1)
+        return _Iterate(x, residual, direction, rho, dot(residual, residual), now.number + 1)
 
     end = lax.while_loop(
         lambda now: (now.size > goal) & (now.number < _MOST_ITERATIONS) & (now.rho != 0),
         iterate,
         _Iterate(jnp.zeros_like(b), b, b, start, start, jnp.int32(0)),
     )
-    return jnp.where(end.size <= goal, unit * end.x, jnp.nan), 2 * end.number
+    return jnp.where(end.size <= goal, end.x, jnp.nan), 2 * end.number

@@ -1,6 +1,6 @@
 """The steppers by name, and the evidence on which `auto` moves from one to another."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,6 @@ from rdsim._stepper.explicit import DORMAND_PRINCE, RK4, Euler
 from rdsim._stepper.rosenbrock import Imex, Stiff
 from rdsim._stepper.third_order import ThirdOrder
 
-# Checkpoints name a method by its place here, so new ones go last.
 METHODS: dict[str, Stepper] = {
     stepper.name: stepper
     for stepper in (Chebyshev(), DORMAND_PRINCE, Stiff(), Imex(), Euler(), RK4, ThirdOrder())
@@ -20,9 +19,9 @@ METHODS: dict[str, Stepper] = {
 
 
 def better_method(
-    method: str, allowed: Collection[str], h: Array, longest: Array, interval: Array, scales: Scales
+    method: str, allowed: Sequence[str], h: Array, longest: Array, interval: Array, scales: Scales
 ) -> Array:
-    """The place in METHODS of the method that an accepted step of length h speaks for."""
+    """The place in `allowed` of the method that an accepted step of length h speaks for."""
     fast_reactions = scales.reaction > 10 * (scales.diffusion + scales.drift)
     worth_compiling = scales.total * interval > 100
     reasons = {}
@@ -38,8 +37,8 @@ def better_method(
         reasons["stiff"] = unstable & fast_reactions
     elif method == "imex":
         reasons["stiff"] = (h * scales.reaction > 1) & (scales.reaction * interval > 100)
-    choice = jnp.int32(list(METHODS).index(method))
+    choice = jnp.int32(allowed.index(method))
     for other, reason in reasons.items():
         if other in allowed:
-            choice = jnp.where(reason, list(METHODS).index(other), choice)
+            choice = jnp.where(reason, allowed.index(other), choice)
     return choice

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdsim._operator import System
+from rdsim._operator import System, over_cells
 from rdsim._stepper import krylov
-from rdsim._stepper.base import Step, Stepper
+from rdsim._stepper.base import Step, Stepper, away_from_roots
 from rdsim_kernels import blocks
 from rdsim_kernels.stages import Gauge, Settled, combine, per_component
 
@@ -61,7 +61,9 @@ class _Rosenbrock(Stepper):
             return jnp.asarray(values, u.dtype)
 
         h, t = step.length.astype(u.dtype), step.t
-        solve, least_error = self._solver(system, u, t, _DIAGONAL * h, gauge, exact)
+        solve, least_error = self._solver(
+            system, away_from_roots(u, step.root_level), t, _DIAGONAL * h, gauge, exact
+        )
         forcing = jax.jvp(
             lambda t: system.reaction(u, t) + system.transport(u, t), (t,), (jnp.ones_like(t),)
         )[1]
@@ -95,9 +97,13 @@ def _over_cells(matrices: Array) -> Array:
 
 
 def _preconditioner(
-    system: System, u: Array, t: Array, scale: Array, local: Array, always: bool
+    system: System, u: Array, t: Array, scale: Array, local: Array
 ) -> Callable[[Array], Array]:
-    """The inverse of I − scale·mean(P⁻¹D)·Δ. With it, the iterations do not grow with the grid."""
+    """The inverse of I − scale·mean(P⁻¹D)·Δ. With it, the iterations do not grow with the grid.
+
+    Its transforms spread round-off over all cells, which would seed growth ahead of a front. So it is left out
+    while any species has cells that are all but empty.
+    """
     modes = system.modes(u)
     if modes is None:
         return lambda x: x
@@ -105,7 +111,9 @@ def _preconditioner(
     mean = lax.stop_gradient(_over_cells(effective).mean(axis=-1))
     smooth = partial(modes.multiply, lax.stop_gradient(modes.inverse(0 * mean, mean, scale)))
     pays = scale * modes.squares.max() * jnp.abs(jnp.diagonal(mean)).max() > _WORTH_TRANSFORMS
-    return smooth if always else lambda x: lax.cond(pays, smooth, lambda x: x, x)
+    smallest, largest = (over_cells(reduce, jnp.abs(u)) for reduce in (jnp.min, jnp.max))
+    harmless = (smallest >= jnp.sqrt(jnp.finfo(u.dtype).eps) * largest).all()
+    return lambda x: lax.cond(pays & harmless, smooth, lambda x: x, x)
 
 
 def _growth_error(local: Array) -> Array:
@@ -138,7 +146,7 @@ class Stiff(_Rosenbrock):
         if u.ndim == 1:
             return lambda b: (blocks.multiply(local, b), 0), least_error
         transport = jax.linearize(lambda state: system.transport(state, t), u)[1]
-        smooth = _preconditioner(system, u, t, scale, local, always=exact)
+        smooth = _preconditioner(system, u, t, scale, local)
 
         def apply(x: Array) -> Array:
             return x - scale * blocks.multiply(local, transport(x))

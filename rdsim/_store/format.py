@@ -14,7 +14,7 @@ from rdsim._files.maps import check_codecs
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def provenance(kind: str, document: dict[str, Any], species: tuple[str, ...]) -> dict[str, Any]:
@@ -47,9 +47,9 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
 
 def check_version(path: Path, metadata: dict[str, Any]) -> None:
     version = metadata[".zattrs"].get("format_version")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"'{path}' has format version {version}; this rdsim reads version {FORMAT_VERSION}. Upgrade rdsim, "
+            f"'{path}' has format version {version}; this rdsim reads up to version {FORMAT_VERSION}. Upgrade rdsim, "
             "or open it with xarray.open_zarr."
         )
 

@@ -19,6 +19,7 @@ from rdsim._machine import require_memory
 from rdsim._operator import build_operator
 from rdsim._progress import progress_bar
 from rdsim._run import check_solver
+from rdsim._stepper.state import pack, start_control
 from rdsim._store import ZarrWriter, check_target, open_result
 from rdsim._sweep.cluster import connect, run_on_cluster
 from rdsim._sweep.local import plan_lanes, run_locally
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 
 STEADY_TOLERANCE = 1e-6
 _COMMIT_SECONDS = 0.1
-_MARK_BYTES = 180  # about, per frame of a member
 
 
 def _check_startable(study: Study, local: bool) -> None:
@@ -58,7 +58,9 @@ def _check_startable(study: Study, local: bool) -> None:
 
 def _check_room(study: Study, output: Path, stored_frames: int) -> None:
     folder = next(folder for folder in output.absolute().parents if folder.exists())
-    per_frame = study.frame_bytes * len(study.case.species) + _MARK_BYTES
+    per_frame = (
+        study.frame_bytes * len(study.case.species) + pack(start_control(0.0, len(study.case.species))).nbytes
+    )
     needed, free = study.size * (len(study.times) - stored_frames) * per_frame, shutil.disk_usage(folder).free
     if needed > free:
         warn(

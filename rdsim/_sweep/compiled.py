@@ -9,8 +9,8 @@ from rdsim._model import Parameters
 from rdsim._operator import Operator
 from rdsim._run.compiled import advance_through
 from rdsim._stepper import Settings
-from rdsim._stepper.loop import Taken
-from rdsim._sweep.trace import Trace, observe
+from rdsim._stepper.state import Taken
+from rdsim._sweep.trace import Trace, observe, share_done
 
 
 class Request(NamedTuple):
@@ -35,7 +35,7 @@ class Reply(NamedTuple):
 def _advance(request: Request) -> Reply:
     def watch(trace: Trace, now: Taken) -> Trace:
         probed = now.u.reshape(len(now.u), -1)[:, request.probes].astype(float)
-        return observe(trace, now.control.t / request.end, probed, jnp)
+        return observe(trace, share_done(now.control.t, request.settings.start, request.end), probed, jnp)
 
     problem = request.operator, request.values, request.settings
     u, frames, controls, trace = advance_through(

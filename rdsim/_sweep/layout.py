@@ -7,6 +7,7 @@ import numpy as np
 from rdsim._domain import Grid
 from rdsim._run.api import describe
 from rdsim._run.frames import coordinates
+from rdsim._run.identity import initial_digests
 from rdsim._sweep.member import Record
 from rdsim._sweep.study import Study, free_name, moving_axes
 
@@ -33,14 +34,30 @@ SUMMARIES = {
 }
 
 
-def summarise(record: Record) -> dict[str, Any]:
+def summaries(study: Study) -> dict[str, Summary]:
+    """Those above, after the least value of each species."""
+    least = {
+        f"least_{name}": Summary("f8", np.nan, f"least value of {name} at any step")
+        for name in study.case.species
+    }
+    return {**least, **SUMMARIES}
+
+
+def summarise(study: Study, record: Record) -> dict[str, Any]:
     saved = 0 if record.frames is None else record.frames.shape[1]
     entries = {**record._asdict(), **record.verdict._asdict(), "saved": saved}
-    return {role: entries[role] for role in SUMMARIES}
+    least = np.full(len(study.case.species), np.nan) if record.least is None else record.least
+    entries |= {f"least_{name}": value for name, value in zip(study.case.species, least, strict=True)}
+    return {role: entries[role] for role in (*(f"least_{name}" for name in study.case.species), *SUMMARIES)}
 
 
 def variable_names(study: Study) -> dict[str, str]:
-    roles = [*SUMMARIES, "message", *(f"{axis}_position" for axis in moving_axes(study))]
+    roles = [
+        *SUMMARIES,
+        "message",
+        *(f"least_{name}" for name in study.case.species),
+        *(f"{axis}_position" for axis in moving_axes(study)),
+    ]
     return {role: free_name(role, {*study.axes, *study.case.species}) for role in roles}
 
 
@@ -71,6 +88,7 @@ def labels(study: Study) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
 
 def describe_sweep(study: Study) -> dict[str, Any]:
     attributes = describe(study.case, "sweep")
+    attributes["inputs"] |= initial_digests(study.case)
     if moving_axes(study):
         del attributes["bounds"]
     return {

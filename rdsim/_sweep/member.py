@@ -11,17 +11,17 @@ from rdsim._domain import Grid
 from rdsim._equilibria import reference_equilibrium
 from rdsim._errors import ComputationError, InputError, collect_warnings, warn
 from rdsim._model import AbstractModel
-from rdsim._operator import build_operator
 from rdsim._run import make_plan, survey
-from rdsim._run.compiled import pack, unpack
 from rdsim._run.frames import fill_state
 from rdsim._run.integration import Supervisor
+from rdsim._stepper.state import pack, unpack
+from rdsim._stepper.tolerance import SMALL
 from rdsim._sweep.compiled import Reply, Request
-from rdsim._sweep.history import History, Mark, encode_marks
+from rdsim._sweep.history import History, Mark, encode_marks, extremes_of
 from rdsim._sweep.outcome import Verdict, judge
 from rdsim._sweep.steady import SteadyWatch
 from rdsim._sweep.study import Study
-from rdsim._sweep.trace import observe, probe_cells, start_trace
+from rdsim._sweep.trace import observe, probe_cells, share_done, start_trace
 
 _CALL_BYTES = 2**21  # of frames
 
@@ -38,6 +38,7 @@ class Record(NamedTuple):
     message: str = ""
     machine: tuple[str, str] | None = None  # the device and the back end
     marks: bytes = b""  # encoded
+    least: np.ndarray | None = None  # [species]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -84,13 +85,13 @@ class Member(Supervisor):
             plan = make_plan(case, survey(case, state), device, self._doubts.append)
         if history is not None:
             plan, state = history.marks[0].checkpoint.plan, fill_state(history.frames[:, 0], case.mask)
-        operator = build_operator(case, plan.densities, device, threads, plan.dense)
-        # The fused kernels would take a batch one member at a time.
-        super().__init__(
-            case, plan, operator.differentiable() if batched else operator, device, self._doubts.append
-        )
+        super().__init__(case, plan, device, self._doubts.append)
+        self._threads, self._batched = threads, batched
+        self._build_operator()
         # Unlike a run's, all arrays stay on the host: placing each would take longer than a small member.
         self.state = state
+        if history is None:
+            self._apply_first_events()
         self._probes = probe_cells(case.domain.shape, case.mask)
         self._trace = start_trace(len(state), len(self._probes))
         self._together = intervals_per_request(study)
@@ -100,14 +101,25 @@ class Member(Supervisor):
         self._saved, self._watch = 0, self._new_watch()
         self._save()
 
+    def _build_operator(self) -> None:
+        operator = self.plan.operator(self.case, self.device, self._threads)
+        # The fused kernels would take a batch one member at a time.
+        self.operator = operator.differentiable() if self._batched else operator
+
+    def _negligible(self, peaks: np.ndarray) -> np.ndarray:
+        """Values below these are nothing beside each species' peak."""
+        return np.maximum(
+            SMALL * self.case.solver.rtol * peaks, self.case.solver.atol or np.finfo(float).tiny
+        )
+
     def _new_watch(self) -> SteadyWatch | None:
         tolerance, times = self._study.steady, self._study.times
-        return None if tolerance is None else SteadyWatch(tolerance, times, self.plan.atol, self.case.mask)
+        return None if tolerance is None else SteadyWatch(tolerance, times, self._negligible, self.case.mask)
 
     def _save(self) -> Record | None:
         """Takes the state as the next frame. Gives the record, if the member ends with it."""
         index, count = self._saved, len(self._study.times)
-        self._monitor.check(self.state, self.plan, self.control)
+        self._check(self.state)
         self._frames[:, index], self._saved = self.state, index + 1
         self._marks.append(Mark(self.checkpoint, self._horizon))
         if self._saved == count:
@@ -124,18 +136,21 @@ class Member(Supervisor):
         for index in range(1, count):
             if watch and watch.at_rest(history.frames, index):
                 return index
-        return int((times[:count] / times[-1] <= 0.5).sum()) - 1
+        return int((share_done(times[:count], times[0], times[-1]) <= 0.5).sum()) - 1
 
     def replay(self, history: History) -> Record | None:
         """Passes through stored frames as if it had just computed them, warnings included."""
         for index in range(1, self._last_reusable(history) + 1):
+            limited = self.plan.limited
             (self.plan, self.control), self._horizon = history.marks[index]
+            if self.plan.limited != limited:
+                self._build_operator()
             self.state = fill_state(history.frames[:, index], self.case.mask)
             if record := self._save():
                 return record
         # A frame exactly halfway is the first thing that the trace sees.
         probed = self.state.reshape(len(self.state), -1)[:, self._probes].astype(float)
-        self._trace = observe(self._trace, self.control.t / self._study.times[-1], probed)
+        self._trace = observe(self._trace, share_done(self.control.t, *self._study.times[[0, -1]]), probed)
         return None
 
     def request(self) -> Request:
@@ -171,6 +186,7 @@ class Member(Supervisor):
         case, frames = self.case, self._frames[:, : self._saved]
         if case.mask is not None:
             frames[:, :, ~case.mask] = np.nan
+        extremes = extremes_of(frames)
         record = Record(
             self._number,
             status,
@@ -180,15 +196,16 @@ class Member(Supervisor):
             message=" ".join([failure, *self._doubts]).strip(),
             machine=(self.machine["device"], self.machine["backend"]),
             marks=encode_marks(self._marks),
+            least=np.fmin(self.control.magnitudes.least, extremes.least),
         )
         if failure:
             return record
-        flat, grid = frames.reshape(len(frames), -1), case.domain
+        grid = case.domain
         verdict = judge(
             frames[:, -1],
-            np.maximum(np.fmax.reduce(flat, axis=1), -np.fmin.reduce(flat, axis=1)),
+            extremes.peak,
             None if status == "steady" else self._trace,
-            np.array(self.plan.atol),
+            self._negligible(extremes.peak),
             (grid.spacing(case.parameters), grid.periodic) if isinstance(grid, Grid) else None,
             self._study.judged,
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from rdsim._machine import require_memory
 from rdsim._sweep.history import History
-from rdsim._sweep.layout import MESSAGE, SUMMARIES, describe_sweep, labels, summarise, variable_names
+from rdsim._sweep.layout import MESSAGE, describe_sweep, labels, summaries, summarise, variable_names
 from rdsim._sweep.member import Record
 from rdsim._sweep.study import Study
 
@@ -24,8 +24,9 @@ class Results:
         self._study, self._names = study, variable_names(study)
         self._dims = (*study.axes, "time", *study.case.domain.axes)
         self._shape = (*study.shape, len(study.times), *study.case.domain.shape)
+        self._kinds = summaries(study)
         self.summaries = {
-            role: np.full(study.shape, kind.pending, kind.dtype) for role, kind in SUMMARIES.items()
+            role: np.full(study.shape, kind.pending, kind.dtype) for role, kind in self._kinds.items()
         }
         self.delivered = 0
         self.machines: set[tuple[str, str]] = set()
@@ -48,7 +49,7 @@ class Results:
         position = self._study.position(record.member)
         self._keep(position, record)
         with self._lock:
-            for role, value in summarise(record).items():
+            for role, value in summarise(self._study, record).items():
                 self.summaries[role][position] = value
             self.machines |= {record.machine} if record.machine else set()
             self._unsaved.append(position)
@@ -88,7 +89,7 @@ class MemoryResults(Results):
             name: (self._dims, frames) for name, frames in zip(study.case.species, self._frames, strict=True)
         }
         for role, values in self.summaries.items():
-            variables[self._names[role]] = swept, values, {"long_name": SUMMARIES[role].meaning}
+            variables[self._names[role]] = swept, values, {"long_name": self._kinds[role].meaning}
         variables[self._names["message"]] = (
             swept,
             np.reshape(list(map(self.message, range(study.size))), study.shape),

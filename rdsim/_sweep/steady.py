@@ -1,5 +1,7 @@
 """Whether a member has come to rest, going by its saved frames."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 _QUIET_INTERVALS = 3  # in a row
@@ -9,9 +11,15 @@ class SteadyWatch:
     """Is shown every frame after the first, in order."""
 
     def __init__(
-        self, tolerance: float, times: np.ndarray, atol: tuple[float, ...], mask: np.ndarray | None
+        self,
+        tolerance: float,
+        times: np.ndarray,
+        negligible: Callable[[np.ndarray], np.ndarray],
+        mask: np.ndarray | None,
     ) -> None:
-        self._tolerance, self._times, self._atol, self._mask = tolerance, times, np.array(atol), mask
+        """`negligible` gives, from the species' peaks, the values that count as nothing."""
+        self._tolerance, self._times, self._negligible, self._mask = tolerance, times, negligible, mask
+        self._peaks: np.ndarray | float = 0.0
         self._rates: list[np.ndarray] = []
 
     def at_rest(self, frames: np.ndarray, index: int) -> bool:
@@ -21,7 +29,9 @@ class SteadyWatch:
         rate = np.abs(pair[:, 1] - pair[:, 0]).max(axis=1) / (now - before)
         size = np.abs(pair[:, 1]).max(axis=1)
         # Relative to its own size, a rare species that is invading is far from steady.
-        dying = (size <= self._atol) & (size < np.abs(pair[:, 0]).max(axis=1))
+        earlier = np.abs(pair[:, 0]).max(axis=1)
+        self._peaks = peaks = np.maximum(self._peaks, np.maximum(earlier, size))
+        dying = (size <= self._negligible(peaks)) & (size < earlier)
         small = dying | (rate * (self._times[-1] - now) <= self._tolerance * size)
         noise = 16 * np.finfo(size.dtype).eps * size / (now - before)
         slowing = not self._rates or (rate <= self._rates[-1] + noise).all()

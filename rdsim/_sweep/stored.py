@@ -1,18 +1,21 @@
 """A sweep's store, which shows each member whole, as it was or as it has become."""
 
 import math
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from rdsim._errors import InputError, warn
+from rdsim._run.identity import initial_digests
 from rdsim._run.times import write_times
 from rdsim._store import ZarrWriter
+from rdsim._store.format import FORMAT_VERSION
 from rdsim._store.staging import Staging
 from rdsim._store.zarr import chunk_name, encode_chunk
-from rdsim._sweep.history import History, decode_marks
-from rdsim._sweep.layout import MESSAGE, SUMMARIES, describe_sweep, labels
+from rdsim._sweep.history import History, extremes_of, read_marks, restore_history
+from rdsim._sweep.layout import MESSAGE, describe_sweep, labels
 from rdsim._sweep.member import Record
 from rdsim._sweep.results import Results
 from rdsim._sweep.study import Study, moving_axes
@@ -31,6 +34,10 @@ class StoredResults(Results):
             self._recover()
             extending = len(study.times) > store.layout("time")["shape"][0]
             self._warn_of_restarts(extending)
+            if self.attributes["format_version"] == 1 and (
+                extending or "pending" in self.summaries["status"]
+            ):
+                self._migrate()
             if extending:
                 self._extend()
         else:
@@ -55,11 +62,31 @@ class StoredResults(Results):
         block: list[int] = []
         for count in reversed(study.shape):
             block.insert(0, min(count, max(_CHUNK_MEMBERS // math.prod(block), 1)))
-        for role, kind in SUMMARIES.items():
-            store.define(
+        self._define_summaries(self._kinds, block)
+
+    def _define_summaries(self, roles: Iterable[str], block: list[int]) -> None:
+        for role in roles:
+            kind, study = self._kinds[role], self._study
+            self._store.define(
                 self._names[role], list(study.axes), study.shape, block, kind.dtype, long_name=kind.meaning
             )
         self._write_summaries({index: self._copy(index) for index in self._blocks()})
+
+    def _migrate(self) -> None:
+        """Format version 1 kept no least values. For its members, those of their saved frames stand in."""
+        species = self._study.case.species
+        roles = [f"least_{name}" for name in species]
+        for member in np.flatnonzero(self.summaries["saved"]).tolist():
+            position = self._study.position(member)
+            frames = self._read_frames(position, self.summaries["saved"][position])
+            for role, least in zip(roles, extremes_of(frames).least, strict=True):
+                self.summaries[role][position] = least
+        for role in roles:  # A migration that was cut short may have left these.
+            shutil.rmtree(self._root / self._names[role], ignore_errors=True)
+        self._define_summaries(roles, self._block)
+        self.attributes.update(format_version=FORMAT_VERSION, variables=self._names)
+        self.attributes["inputs"] |= initial_digests(self._study.case)
+        self._store.commit()
 
     @property
     def _block(self) -> list[int]:
@@ -86,8 +113,8 @@ class StoredResults(Results):
     def _recover(self) -> None:
         self._staging.recover()
         for index in self._blocks():
-            for role, values in self.summaries.items():
-                part = values[self._region(index)]
+            for role in self.summaries.keys() & self.attributes["variables"].keys():
+                part = self.summaries[role][self._region(index)]
                 part[...] = self._store.read_chunk(self._names[role], index)[tuple(map(slice, part.shape))]
         if self.attributes.get("device"):
             pairs = zip(
@@ -103,7 +130,7 @@ class StoredResults(Results):
         if count:
             warn(
                 f"{count:,} of {self._study.size:,} members were stored without the step controller's state, "
-                "so they are computed again from t = 0."
+                f"so they are computed again from t = {self._study.times[0]:g}."
             )
 
     def _extend(self) -> None:
@@ -136,17 +163,21 @@ class StoredResults(Results):
         if not self._store.resumed or not (path := self._root / self._marks_file(member)).exists():
             return None
         try:
-            marks = decode_marks(path.read_bytes())
+            header, rows = read_marks(path.read_bytes())
         except ValueError:
             raise InputError(
-                f"output: '{path}' is damaged. Delete it, and that member is computed again from t = 0."
+                f"output: '{path}' is damaged. Delete it, and that member is computed again from the start."
             ) from None
-        case, position = self._study.case, self._study.position(member)
-        frames = np.empty((len(case.species), len(marks), *case.domain.shape), case.solver.dtype)
-        for index, span in self._chunks(position, len(marks)):
+        frames = self._read_frames(self._study.position(member), len(rows))
+        return restore_history(header, rows, frames, self._study.member_case(member))
+
+    def _read_frames(self, position: tuple[int, ...], count: int) -> np.ndarray:
+        case = self._study.case
+        frames = np.empty((len(case.species), count, *case.domain.shape), case.solver.dtype)
+        for index, span in self._chunks(position, count):
             for name, part in zip(case.species, frames[:, span], strict=True):
                 part[...] = self._store.read_chunk(name, index)[(0,) * len(position)][: len(part)]
-        return History(frames, marks)
+        return frames
 
     def _keep(self, position: tuple[int, ...], record: Record) -> None:
         chunks: dict[str, Any] = {}

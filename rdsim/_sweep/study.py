@@ -97,7 +97,7 @@ def _check_steady(case: Case, steady: float) -> None:
         raise InputError(
             f"steady: expected a relative tolerance between 0 and 1, such as 1e-6; found {steady}."
         )
-    if "t" in case.model.inputs(case.values).union(*(wall.expression.names for wall in case.walls)):
+    if "t" in case.inputs or case.events:
         raise InputError("steady: the case depends on t, so a state at rest may move again. Leave this out.")
 
 

@@ -31,6 +31,10 @@ def probe_cells(shape: tuple[int, ...], mask: np.ndarray | None) -> np.ndarray:
     return inside[(places * len(inside)).astype(int)]
 
 
+def share_done(t: Any, start: Any, end: Any) -> Any:
+    return (t - start) / (end - start)
+
+
 def observe(trace: Trace, progress: Any, values: Any, xp: Any = np) -> Trace:
     """`progress` is the time as a fraction of the whole run."""
     quarter = xp.stack([(progress >= 0.5) & (progress <= 0.75), progress >= 0.75]).reshape(2, 1, 1)

@@ -31,8 +31,8 @@ def command(
     )
     if plot:
         study.plot(plot, overwrite=overwrite)
-    lines = ["".join(f"{heading:>14}" for heading in ("ε", "error", "residual", "solver's error"))]
+    lines = ["".join(f"{heading:>16}" for heading in ("ε", "error", "residual", "solver's error"))]
     for row in zip(study.eps, study.error, study.residual, study.solver_error, strict=True):
-        lines.append("".join(f"{value:14.3e}" for value in row))
-    lines.append(f"{'order':>14}{study.error_order:14.3f}{study.residual_order:14.3f}")
+        lines.append("".join(f"{value:16.3e}" for value in row))
+    lines.append(f"{'order':>16}{study.error_order:16.3f}{study.residual_order:16.3f}")
     emit(as_json, study.to_dict(), "\n".join(lines))

@@ -49,6 +49,8 @@ def command(
         f"{done['evaluations']:,} evaluations, {attributes['backend']} back end on {attributes['device']}.\n"
         f"Wrote {output}{f' and {animate}' if animate else ''}."
     )
-    shown = {key: attributes[key] for key in ("status", "backend", "device", "statistics", "warnings")}
+    shown = {
+        key: attributes[key] for key in ("status", "backend", "device", "statistics", "least", "warnings")
+    }
     if leads:
         emit(as_json, {"output": output, "animation": animate, **shown}, summary)
