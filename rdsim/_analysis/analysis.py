@@ -28,6 +28,9 @@ from rdsim._expression import normalise
 
 _MANY = 32  # equilibria; beyond this, those with unstable kinetics get a coarser scan
 _CELLS_PER_WAVE = 6
+# A search among negative states visits all 2^species sets of present species. It is made for the sake of a
+# note only up to this many species, where it takes about as long as the analysis itself.
+_MOST_SPECIES_FOR_NOTE = 4
 
 
 def _read_at(case: Case, at: Mapping[str, Any]) -> tuple[dict[str, float], np.ndarray | None]:
@@ -49,6 +52,7 @@ class _Study:
     def __init__(self, setting: Setting) -> None:
         self.setting, self.case = setting, setting.case
         self.notes: list[str] = []
+        self._dropped = False  # whether the search met equilibria at which a density is negative
 
     def note(self, text: str, doubt: bool = False) -> None:
         if text not in self.notes:
@@ -61,6 +65,7 @@ class _Study:
         found = search_equilibria(setting.model, setting.values, signed=bool(signed.any()))
         kept = (found.states[:, ~signed] >= 0).all(axis=1)
         spread = found.continuum[(found.continuum[:, ~signed] >= 0).all(axis=1)]
+        self._dropped = not kept.all()
         found = Equilibria(found.states[kept], found.multiple[kept], spread, found.doubts)
         for doubt in found.doubts:
             self.note(f"{doubt} Some equilibria may be missing.", doubt=True)
@@ -70,6 +75,27 @@ class _Study:
                 f"No {'non-negative ' * (not signed.all())}equilibrium was found.{advice * (not signed.all())}"
             )
         return found
+
+    def note_inferred_densities(self) -> None:
+        """After `search`, says which species were taken as densities, if that may have hidden equilibria."""
+        setting, signed = self.setting, self.setting.signed
+        if self.case.densities is not None or signed.all():
+            return
+        searched = signed.any() or len(signed) <= _MOST_SPECIES_FOR_NOTE
+        if signed.any():
+            hidden = self._dropped
+        else:
+            hidden = not searched or bool(
+                (search_equilibria(setting.model, setting.values, signed=True).states < 0).any()
+            )
+        if hidden:
+            names = [name for name, free in zip(setting.species, signed, strict=True) if not free]
+            subject = f"{names[0]} is" if len(names) == 1 else "any of them is"
+            self.note(
+                f"Taken as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. Equilibria "
+                f"where {subject} negative {'are left out' if searched else 'were not sought'}. To choose "
+                "otherwise, list the densities in the case, or none: --set 'densities=[]'."
+            )
 
     def from_initial(self, found: Equilibria) -> np.ndarray | None:
         """The state on a continuum that the case's own start selects."""
@@ -220,7 +246,10 @@ class _Study:
 def analyze(
     case: CaseSource, *, overrides: Mapping[str, Any] | None = None, at: Mapping[str, float] | None = None
 ) -> Analysis:
-    """All non-negative homogeneous equilibria, each with its stability, unstable bands and fastest mode.
+    """The homogeneous equilibria, each with its stability, unstable bands and fastest mode.
+
+    Those at which a density is negative are left out. Unless the case lists its `densities`, they are the
+    species that do not plainly change sign.
 
     `at` freezes the coordinates and `t` of a model that depends on them. With a value for every species, it
     asks for the one equilibrium near that state, with the same conserved totals.
@@ -228,13 +257,26 @@ def analyze(
     case = load_case(case, overrides)
     frozen, start = _read_at(case, at or {})
     setting = Setting(case, frozen, "Analyse one place and moment, as if it held everywhere, with")
-    study = _Study(setting)
+    return analyze_setting(setting, frozen, start, explain_densities=start is None)
+
+
+def analyze_setting(
+    setting: Setting,
+    frozen: Mapping[str, float] | None = None,
+    start: np.ndarray | None = None,
+    explain_densities: bool = False,
+) -> Analysis:
+    """`analyze`, with its arguments read. Only a caller that lists all equilibria needs `explain_densities`."""
+    case, study = setting.case, _Study(setting)
     for note in setting.ignored_walls:
         study.note(note, doubt=True)
     if frozen:
         where = ", ".join(f"{name} = {value:g}" for name, value in frozen.items())
         study.note(f"The equations are frozen at {where}, as if those conditions held everywhere and always.")
     found = study.search()
+    # Where nothing was found, the search has given this advice already.
+    if explain_densities and (len(found.states) or len(found.continuum)):
+        study.note_inferred_densities()
     states, multiple, conserved = found.states, found.multiple, np.zeros(len(found.states), int)
     if start is not None:
         chosen = equilibrium_near(setting, start)

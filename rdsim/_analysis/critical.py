@@ -67,6 +67,7 @@ def critical_value(
         )
     else:
         values = np.sort(now * np.geomspace(1e-3, 1e3, _SCAN))
+    setting = setting.over({name: values})
     modes = domain_wavenumbers(setting) if k is None else np.array([number("k", k)])
     growth = _growth(setting, name, values, modes)
     changes = _changes(growth)

@@ -140,6 +140,7 @@ def design(
     """
     setting, named = freed_setting(load_case(case, overrides), "bounds", bounds)
     spans = {name: read_range(f"bounds.{name}", given, prefer_log=True) for name, given in named.items()}
+    setting = setting.over({name: (span.low, span.high) for name, span in spans.items()})
     k, growth = 2 * math.pi / positive("wavelength", wavelength), positive("growth_rate", growth_rate)
     tolerance, starts = positive("tolerance", tolerance), whole_number("starts", starts, 1, _SAMPLES)
     if setting.network or setting.drifts:
@@ -169,9 +170,7 @@ def design(
             values, state, loss = map(np.asarray, descent)
             if loss > 10 * tolerance**2 and index != misses.argmin():
                 continue
-            found = confirmed(
-                setting.case, dict(zip(spans, values.clip(low, high).tolist(), strict=True)), state
-            )
+            found = confirmed(setting, dict(zip(spans, values.clip(low, high).tolist(), strict=True)), state)
             if found is not None:
                 reached = found.equilibrium.k_max, found.equilibrium.growth_max
                 if miss(*reached) <= math.log1p(tolerance):

@@ -116,12 +116,13 @@ def linear_sweep(
         check_target(Path(output), overwrite)
     if samples is not None:
         varied = spread_over(ranges, unit_samples(count, len(ranges)))
+    setting = setting.over(varied)
     wavenumbers = domain_wavenumbers(setting)
     with progress_bar("points", count, progress) as show:
         points = evaluate_points(setting, varied, wavenumbers, samples is None, show)
     if not points.counts.any():
         advice = " If species may be zero or negative, say which are not: densities = [...]."
-        advice *= setting.case.densities is None
+        advice *= setting.case.densities is None and not setting.signed.all()
         warn(f"No point of the map has an equilibrium with all species positive.{advice}")
     dataset = as_dataset(setting, varied, points, samples is None)
     if output is not None:

@@ -1,5 +1,6 @@
 """What a linear analysis needs of a case, and what it must refuse or leave out."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from rdsim._analysis import graphs
 from rdsim._analysis.dispersion import Dispersion
 from rdsim._case import Case
+from rdsim._case.densities import Ranges, find_densities
 from rdsim._domain import Grid, Network
 from rdsim._errors import InputError
 
@@ -34,9 +36,7 @@ class Setting:
         self.inputs = self.model.inputs(case.values)
         self.kinetic_inputs = frozenset().union(*terms.reaction)
         self.drifts = any(transport.drift for transport in terms.transport)
-        self.signed = np.array(
-            [case.densities is not None and name not in case.densities for name in case.species]
-        )
+        self._ranges: Ranges = {}
         self.network = case.domain if isinstance(case.domain, Network) else None
 
         for name in sorted(self.inputs & case.maps.keys()):
@@ -54,6 +54,24 @@ class Setting:
                 f"steady state. {remedy or 'Replace what varies by a number with --set, or use'}"
                 f"{'' if remedy else ' `rdsim analyze` with'} {frozen}."
             )
+
+    @cached_property
+    def signed(self) -> np.ndarray:
+        """[species], true for those that are not densities."""
+        return ~np.array(find_densities(self.case, ranges=self._ranges))
+
+    def over(self, values: Mapping[str, Any]) -> "Setting":
+        """The setting of a study in which each of these parameters spans the given values."""
+        study = copy.copy(self)
+        study._ranges = {name: (float(np.min(span)), float(np.max(span))) for name, span in values.items()}
+        vars(study).pop("signed", None)
+        return study
+
+    def at(self, parameters: Mapping[str, float]) -> "Setting":
+        """The setting of one point of this study, with the same densities."""
+        point = Setting(self.case.changed(parameters))
+        point.signed = self.signed
+        return point
 
     @property
     def ignored_walls(self) -> list[str]:

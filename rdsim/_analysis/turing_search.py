@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rdsim import _limits
-from rdsim._analysis.analysis import analyze
+from rdsim._analysis.analysis import analyze_setting
 from rdsim._analysis.linearisation import matrices, select
 from rdsim._analysis.maps import as_dataset, check_names
 from rdsim._analysis.points import Points, domain_wavenumbers, evaluate_points
@@ -74,17 +74,17 @@ class TuringSearch(Found):
         }
 
 
-def confirmed(case: Case, parameters: dict[str, float], state: np.ndarray) -> Found | None:
+def confirmed(setting: Setting, parameters: dict[str, float], state: np.ndarray) -> Found | None:
     """The full analysis of a candidate, if that too finds it Turing-unstable."""
-    changed = case.changed(parameters)
-    analysis = analyze(changed)
+    point = setting.at(parameters)
+    analysis = analyze_setting(point)
     for found in analysis.equilibria:
         if found.turing and np.allclose(
             list(found.state.values()), state, rtol=1e-5, atol=1e-9 * np.abs(state).max()
         ):
             rivals = [other for other in analysis.equilibria if other.stable and other is not found]
             notes = ["Another equilibrium is stable too, so give this state in [initial]."] * bool(rivals)
-            return Found(parameters, changed, found, analysis.notes + notes)
+            return Found(parameters, point.case, found, analysis.notes + notes)
     return None
 
 
@@ -172,12 +172,13 @@ def find_turing(
     setting, named = freed_setting(load_case(case, overrides), "ranges", ranges)
     check_names(setting, named)
     spans = {name: read_range(f"ranges.{name}", given, prefer_log=True) for name, given in named.items()}
+    setting = setting.over({name: (span.low, span.high) for name, span in spans.items()})
     samples = whole_number("samples", samples, 1, _limits.SWEEP_MEMBERS)
     fractions, points, share = hunt(setting, spans, samples, whole_number("seed", seed, 0, 2**63 - 1))
     varied, verdict = spread_over(spans, fractions), points.verdict
     for index in np.argsort(-np.minimum(verdict.growth_max, -verdict.kinetic_growth))[:5]:
         parameters = {name: float(values[index]) for name, values in varied.items()}
-        if found := confirmed(setting.case, parameters, points.state[:, index]):
+        if found := confirmed(setting, parameters, points.state[:, index]):
             note = f"Found {len(points.counts):,} Turing points. Of the even samples, {100 * share:.3g}% were Turing."
             hits = as_dataset(setting, varied, points, grid=False)
             return TuringSearch(parameters, found.case, found.equilibrium, [note, *found.notes], share, hits)

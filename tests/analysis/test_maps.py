@@ -58,6 +58,9 @@ def test_signed_species_pass_through_zero():
     case = {"equations": {"u": "laplace(u) + a - u - u^3"}, "parameters": {"a": 1}}
     result = rdsim.linear_sweep({**case, "densities": []}, {"a": np.linspace(-2, 2, 41)})
     np.testing.assert_allclose(result.u + result.u**3, result.a, atol=1e-12)
+    # From a positive start, a forcing of both signs makes u signed, and a drain leaves it a density.
+    case["initial"] = {"u": 1}
+    np.testing.assert_array_equal(rdsim.linear_sweep(case, {"a": result.a.values}).u, result.u)
     with pytest.warns(rdsim.RdsimWarning, match="densities"):
         rdsim.linear_sweep(case, {"a": [-1, -2]})
 
