@@ -34,8 +34,12 @@ class Diagram:
         self.branches = listing.list_branches(setting)
         self.notes, self.warnings = setting.notes, setting.doubts
         if any(row.negative for branch in setting.branches for row in branch.rows) or self.negative_points:
+            names = [
+                name for name, density in zip(setting.case.species, setting.presumed, strict=True) if density
+            ]
             setting.note(
-                "The species behave like densities, so negative states are not drawn, and points among them "
+                f"Taken as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. "
+                "Negative states are not drawn, and points among them "
                 f"({len(self.negative_points)}) are listed apart. Declare densities = [] to treat them like any other."
             )
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rdsim._case import Case
+from rdsim._case.densities import find_densities
 from rdsim._case.values import fill_outside, read_data
 from rdsim._continuation.setting import Setting
 from rdsim._domain import Grid, Point
@@ -57,7 +58,8 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Sett
             )
             raise InputError(f"--vary {name}: the steady states of this case do not depend on it. {remedy}")
     count = len(case.species)
-    declared = np.array([name in (case.densities or ()) for name in case.species])
+    densities = np.array(find_densities(case, ranges=ranges))
+    declared = densities & (case.densities is not None)
     return Setting(
         case,
         tuple(ranges),
@@ -65,7 +67,7 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Sett
         steps,
         np.ones(count),
         declared,
-        np.zeros(count, bool),
+        densities & ~declared,
     )
 
 

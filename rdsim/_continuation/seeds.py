@@ -1,4 +1,4 @@
-"""Starting points, and what they tell of a model: sizes, conserved totals and which species are densities."""
+"""Starting points, and what they tell of a model: its sizes and conserved totals."""
 
 from collections.abc import Sequence
 
@@ -50,7 +50,7 @@ def _scattered(setting: Setting, sizes: np.ndarray, count: int = 256) -> np.ndar
     return np.hstack([sizes * np.exp(generator.normal(0, 1.5, (count, len(sizes)))), parameters])
 
 
-def rates_at_zero(setting: Setting, field: Field, signs: np.ndarray | int = 1) -> np.ndarray:
+def rates_at_zero(setting: Setting, field: Field, signs: np.ndarray) -> np.ndarray:
     """[unknown, trial]: the rate of each unknown where it is zero.
 
     The others are positive where `signs` is 1, zero where it is 0, and of either sign where it is −1.
@@ -60,30 +60,6 @@ def rates_at_zero(setting: Setting, field: Field, signs: np.ndarray | int = 1) -
     trials[:, : field.size] *= np.broadcast_to(signs, flips.shape) ** flips
     rates = [field.many(trials * (np.arange(trials.shape[1]) != i))[0][:, i] for i in range(field.size)]
     return np.array(rates)
-
-
-def _has_mirror(setting: Setting, field: Field) -> bool:
-    """Whether the equations stay the same when one species changes its sign."""
-    trials = _scattered(setting, setting.sizes)
-    rates, flips = field.many(trials)[0], 1 - 2 * np.eye(field.size, trials.shape[1])
-    return any(
-        np.allclose(field.many(trials * flip)[0], rates * flip[: field.size], 1e-9, 0) for flip in flips
-    )
-
-
-def presumed_densities(setting: Setting, field: Field, equilibria: np.ndarray) -> np.ndarray:
-    """All species if they behave like interacting populations, and otherwise none.
-
-    That is, no species can turn negative, all can coexist, and none has a mirror image. Normal forms fail.
-    """
-    populations = (
-        setting.case.densities is None
-        and len(setting.sizes) > 1
-        and (equilibria > 0).all(axis=1).any()
-        and not (rates_at_zero(setting, field) < 0).any()
-        and not _has_mirror(setting, field)
-    )
-    return np.full(len(setting.sizes), populations)
 
 
 def conservation_laws(setting: Setting, field: Field, sizes: np.ndarray) -> tuple[np.ndarray, float]:

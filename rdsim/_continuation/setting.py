@@ -19,7 +19,7 @@ class Setting:
     steps: int | None
     sizes: np.ndarray  # [species], a usual magnitude
     declared: np.ndarray  # [species], true for declared densities, at whose zero a branch stops
-    presumed: np.ndarray  # [species], true for those that only behave like densities
+    presumed: np.ndarray  # [species], true for inferred densities, whose negative states are set apart
     held: np.ndarray | None = None  # a whole state, of which the entries `free` are the unknowns
     free: np.ndarray | None = None
     continuum: bool = False  # whether the kinetics have equilibria that are not isolated

@@ -85,7 +85,6 @@ class Study:
         self.kinetics = Field(equations(self.case, setting.names, whole=False))
         self.laws = np.zeros((0, len(setting.sizes)))
         if not self.uneven:
-            setting.presumed = seeds.presumed_densities(setting, self.kinetics, states)
             self.laws = seeds.conservation_laws(setting, self.kinetics, setting.sizes)[0]
 
     def run(self) -> None:

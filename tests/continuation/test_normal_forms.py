@@ -183,3 +183,10 @@ def test_double_branch_point_of_a_ring(ode, expect):
     assert diagram.points[0]["multiplicity"] == 2
     # The states (c, −c, 0), with c² = a − 3.
     assert any(np.allclose(np.sort(field[0]), [-1, 0, 1]) for field in diagram.dataset.field.values)
+
+
+def test_a_single_population_keeps_negative_states_apart(ode, expect):
+    diagram = rdsim.continuation(ode({"a": 1}, u="u*(a - u)"), {"a": (-1, 1)})
+    expect(diagram.points, [("branch", 0)], 1e-10)
+    np.testing.assert_array_equal(diagram.dataset.negative, diagram.dataset.u < -1e-8)
+    assert "Taken as a density: u." in diagram.notes[-1]
