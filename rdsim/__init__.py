@@ -33,6 +33,7 @@ _HOMES = {
     "run": "_run",
     "simulator": "_simulator",
     "sweep": "_sweep",
+    "verify": "_verify",
 }
 
 __all__ = ["ComputationError", "InputError", "RdsimWarning"]
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from rdsim._simulator import simulator as simulator
     from rdsim._store import open_result as open_result
     from rdsim._sweep import sweep as sweep
+    from rdsim._verify import verify as verify
 
 
 def __getattr__(name: str) -> Any:

@@ -144,6 +144,10 @@ class Case:
         return changed
 
     @property
+    def has_mask_array(self) -> bool:
+        return isinstance(self._mask_source, np.ndarray)
+
+    @property
     def mask_parameters(self) -> frozenset[str]:
         """The parameters on which it depends which cells lie inside the mask."""
         if not isinstance(self._mask_source, Node) or not isinstance(self.domain, Grid):

@@ -303,7 +303,7 @@ def _negative_at_events(samples: _Samples, signed: frozenset[int]) -> frozenset[
     An event that only takes something away, such as u = u − 5, is a drain.
     """
     found = set()
-    for event in getattr(samples.case, "events", ()):
+    for event in samples.case.events:
         for i, node in event.assignments:
             for u in (samples.state(signed), samples.state(zero=samples.everyone)):
                 small, large = (

@@ -204,7 +204,8 @@ class Parser:
         for cut in range(1, min(len(text), _limits.NAME_LENGTH)):
             if text[:cut] in self._declared and (text[cut:] in self._declared or text[cut] == "Δ"):
                 return f"Multiplication is always written out: did you mean {text[:cut]}*{text[cut:]}?"
-        return f"{nearest(text, [other for other in self._declared if ' ' not in other])} A missing parameter needs a value in [parameters]."
+        visible = [other for other in self._declared if " " not in other]
+        return f"{nearest(text, visible)} A missing parameter needs a value in [parameters]."
 
     def _function(self, token: Token) -> Node:
         function = SYNONYMS.get(token.text, token.text)

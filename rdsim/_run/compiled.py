@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rdsim._compiling import Program
 from rdsim._model import Parameters
 from rdsim._operator import Operator
 from rdsim._stepper import Settings, Status, advance
@@ -58,9 +58,9 @@ def advance_through(
     return lax.while_loop(going, interval, start)[2]
 
 
-compiled_advance = jax.jit(advance_through, donate_argnames="u")
+compiled_advance = Program(advance_through, donate_argnames="u")
 
 
-@jax.jit
+@Program
 def after_first_events(operator: Operator, values: Parameters, settings: Settings, u: Array) -> Array:
     return apply_first_events(operator.differentiable().bind(values, u.dtype), settings, u)

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from rdsim._case import Case
+from rdsim._compiling import Program
 from rdsim._domain import Grid
 from rdsim._model import Parameters
 from rdsim._operator import Operator, over_cells
@@ -31,7 +32,7 @@ def place(case: Case, flat_index: int) -> str:
     return f", at {named}" if named else ""
 
 
-@jax.jit
+@Program
 def _probe(operator: Operator, values: Parameters, u: Array, t: Array, h: Array) -> tuple[Array, ...]:
     """Per species: its size and where, its fastest relative rate, and which trial steps are not finite."""
     system = operator.differentiable().bind(values, u.dtype)
@@ -47,7 +48,7 @@ def _probe(operator: Operator, values: Parameters, u: Array, t: Array, h: Array)
     return sizes, magnitudes.argmax(axis=1), speeds, jax.lax.map(trial, h * jnp.array(_TRIAL_LENGTHS))
 
 
-@jax.jit
+@Program
 def _drains(
     operator: Operator, values: Parameters, u: Array, densities: Array, times: Array
 ) -> tuple[Array, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from rdsim._case import Case
+from rdsim._compiling import Program
 from rdsim._domain import Grid
 from rdsim._errors import Notice
 from rdsim._model import Parameters
@@ -36,12 +37,12 @@ _SMOOTHED = 100
 _STABILITY_MARGIN = 1.05
 
 
-@jax.jit
+@Program
 def _tails(operator: Spectral, u: Array) -> Array:
     return operator.tails(u)
 
 
-@jax.jit
+@Program
 def _fourth_differences(u: Array) -> Array:
     """Each species' largest, over its size: about (kh)⁴ for a wave that takes it to zero."""
     axes = [axis for axis in range(1, u.ndim) if u.shape[axis] > 4]
@@ -50,7 +51,7 @@ def _fourth_differences(u: Array) -> Array:
     return jnp.array([0 * size, *largest]).max(axis=0) / jnp.where(size > 0, size, 1)
 
 
-@jax.jit
+@Program
 def _dammed(operator: Operator, values: Parameters, u: Array, t: Array) -> Array:
     return operator.differentiable().bind(values, u.dtype).dammed(u, t)
 

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from rdsim._case import Case
+from rdsim._case.densities import find_densities
+from rdsim._compiling import Program
 from rdsim._devices import device_memory
 from rdsim._domain import Grid, Point
 from rdsim._errors import InputError, warn
@@ -86,8 +88,9 @@ def check_rtol(rtol: float, dtype: Any, remedy: str = "") -> None:
     finest = FINEST_RTOL * float(np.finfo(dtype).eps)
     if rtol < finest:
         unit = 10 ** math.floor(math.log10(finest))
+        least = math.ceil(finest / unit) * unit  # It is rounded up, so that the advice can be followed.
         raise InputError(
-            f"solver.rtol: {rtol:g} is below what {np.dtype(dtype)} can hold; use {math.ceil(finest / unit) * unit:.0e} or more{remedy}."
+            f"solver.rtol: {rtol:g} is below what {np.dtype(dtype)} can hold; use {least:.0e} or more{remedy}."
         )
 
 
@@ -126,7 +129,7 @@ def check_solver(case: Case, device: Any) -> None:
     require_memory("domain.cells", memory_needed(case, solver.method, device), remedy, device_memory(device))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Program, static_argnums=0)
 def _transport_matrices(model: AbstractModel, states: Any, scalars: Parameters, fields: Parameters) -> Any:
     def at(u: Any, there: Parameters) -> tuple[Any, Any]:
         return model.diffusion_matrix(u, {**scalars, **there}), model.drift_matrices(u, {**scalars, **there})
@@ -192,10 +195,7 @@ def make_plan(case: Case, found: Survey, device: Any, report: Callable[[str], No
         )
     for message in check_inputs(case):
         report(message)
-    if case.densities is None:
-        densities = tuple(bool(depth <= 0) for depth in found.negated_lowest)
-    else:
-        densities = tuple(name in case.densities for name in case.species)
+    densities = find_densities(case, -found.negated_lowest)
     sizes = np.maximum(found.highest, found.negated_lowest).astype(float)
 
     method, alternatives = str(solver.method), []

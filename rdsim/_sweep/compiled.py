@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from rdsim._compiling import Program
 from rdsim._model import Parameters
 from rdsim._operator import Operator
 from rdsim._run.compiled import advance_through
@@ -44,5 +45,5 @@ def _advance(request: Request) -> Reply:
     return Reply(trace, u[None] if frames is None else frames, controls)
 
 
-advance_one = jax.jit(_advance)
-advance_batch = jax.jit(jax.vmap(_advance))
+advance_one = Program(_advance)
+advance_batch = Program(jax.vmap(_advance))

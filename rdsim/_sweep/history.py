@@ -13,7 +13,10 @@ from rdsim._run.checkpoint import VERSION, Checkpoint, Extremes, control_entries
 from rdsim._stepper.state import pack
 
 # Version 1 did not name its columns. These came first, one number each, and the rest is not needed.
-_COLUMNS_OF_VERSION_1 = "t step last_step last_error scales_left scales_life favoured streak patience accepted rejected evaluations"
+_COLUMNS_OF_VERSION_1 = (
+    "t step last_step last_error scales_left scales_life favoured streak patience "
+    "accepted rejected evaluations"
+)
 
 
 class Mark(NamedTuple):
@@ -33,7 +36,7 @@ Recall = Callable[[int], History | None]
 
 
 def encode_marks(marks: list[Mark]) -> bytes:
-    """A checksum, a line of JSON with the distinct plans and the names of the columns, and per frame a row of floats."""
+    """A checksum, a line of JSON with the plans and the names of the columns, and per frame a row of floats."""
     plans = {plan: index for index, plan in enumerate(dict.fromkeys(mark.checkpoint.plan for mark in marks))}
     rows = np.column_stack(
         [
