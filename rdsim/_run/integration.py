@@ -40,7 +40,7 @@ class Supervisor:
         self.case, self.plan, self.device = case, plan, device
         self.control = start_control(float(case.times[0]), len(case.species))
         self._horizon = math.inf  # the latest end that the slowest stretch so far would not have ruled out
-        self._monitor = Monitor(case, report)
+        self._monitor = Monitor(case, plan.settings(case), report)
 
     def _build_operator(self) -> None:
         """Sets `operator` to the one that the plan asks for."""

@@ -17,7 +17,7 @@ from rdsim._operator import Operator, over_cells
 from rdsim._operator.spectral import Spectral
 from rdsim._run.failure import explain_negative
 from rdsim._run.plan import Plan, has_limiter
-from rdsim._stepper import METHODS, Control
+from rdsim._stepper import METHODS, Control, Settings
 from rdsim._stepper.loop import MONOTONE_PECLET
 from rdsim._stepper.tolerance import is_negative, is_spoiled, underflow_limit
 
@@ -70,8 +70,8 @@ def _has_rough_inputs(case: Case) -> bool:
 class Monitor:
     """Looks at each saved state, and reports each kind of doubt once."""
 
-    def __init__(self, case: Case, report: Callable[[str], None]) -> None:
-        self._case, self._report = case, report
+    def __init__(self, case: Case, settings: Settings, report: Callable[[str], None]) -> None:
+        self._case, self._settings, self._report = case, settings, report
         self._said: set[str] = set()
         self._may_dam = bool(case.walls) and has_limiter(case)
 
@@ -82,9 +82,9 @@ class Monitor:
 
     def check(self, u: Any, operator: Operator, plan: Plan, control: Control) -> None:
         case, when = self._case, f"t = {control.t:.6g}"
-        self.check_precision(plan, control)
-        negative = is_negative(plan.settings(case), control.magnitudes, np)
-        for i in np.flatnonzero(negative).tolist():
+        if control.magnitudes.uncertainty.any():
+            self.check_precision(plan, control)
+        for i in is_negative(self._settings, control.magnitudes, np).nonzero()[0].tolist():
             if f"negative {i}" in self._said:
                 continue
             if plan.densities[i]:
@@ -99,7 +99,7 @@ class Monitor:
             self._check_tails(u, operator, when)
         elif isinstance(case.domain, Grid) and case.solver.space == "fourth-order":
             self._check_fourth_differences(u, when)
-        elif control.magnitudes.roughness.any():
+        elif isinstance(case.domain, Grid) and "grid" not in self._said:
             self._check_roughness(plan, control, when)
         if self._may_dam and "dam" not in self._said:
             self._check_dams(u, operator, control, when)
@@ -116,7 +116,7 @@ class Monitor:
             )
             if case.solver.atol:
                 cause, remedy = "solver.atol", "Leave that key out, or make it smaller."
-            elif plan.settings(case).spectral:
+            elif self._settings.spectral:
                 cause, remedy = "the round-off of a spectral grid", 'Use space = "finite-volume".'
             elif level <= 2 * underflow_limit(dtype):
                 cause = f"near which {dtype} underflows"
@@ -138,8 +138,8 @@ class Monitor:
 
     def _check_steps(self, plan: Plan, control: Control, when: str) -> None:
         solver, scales, limit = self._case.solver, control.scales, METHODS[plan.method].stability_limit
-        lost = np.finfo(solver.dtype).eps * control.last_step * scales.reaction
-        if plan.method == "stiff" and self._case.domain.shape and lost > 10 * solver.rtol:
+        stiff = plan.method == "stiff" and self._case.domain.shape
+        if stiff and np.finfo(solver.dtype).eps * control.last_step * scales.reaction > 10 * solver.rtol:
             self.say(
                 "round off",
                 f"At {when}, the reactions (rates up to {scales.reaction:.1e}) are so fast that round-off in "
@@ -169,6 +169,8 @@ class Monitor:
     def _check_roughness(self, plan: Plan, control: Control, when: str) -> None:
         case, magnitudes = self._case, control.magnitudes
         extent = magnitudes.highest - magnitudes.lowest
+        if (magnitudes.roughness <= _SECOND_DIFFERENCE_IN_DRIFT * extent).all():
+            return
         visible = extent > _VISIBLE * magnitudes.peak
         share = np.where(visible, magnitudes.roughness / np.where(visible, extent, 1), 0)
         smeared = (magnitudes.peclet > MONOTONE_PECLET) & (share > _SECOND_DIFFERENCE_IN_DRIFT)
@@ -184,7 +186,7 @@ class Monitor:
                 f"{case.species[smeared.argmax()]} is steep there, so the grid sets the width of its fronts and "
                 "peaks. Compare with a run on more cells.",
             )
-        elif rough.any() and "grid" not in self._said and not _has_rough_inputs(case):
+        elif rough.any() and not _has_rough_inputs(case):
             self.say(
                 "grid",
                 f"The grid is too coarse for {case.species[rough.argmax()]} at {when}: it has a peak or a front "

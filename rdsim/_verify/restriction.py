@@ -27,7 +27,7 @@ def _lagrange(
 
 
 def _series(values: np.ndarray, places: np.ndarray, periodic: bool) -> np.ndarray:
-    """The Fourier series through the values along their last axis, which between walls is that of their mirror image."""
+    """The Fourier series along the last axis. Between walls it is that of the values and their mirror image."""
     whole = values if periodic else np.concatenate([values, values[..., ::-1]], axis=-1)
     waves = np.exp(2j * np.pi * np.outer(np.fft.fftfreq(whole.shape[-1]), places))
     return np.asarray((np.fft.fft(whole, norm="forward") @ waves).real)

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 
 
 def _cost(cost: dict[str, Any]) -> str:
-    return f"{cost['evaluations']:,} evaluations of {cost['cells']:,} cell(s), {cost['seconds']:.2g} s with any compiling"
+    work = f"{cost['evaluations']:,} evaluations of {cost['cells']:,} cell(s)"
+    return f"{work}, {cost['seconds']:.2g} s with any compiling"
 
 
 def _summary(found: "Verification") -> str:
