@@ -26,11 +26,13 @@ def _rate(operator, values, u, t):
     return operator.bind(values, u.dtype).rate(u, t)
 
 
-def rate(case, u, t=0.0, **solver):
+def rate(case, u, t=0.0, limited=False, **solver):
     """du/dt of a case; on XLA, unless a back end is named."""
     case = rdsim.load_case(case, {f"solver.{key}": value for key, value in solver.items()})
     with jax.enable_x64():
-        operator = build_operator(case, device=jax.devices()[0] if "backend" in solver else None)
+        operator = build_operator(
+            case, device=jax.devices()[0] if "backend" in solver else None, limited=limited
+        )
         return np.asarray(_rate(operator, case.values, np.asarray(u, case.solver.dtype), t))
 
 

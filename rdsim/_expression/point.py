@@ -34,7 +34,8 @@ def _density(cells: AxisCells, low: Node, high: Node, place: Node) -> Node:
     # Mirror images in the two walls return what would fall beyond them.
     images = [place, *(call("-", call("+", wall, wall), place) for wall in (low, high))]
     weight = reduce(lambda total, part: call("+", total, part), (hat(call("-", centre, at)) for at in images))
-    return call("/", weight, spacing)
+    within = call("and", call("<=", low, place), call("<=", place, high))
+    return call("*", within, call("/", weight, spacing))
 
 
 def point_on_grid(grid: Sequence[AxisCells], bounds: Sequence[Sequence[Node]], place: Sequence[Node]) -> Node:

@@ -1,6 +1,5 @@
 """Conservative fluxes on a grid: second-order finite volumes, or their extrapolation to fourth order."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -25,7 +24,7 @@ from rdsim_kernels import native
 from rdsim_kernels.sharded import ShardedKernel, distribute
 from rdsim_kernels.stages import Pullback, RateStages
 from rdsim_kernels.stencil import Unavailable
-from rdsim_kernels.xla import XlaKernel
+from rdsim_kernels.xla import XlaKernel, cut
 
 _MOST_DENSE = 256
 # A pile at a wall is this many times the lowest value upstream, and at least this share of the largest.
@@ -139,7 +138,11 @@ class _FiniteVolumeSystem(System):
                 self._through_wall(u, t, species, axis, True),
             )
             along = LimitedFlux(self.model, self.values, u, t, species, axis, self._is_open(axis))
-            if (fluxes := along.fluxes(spacing, self._operator.densities[species], walls)) is not None:
+            if (
+                fluxes := along.fluxes(
+                    spacing, self._stencil.periodic[axis], self._operator.densities[species], walls
+                )
+            ) is not None:
                 rates[species] += self._weights[axis] * (jnp.roll(fluxes, 1, axis) - fluxes)
         return jnp.stack(rates)
 
@@ -217,12 +220,15 @@ class _FiniteVolumeSystem(System):
         return dammed
 
     def roughness(self, u: Array) -> Array:
-        bends = []
+        largest = super().roughness(u)
         for axis in (axis for axis, count in enumerate(u.shape[1:]) if count >= _FEWEST_FOR_ROUGHNESS):
-            is_open, slope = self._is_open(axis), jnp.roll(u, -1, axis + 1) - u
-            inner = (is_open & jnp.roll(is_open, 1, axis))[None]
-            bends.append(jnp.where(inner, jnp.abs(slope - jnp.roll(slope, 1, axis + 1)), 0))
-        return over_cells(jnp.max, functools.reduce(jnp.maximum, bends)) if bends else super().roughness(u)
+            # Outside the mask, NaN makes the comparison below false.
+            along = self.where_active(u, jnp.nan)
+            if self._stencil.periodic[axis]:
+                along = jnp.concatenate([along, cut(along, axis + 1, 0, 2)], axis + 1)
+            bends = jnp.abs(jnp.diff(along, 2, axis + 1))
+            largest = jnp.maximum(largest, over_cells(jnp.max, jnp.where(bends > 0, bends, 0)))
+        return largest
 
     def _wall_bound(self, u: Array, t: Any, axis: int, upper: bool) -> Array:
         """The Gershgorin sum of a wall's flux, [species, species]."""

@@ -6,15 +6,17 @@ room for it: diffusion across the face; a slope of the same sign upstream, as in
 schemes; and an extremum that is already there and is smooth, which those schemes would flatten.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rdsim._model import AbstractModel, Parameters
 from rdsim._operator.fluxes import carried
+from rdsim_kernels.xla import cut
 
 # Were diffusion cancelled in full, round-off would decide the sign of the flux from an empty cell.
 DIFFUSION_SHARE = 1 - 1e-6
@@ -24,15 +26,16 @@ _CURVATURE_ROOM = 2.0
 _OPENING = 4.0
 # A density's face value exceeds that of the upwind cell by at most this multiple of it, so it stays positive.
 _MOST_EXCESS = 3.0
+_REACH = 3  # The limiter looks this many faces upstream.
 
 
 def _smooth_extremum(ahead: Array, here: Array, behind: Sequence[Array]) -> Array:
     """The room that an extremum just upstream makes. Arguments are differences across successive faces."""
-    bends = jnp.stack([ahead - here, here - behind[0], behind[0] - behind[1]])
-    lowest, highest = bends.min(axis=0), bends.max(axis=0)
+    bends = [ahead - here, here - behind[0], behind[0] - behind[1]]
+    lowest, highest = reduce(jnp.minimum, bends), reduce(jnp.maximum, bends)
     # This is zero unless the second differences have one sign and differ less than twofold.
     curvature = jnp.maximum(jnp.maximum(2 * lowest - highest, lowest - 2 * highest), 0)
-    turned = jnp.maximum(jnp.stack([-jnp.sign(here) * slope for slope in behind]).max(axis=0), 0)
+    turned = reduce(jnp.maximum, (-jnp.sign(here) * slope for slope in behind), jnp.zeros_like(here))
     return jnp.minimum(_CURVATURE_ROOM * curvature, _OPENING * turned)
 
 
@@ -89,23 +92,46 @@ class LimitedFlux:
         upwind = jnp.where(forward, from_lower, from_upper)
         return jnp.where((lower_speed < 0) & (upper_speed > 0), parting, upwind), forward, speed
 
-    def fluxes(self, spacing: Any, density: bool, through_walls: tuple[Any, Any]) -> Array | None:
+    def _differences(self, difference: Array, periodic: bool) -> Callable[[int], Array]:
+        """Gives the differences across the faces that many further along.
+
+        Beyond a wall they go on along a parabola, so that a smooth extremum is known as it enters.
+        """
+        count, axis = difference.shape[self._axis], self._axis
+        if periodic or count <= _REACH:
+            return partial(self._shift, difference)
+        before, after = (
+            [cut(difference, axis, i, i + 1) for i in faces]
+            for faces in ((2, 1, 0), range(count - 4, count - 1))
+        )
+        for known in (before, after):
+            for _ in range(_REACH + 1):
+                known.append(3 * (known[-1] - known[-2]) + known[-3])
+        padded = jnp.concatenate([*before[:2:-1], cut(difference, axis, 0, count - 1), *after[3:]], axis)
+        padded = lax.optimization_barrier(padded)
+        return lambda faces: cut(padded, axis, _REACH + 1 + faces, _REACH + 1 + faces + count)
+
+    def fluxes(
+        self, spacing: Any, periodic: bool, density: bool, through_walls: tuple[Any, Any]
+    ) -> Array | None:
         """`through_walls` are the fluxes up the axis through the closed faces before and after a face."""
         lower = self._u[self._species]
         upper = self._shift(lower, 1)
         if (central := self._central(lower, upper, spacing)) is None:
             return None
-        upwind, forward, speed = self._upwind(lower, upper, spacing)
-        difference = jnp.where(self._open, upper - lower, 0)
+        # Barriers keep XLA from compiling all that comes before them anew for each shift, which takes seconds.
+        central, upwind, forward, speed, difference = lax.optimization_barrier(
+            (central, *self._upwind(lower, upper, spacing), jnp.where(self._open, upper - lower, 0))
+        )
 
-        def upstream(array: Array, faces: int) -> Array:
-            return jnp.where(forward, self._shift(array, -faces), self._shift(array, faces))
+        def upstream(shifted: Callable[[int], Array], faces: int) -> Array:
+            return jnp.where(forward, shifted(-faces), shifted(faces))
 
-        behind = [upstream(difference, faces) for faces in (1, 2, 3)]
+        ahead, *behind = map(partial(upstream, self._differences(difference, periodic)), (-1, 1, 2, 3))
         # Next to a wall, the flux that enters there tells the slope over the half cell up to it.
         from_wall = 2 * (upwind - jnp.where(forward, *through_walls))
-        slope = jnp.where(upstream(self._open, 1), speed * behind[0], from_wall)
-        extremum = _smooth_extremum(upstream(difference, -1), difference, behind)
+        slope = jnp.where(upstream(partial(self._shift, self._open), 1), speed * behind[0], from_wall)
+        extremum = _smooth_extremum(ahead, difference, behind)
         if density:
             extremum = jnp.minimum(extremum, _MOST_EXCESS * jnp.abs(jnp.where(forward, lower, upper)))
         room = jnp.maximum(jnp.sign(difference) * slope, 0) + speed * extremum
@@ -116,4 +142,4 @@ class LimitedFlux:
             )
         excess = central - upwind
         limited = jnp.where(jnp.abs(excess) <= room, central, upwind + jnp.sign(excess) * room)
-        return jnp.where(self._open, limited, 0)
+        return lax.optimization_barrier(jnp.where(self._open, limited, 0))

@@ -60,7 +60,7 @@ def _from_version_1(
     kept = ("t", "step", "last_step", "last_error", "patience", "accepted", "rejected", "evaluations")
     entries = {name: entries[name] for name in kept} | {"reviewed_at": entries["t"]}
     plan = {name: plan[name] for name in ("method", "alternatives", "densities", "dense")}
-    plan |= {"sizes": peak.tolist(), "limited": False, **near_zero(case, peak)._asdict()}
+    plan |= {"sizes": peak.tolist(), "limited": False, **near_zero(case, peak, plan["densities"])._asdict()}
     return plan, entries | {f"magnitudes.{name}": value for name, value in magnitudes.items()}
 
 

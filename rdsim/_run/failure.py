@@ -104,7 +104,9 @@ def _after_blow_up(
     negative = is_negative(plan.settings(case), control.magnitudes, np) & plan.densities
     if case.solver.dt is not None:
         return f"The fixed step dt = {case.solver.dt:g} may be unstable: lower it, or {_ADAPT}."
-    if (spoiled := is_spoiled(control.magnitudes) & (control.magnitudes.least < 0)).any():
+    if (
+        spoiled := is_spoiled(plan.settings(case), control.magnitudes, np) & (control.magnitudes.least < 0)
+    ).any():
         spectral = plan.settings(case).spectral
         return (
             f"That is the solver's doing: {'round-off' if spectral else 'its error'} made tiny values of "

@@ -32,7 +32,9 @@ _SECOND_DIFFERENCE_IN_DRIFT = 0.06
 # A range below this share of the size is noise on a uniform state, and no feature.
 _VISIBLE = 0.05
 # Diffusion has smoothed the initial state once its fastest rate times the time is this.
-_SMOOTHED = 100
+_SMOOTHED = 10
+# Drift has carried it some twenty cells once its fastest rate times the time is this.
+_CARRIED = 40
 # A fixed step may exceed the estimated stability limit by this factor, since that is only a bound.
 _STABILITY_MARGIN = 1.05
 
@@ -85,7 +87,7 @@ class Monitor:
         if control.magnitudes.uncertainty.any():
             self.check_precision(plan, control)
         for i in is_negative(self._settings, control.magnitudes, np).nonzero()[0].tolist():
-            if f"negative {i}" in self._said:
+            if {f"negative {i}", f"precision {i}"} & self._said:
                 continue
             if plan.densities[i]:
                 self.say(f"negative {i}", explain_negative(case, plan, operator, u, control, i))
@@ -108,7 +110,7 @@ class Monitor:
     def check_precision(self, plan: Plan, control: Control) -> None:
         """Whether values too small to be followed have grown back."""
         case = self._case
-        for i in np.flatnonzero(is_spoiled(control.magnitudes)).tolist():
+        for i in np.flatnonzero(is_spoiled(self._settings, control.magnitudes, np)).tolist():
             name, level, dtype = case.species[i], control.magnitudes.lost_below[i], case.solver.dtype
             cause, remedy = (
                 "the level at which it seemed to be dying out",
@@ -125,7 +127,7 @@ class Monitor:
                     if dtype == "float32"
                     else "Write the model for its logarithm, or take it as extinct."
                 )
-            elif level <= 2 * case.solver.rtol * plan.resolution[i]:
+            elif level <= 2 * plan.resolution[i]:
                 cause, remedy = (
                     "where the terms of its reaction cancel to round-off",
                     "Rewrite them without the difference.",
@@ -173,11 +175,12 @@ class Monitor:
             return
         visible = extent > _VISIBLE * magnitudes.peak
         share = np.where(visible, magnitudes.roughness / np.where(visible, extent, 1), 0)
+        # What is left of a rough initial state, or of a sudden input, is the user's own choice.
+        sizes, elapsed = np.array(plan.sizes), control.t - control.restarted_at
+        grown = (extent > 2 * sizes) & (sizes > 0) & (control.restarted_at == case.times[0])
         smeared = (magnitudes.peclet > MONOTONE_PECLET) & (share > _SECOND_DIFFERENCE_IN_DRIFT)
-        # What is left of a rough initial state is the user's own choice.
-        grown = (magnitudes.mixing * (control.t - case.times[0]) > _SMOOTHED) | (
-            extent > 2 * np.array(plan.sizes)
-        )
+        smeared &= grown | (control.scales.drift * elapsed > _CARRIED)
+        grown |= magnitudes.mixing * elapsed > _SMOOTHED
         rough = (share > _SECOND_DIFFERENCE) & grown & (magnitudes.mixing > 0)
         if smeared.any():
             self.say(

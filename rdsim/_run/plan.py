@@ -50,6 +50,7 @@ class Plan(NamedTuple):
     under_roots: tuple[bool, ...]
     singular: tuple[bool, ...]
     resolution: tuple[float, ...]
+    recovers: tuple[bool, ...]
 
     def settings(self, case: Case) -> Settings:
         solver = case.solver
@@ -63,6 +64,7 @@ class Plan(NamedTuple):
             alternatives=self.alternatives,
             densities=self.densities,
             singular=self.singular,
+            recovers=self.recovers,
             spectral=solver.space == "spectral" and isinstance(case.domain, Grid),
             watch_drift=not self.limited and has_limiter(case),
             forcing=traced_terms(case) if "t" in case.inputs else None,
@@ -217,5 +219,5 @@ def make_plan(case: Case, found: Survey, device: Any, report: Callable[[str], No
         dense_axes(case, device),
         tuple(sizes.tolist()),
         bool(found.strong_drift),
-        *near_zero(case, sizes),
+        *near_zero(case, sizes, densities),
     )

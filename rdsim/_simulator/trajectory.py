@@ -103,7 +103,10 @@ def _forward(
     )
     rippled = problem.settings.watch_drift & (peclet > MONOTONE_PECLET)
     jax.debug.callback(
-        _warn_of_doubts, rippled, is_spoiled(last.control.magnitudes).any(), last.control.unresolved_at
+        _warn_of_doubts,
+        rippled,
+        is_spoiled(settings, last.control.magnitudes).any(),
+        last.control.unresolved_at,
     )
     if tape is not None:
         count, finished = last.control.accepted.astype(jnp.int32), frame == len(times)

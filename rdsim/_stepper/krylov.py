@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _MOST_ITERATIONS = 2000
+_RIPPLE = 0.1  # of the shadow residual's size; small enough to leave its product with b positive
 
 Linear = Callable[[Array], Array]
 
@@ -32,6 +33,13 @@ def solve(
         return jnp.sum((weights * a / unit) * (weights * b / unit))
 
     start = dot(b, b)
+    # With b itself as the shadow residual, the iteration would break down on the triangular systems of pure drift.
+    ripple = jnp.cos(jnp.arange(b.size, dtype=b.dtype)).reshape(b.shape)
+    shadow = weights * b / unit + _RIPPLE * jnp.sqrt(start / b.size) * ripple
+
+    def project(a: Array) -> Array:
+        return jnp.sum(shadow * (weights * a / unit))
+
     goal = jnp.minimum(rtol**2 * start, (cap / unit) ** 2)
 
     def ratio(a: Array, b: Array) -> Array:
@@ -40,13 +48,13 @@ def solve(
     def iterate(now: _Iterate) -> _Iterate:
         along = precondition(now.direction)
         v = apply(along)
-        alpha = ratio(now.rho, dot(b, v))
+        alpha = ratio(now.rho, project(v))
         s = now.residual - alpha * v
         across = precondition(s)
         t = apply(across)
         omega = ratio(dot(t, s), dot(t, t))
         residual = s - omega * t
-        rho = dot(b, residual)
+        rho = project(residual)
         direction = residual + ratio(rho * alpha, now.rho * omega) * (now.direction - omega * v)
         x = now.x + alpha * along + omega * across
         return _Iterate(x, residual, direction, rho, dot(residual, residual), now.number + 1)
@@ -54,6 +62,6 @@ def solve(
     end = lax.while_loop(
         lambda now: (now.size > goal) & (now.number < _MOST_ITERATIONS) & (now.rho != 0),
         iterate,
-        _Iterate(jnp.zeros_like(b), b, b, start, start, jnp.int32(0)),
+        _Iterate(jnp.zeros_like(b), b, b, project(b), start, jnp.int32(0)),
     )
     return jnp.where(end.size <= goal, end.x, jnp.nan), 2 * end.number

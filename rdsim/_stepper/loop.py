@@ -16,7 +16,14 @@ from rdsim._stepper.methods import METHODS, better_method
 from rdsim._stepper.stabilised import Stabilised
 from rdsim._stepper.state import Control, Settings, Status, Taken, as_floats
 from rdsim._stepper.timeline import CROSSING, Timeline
-from rdsim._stepper.tolerance import SMALL, is_negative, measure, relative_tolerance, update_tolerance
+from rdsim._stepper.tolerance import (
+    SMALL,
+    count_turns,
+    is_negative,
+    measure,
+    relative_tolerance,
+    update_tolerance,
+)
 from rdsim_kernels.stages import Gauge
 
 # Above this cell Péclet number, the central flux is no longer monotone.
@@ -66,19 +73,23 @@ def _first_length(control: Control, span: Span) -> Array:
     return jnp.minimum(_FIRST_OF_INTERVAL * (span[1] - span[0]), _FIRST_OF_FASTEST / control.scales.total)
 
 
-def _prepare(system: System, settings: Settings, now: Taken, span: Span) -> tuple[Taken, Array]:
+def _prepare(system: System, settings: Settings, now: Taken, span: Span) -> Taken:
     """Crosses a switch, if there is one here, and brings the rate, the bounds and the tolerances up to date."""
     u, f, control = now
-    jump = jnp.zeros_like(control.t)
     if settings.forcing or settings.events:
         timeline = Timeline(system, settings, u)
         margin = timeline.margin(control.t, span[1] - span[0])
-        jump = jnp.where(
-            timeline.on_switch(control.t, margin), jnp.minimum(CROSSING * margin, span[1] - control.t), 0
+        crossing = timeline.on_switch(control.t, margin)
+        jump = crossing * jnp.minimum(CROSSING * margin, span[1] - control.t)
+        control = control._replace(
+            t=control.t + jump,
+            jump=control.jump + jump,
+            restart=jnp.maximum(control.restart, crossing),
+            restarted_at=jnp.where(crossing, control.t, control.restarted_at),
         )
-        control = control._replace(t=control.t + jump, restart=jnp.maximum(control.restart, jump > 0))
         if METHODS[settings.method].uses_rate:
-            f = lax.cond(control.restart > 0, lambda: system.rate(u, control.t), lambda: f)
+            stale = (control.restart > 0) | jnp.isnan(f.ravel()[0])
+            f = lax.cond(stale, lambda: system.rate(u, control.t), lambda: f)
             control = control._replace(evaluations=control.evaluations + control.restart)
     due = (control.scales_left <= 0) | (control.restart > 0)
     control = lax.cond(due, lambda: refresh_bounds(system, settings, u, control), lambda: control)
@@ -87,11 +98,11 @@ def _prepare(system: System, settings: Settings, now: Taken, span: Span) -> tupl
     )
     if settings.dt is None or settings.spectral:
         control = update_tolerance(system, settings, u, f, control)
-    return Taken(u, f, control), jump
+    return Taken(u, f, control)
 
 
 def _propose(
-    system: System, settings: Settings, now: Taken, span: Span, jump: Array, batched: bool
+    system: System, settings: Settings, now: Taken, span: Span, batched: bool
 ) -> tuple[_Proposal, Control]:
     """The next step: one of equal pieces up to the next saved time, event or switch."""
     stepper, fixed, (u, _, control) = METHODS[settings.method], settings.dt is not None, now
@@ -120,7 +131,8 @@ def _propose(
         else:
             wanted, missed = jnp.where(reach < stop - t, reach, wanted), False
         switch = timeline.before_switch(t, jnp.minimum(t + batch * wanted, stop))
-        missed |= (jump > 0) & (switch - t < shortest)  # Two switches are too close for the precision.
+        # The pulse between two switches may be too short for the precision.
+        missed |= (control.jump > 0) & (switch - t < shortest)
         control = control._replace(
             unresolved_at=jnp.minimum(control.unresolved_at, jnp.where(missed, t, jnp.inf))
         )
@@ -190,6 +202,7 @@ def _count(
         last_error=jnp.where(accepted, jnp.maximum(error, _LEAST_REMEMBERED_ERROR), 0),
         scales_left=jnp.where(accepted | fresh, control.scales_left - accepted * ageing, 0),
         review_left=control.review_left - accepted,
+        jump=jnp.where(accepted, 0, control.jump),
         accepted=control.accepted + accepted * step.repeats,
         rejected=control.rejected + ~accepted,
         evaluations=control.evaluations + evaluations,
@@ -212,9 +225,15 @@ def _arrive(
         event_time, before = jnp.where(due, event, jnp.nan), measure(system, u, control.magnitudes)
         u = lax.cond(due, lambda: timeline.apply_events(u, event, slack), lambda: u)
         status = jnp.where(jnp.isfinite(u).all() & ~jnp.isnan(event), control.status, Status.BAD_EVENT)
-        control = control._replace(restart=due, magnitudes=before, status=status)
+        control = control._replace(
+            restart=due,
+            restarted_at=jnp.where(due, end, control.restarted_at),
+            magnitudes=before,
+            status=status,
+        )
     control = control._replace(
-        t=jnp.where(accepted, end, control.t), magnitudes=measure(system, u, control.magnitudes)
+        t=jnp.where(accepted, end, control.t),
+        magnitudes=count_turns(settings, measure(system, u, control.magnitudes)),
     )
     return Taken(u, f, as_floats(control)), event_time
 
@@ -223,8 +242,8 @@ def take_step(
     system: System, settings: Settings, now: Taken, span: Span, batched: bool = True
 ) -> tuple[Taken, Passage]:
     """Tries one step towards the end of the save interval."""
-    now, jump = _prepare(system, settings, now, span)
-    proposal, control = _propose(system, settings, now, span, jump, batched)
+    now = _prepare(system, settings, now, span)
+    proposal, control = _propose(system, settings, now, span, batched)
     step, gauge = proposal.step, _gauge(system, settings, now, proposal.step.length, span)
     # Without the limiter, a step would leave ripples. It is thrown away, and the host changes the operator.
     unfit = settings.watch_drift and (control.magnitudes.peclet > MONOTONE_PECLET).any()
@@ -249,10 +268,10 @@ def take_step(
         error_sum=control.error_sum + jnp.where(accepted, error * gauge.rtol, 0) * (not fixed)
     )
     if settings.watch_drift:
-        stopped = control._replace(status=Status.NEEDS_LIMITER, restart=1)
+        stopped = control._replace(status=Status.NEEDS_LIMITER, scales_left=0)
         judged = jax.tree.map(partial(jnp.where, unfit), stopped, judged)
     now, event_time = _arrive(system, settings, Taken(u, f, judged), proposal, accepted, span)
-    return now, Passage(step, jump, event_time, proposal.slack)
+    return now, Passage(step, control.jump, event_time, proposal.slack)
 
 
 def begin(system: System, settings: Settings, u: Array, control: Control) -> Taken:
@@ -260,9 +279,9 @@ def begin(system: System, settings: Settings, u: Array, control: Control) -> Tak
     control = control._replace(magnitudes=measure(system, u, control.magnitudes))
     if not METHODS[settings.method].uses_rate:
         return Taken(u, jnp.zeros((), u.dtype), as_floats(control))
-    return Taken(
-        u, system.rate(u, control.t), as_floats(control._replace(evaluations=control.evaluations + 1))
-    )
+    # With switches or events, a step can find the rate for itself, and NaN asks it to. That is compiled only once.
+    f = jnp.full_like(u, jnp.nan) if settings.forcing or settings.events else system.rate(u, control.t)
+    return Taken(u, f, as_floats(control._replace(evaluations=control.evaluations + 1)))
 
 
 def apply_first_events(system: System, settings: Settings, u: Array) -> Array:

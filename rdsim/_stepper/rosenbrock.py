@@ -158,7 +158,10 @@ class Stiff(_Rosenbrock):
                 transposed = jax.linear_transpose(smooth, u)
                 solvers = partial(converge, smooth), partial(converge, lambda x: transposed(x)[0])
                 return lax.custom_linear_solve(apply, b, *solvers, has_aux=True)
-            weights = 1 / (per_component(gauge.atol, u) + gauge.rtol.astype(u.dtype) * jnp.abs(u))
+            # A species that leaves zero has no tolerance yet, so its increment gives the scale.
+            increment = gauge.rtol * over_cells(jnp.max, jnp.abs(b))
+            atol = jnp.where((gauge.atol == jnp.inf) & (increment > 0), increment, gauge.atol)
+            weights = 1 / (per_component(atol, u) + gauge.rtol.astype(u.dtype) * jnp.abs(u))
             return krylov.solve(smooth, apply, b, weights, 1e-2, 0.02 * jnp.sqrt(gauge.size).astype(u.dtype))
 
         return solve, least_error

@@ -42,6 +42,7 @@ class Settings:
     alternatives: tuple[str, ...] = field(metadata=STATIC)  # `auto` may switch among these.
     densities: tuple[bool, ...] = field(metadata=STATIC)
     singular: tuple[bool, ...] = field(metadata=STATIC)  # The reactions have an infinite slope at their zero.
+    recovers: tuple[bool, ...] = field(metadata=STATIC)  # Its small values can lead to large ones.
     spectral: bool = field(metadata=STATIC)
     watch_drift: bool = field(metadata=STATIC)  # Stop when the limiter is needed.
     forcing: TracedModel | None = field(metadata=STATIC)  # The terms, if any depends on time.
@@ -52,18 +53,21 @@ class Magnitudes(NamedTuple):
     """How large and how small each species is, and has been. Every entry is an array [species]."""
 
     lowest: Any  # The least value now.
+    highest: Any  # The greatest value now.
     size: Any  # The largest magnitude now.
     least: Any  # The least value so far.
     peak: Any  # The largest magnitude so far.
     atol: Any
     least_atol: Any  # It rises when a species is given up as dying out.
+    hopeless_from: Any  # The value from which it has been declining with no hope; otherwise zero.
     round_off: Any  # The noise that the rounding of other species causes in this one.
     uncertainty: Any  # How large the values that were not followed may be by now. Zero if all were.
     lost_below: Any  # The level below which they were not followed.
     peclet: Any  # The largest cell Péclet number.
     mixing: Any  # The fastest rate of the species' own diffusion.
     roughness: Any  # The largest second difference, at the last return from the loop.
-    highest: Any  # The greatest value, at the last return from the loop.
+    furthest: Any  # How far the middle of the range has gone since it last turned.
+    turns: Any  # How often it has turned. It falls after an odd number.
 
 
 class Control(NamedTuple):
@@ -79,12 +83,10 @@ class Control(NamedTuple):
     review_left: Any  # Steps until the rare cells are looked at again.
     review_life: Any
     reviewed_at: Any
-    restart: (
-        Any  # 1 at the start, and after a switch or an event, when nothing known of the rate still holds.
-    )
-    unresolved_at: (
-        Any  # The first time at which the forcing was too quick to follow; infinite if there is none.
-    )
+    restart: Any  # 1 at the start, and after a switch or an event, when the estimates no longer hold.
+    restarted_at: Any
+    jump: Any  # The time that was skipped to cross a switch since the last accepted step.
+    unresolved_at: Any  # The first time at which the forcing was too quick to follow, or infinity.
     favoured: Any  # A place in `Settings.alternatives`.
     streak: Any  # Steps in a row that favoured that method.
     patience: Any  # The streak that ends in a switch.
@@ -113,7 +115,9 @@ def start_control(t: Any, species: int) -> Control:
         least=np.full(species, np.inf)
     )
     zero = Control._make([*[0.0] * _SCALARS, Scales(0.0, 0.0, 0.0, 0.0), magnitudes])
-    return zero._replace(t=t, reviewed_at=t, restart=1.0, unresolved_at=np.inf, patience=_FIRST_PATIENCE)
+    return zero._replace(
+        t=t, reviewed_at=t, restarted_at=t, restart=1.0, unresolved_at=np.inf, patience=_FIRST_PATIENCE
+    )
 
 
 def as_floats(control: Control) -> Control:
@@ -127,5 +131,7 @@ def pack(control: Control, xp: Any = np) -> Any:
 
 
 def unpack(vector: Any) -> Control:
-    magnitudes = Magnitudes(*vector[_BEFORE_MAGNITUDES:].reshape(len(Magnitudes._fields), -1))
-    return Control._make([*vector[:_SCALARS], Scales(*vector[_SCALARS:_BEFORE_MAGNITUDES]), magnitudes])
+    magnitudes = Magnitudes._make(vector[_BEFORE_MAGNITUDES:].reshape(len(Magnitudes._fields), -1))
+    # On the host, Python's floats are several times quicker to compare than NumPy's.
+    scalars = vector[:_BEFORE_MAGNITUDES].tolist() if isinstance(vector, np.ndarray) else vector
+    return Control._make([*scalars[:_SCALARS], Scales(*scalars[_SCALARS:_BEFORE_MAGNITUDES]), magnitudes])

@@ -30,18 +30,25 @@ _FOLLOWED = 0.1
 _OVERWRITTEN = 2.0
 # Where growth depends on time, any tail may be set growing later. It is followed down to this share of the size.
 _SEASONAL_DEPTH = 1e-30
-# A dying species is followed down to this share of its peak before it can be given up.
-_EXTINCT = 1e-12
-# It is given up if it declines this many times faster than anything changes that could save it. It would then
-# underflow, which takes about 700 e-foldings, before it could recover.
+# A decline is hopeless if it is this many times faster than its own rate changes, and than anything rises that
+# could change it. The species would then underflow, which takes about 700 e-foldings, before it could recover.
 _HOPELESS = 1000.0
+# A species is given up once it has fallen by this factor with no hope. Less would mistake the turn of a slow cycle.
+_EXTINCT = 1e-12
 # A species that is this far below its peak no longer acts on others, and one that changes sign is followed no further.
 _NEGLIGIBLE = 1e-6
+# A value within this factor of the uncertainty may be nothing but that.
+_DOUBTED = 10.0
 # Reviews are at most this many steps apart. A step covers under one e-folding, and `SMALL` leaves room for seven.
 _LONGEST_REVIEW = 12
 # Once the relative errors of all steps add up to this, rtol is tightened in proportion, up to the limit below.
 _ERROR_BUDGET = 2e-3
-_MOST_TIGHTENING = 10.0
+_MOST_TIGHTENING = 4.0
+# In a free oscillation an error in amplitude shifts the phase ever after, so errors grow with the square of time.
+# After its first period, each turn halves rtol, down to this factor.
+_OSCILLATION_TIGHTENING, _FREE_TURNS = 32.0, 2
+# A species has turned once the middle of its range has come back by this share of the range, and by this many rtol.
+_TURN_OF_RANGE, _TURN_OF_RTOL = 0.25, 10
 # Round-off in a sum of terms, or in a transform, in units of the precision.
 _ROUND_OFF = 16
 FINEST_RTOL = 8  # The same unit.
@@ -55,6 +62,9 @@ def underflow_limit(dtype: Any) -> float:
 def relative_tolerance(settings: Settings, control: Control, dtype: Any) -> Array:
     """Errors add up over a long run, most of all in the phase of an oscillation, so later steps are more accurate."""
     tightening = jnp.clip(control.error_sum / _ERROR_BUDGET, 1, _MOST_TIGHTENING)
+    if not (settings.forcing or settings.events):
+        halvings = control.magnitudes.turns.max() - _FREE_TURNS
+        tightening = jnp.maximum(tightening, jnp.minimum(2**halvings, _OSCILLATION_TIGHTENING))
     return jnp.maximum(
         settings.rtol / tightening, jnp.minimum(settings.rtol, 100 * FINEST_RTOL * jnp.finfo(dtype).eps)
     )
@@ -76,6 +86,15 @@ def measure(system: System, u: Array, magnitudes: Magnitudes) -> Magnitudes:
     size = jnp.maximum(highest, -lowest)
     least, peak = jnp.minimum(magnitudes.least, lowest), jnp.maximum(magnitudes.peak, size)
     return magnitudes._replace(lowest=lowest, highest=highest, size=size, least=least, peak=peak)
+
+
+def count_turns(settings: Settings, magnitudes: Magnitudes) -> Magnitudes:
+    """Notes where a species as a whole turns from rising to falling, or back."""
+    middle, extent = (magnitudes.highest + magnitudes.lowest) / 2, magnitudes.highest - magnitudes.lowest
+    retreat = (magnitudes.furthest - middle) * (1 - 2 * (magnitudes.turns % 2))
+    turned = retreat > _TURN_OF_RANGE * extent + _TURN_OF_RTOL * settings.rtol * magnitudes.peak
+    furthest = jnp.where(turned | (retreat < 0), middle, magnitudes.furthest)
+    return magnitudes._replace(furthest=furthest, turns=magnitudes.turns + turned)
 
 
 def coupled_round_off(blocks: Array, magnitudes: Magnitudes, step: Array) -> Array:
@@ -100,16 +119,12 @@ def _influences(system: System) -> np.ndarray:
     return reach[:-1]
 
 
-def _growth_rates(system: System, u: Array, t: Array, magnitudes: Magnitudes) -> Array:
+def _growth_rates(system: System, u: Array, jacobian: Array, magnitudes: Magnitudes) -> Array:
     """The rate at which each species would grow from rarity in each cell, [species, *cells].
 
     Two rare species that feed each other, such as two stages of life, grow at the rate of the pair.
     """
-    jacobian, acts = system.reaction_jacobian(u, t), _influences(system)
-    jacobian, rare = (
-        jnp.where(jnp.isfinite(jacobian), jacobian, 0),
-        jnp.abs(u) <= per_component(_RARE * magnitudes.peak, u),
-    )
+    acts, rare = _influences(system), jnp.abs(u) <= per_component(_RARE * magnitudes.peak, u)
     rates = []
     for i in range(len(u)):
         paired = jnp.full_like(u[i], -jnp.inf)
@@ -130,6 +145,7 @@ class _Cells(NamedTuple):
     u: Array
     rate: Array
     transport: Array
+    jacobian: Array  # [species, species, *cells], of the reactions
     growth: Array
     active: Array
 
@@ -158,6 +174,7 @@ def _troughs(
         ~is_negative(settings, magnitudes)
         & (magnitudes.lowest > -_RARE * size)
         & ~jnp.array(settings.singular)
+        & jnp.array(settings.recovers)
     )
     matters = matters & followed & (cells.each(one_sign) > 0) | (jnp.abs(u) == cells.each(size)) & (u != 0)
     falling = matters & (cells.rate * jnp.sign(u) < 0)
@@ -168,12 +185,17 @@ def _troughs(
 def _is_hopeless(
     system: System, cells: _Cells, magnitudes: Magnitudes, level: Array, decline: Array, calm: Array
 ) -> Array:
-    """Whether all that acts on a declining species is at rest, or is negligible and declines too."""
-    rising = cells.rate * jnp.sign(cells.u) / jnp.abs(cells.u)
-    falling = jnp.abs(cells.rate) / cells.each(jnp.maximum(magnitudes.size, _NEGLIGIBLE * magnitudes.peak))
-    unrest = cells.largest(jnp.maximum(rising, falling), jnp.abs(cells.u) > cells.each(level))
-    unrest = jnp.append(unrest, jnp.where(calm, 0, jnp.inf))
-    return _HOPELESS * jnp.where(_influences(system), unrest[None], 0).max(axis=1) < decline
+    """Whether a species' rate of decline hardly changes, and nothing is on its way that could change it."""
+    size, followed = jnp.abs(cells.u), jnp.abs(cells.u) > cells.each(level)
+    rare = size < cells.each(_RARE * magnitudes.peak)
+    visible_rate = jnp.where(size > cells.each(_NEGLIGIBLE * magnitudes.peak), cells.rate, 0)
+    others = 1 - jnp.eye(len(size), dtype=size.dtype).reshape(len(size), len(size), *[1] * (size.ndim - 1))
+    change = cells.largest(
+        jnp.abs(others * cells.jacobian * visible_rate[None]).sum(axis=1) / size, followed & rare
+    )
+    rising = jnp.append(cells.largest(cells.rate / cells.u, followed & rare), jnp.where(calm, 0, jnp.inf))
+    coming = jnp.where(_influences(system), rising[None], 0).max(axis=1)
+    return (_HOPELESS * change < decline**2) & (_HOPELESS * coming < decline)
 
 
 def _grow_uncertainty(
@@ -181,24 +203,28 @@ def _grow_uncertainty(
 ) -> Magnitudes:
     """Values that were not followed grow as the cells that hold them do, until transport overwrites those."""
     magnitudes = control.magnitudes
-    doubted = jnp.abs(cells.u) <= cells.each(jnp.maximum(magnitudes.uncertainty, base))
-    left_alone = jnp.abs(cells.transport) <= jnp.abs(cells.growth * cells.u) / _OVERWRITTEN
-    growth = cells.largest(cells.growth, doubted & (left_alone | settings.spectral), -jnp.inf)
     elapsed = control.t - control.reviewed_at
+    before = jnp.abs(cells.u) * jnp.exp(-jnp.maximum(cells.growth, 0) * elapsed.astype(cells.u.dtype))
+    doubted = before <= cells.each(_DOUBTED * jnp.maximum(magnitudes.uncertainty, base))
+    left_alone = doubted & (jnp.abs(cells.transport) <= jnp.abs(cells.growth * cells.u) / _OVERWRITTEN)
+    growth = cells.largest(cells.growth, doubted if settings.spectral else left_alone, -jnp.inf)
     grown = magnitudes.uncertainty * jnp.exp(jnp.where(growth > -jnp.inf, growth, 0) * elapsed)
+    if not settings.spectral:  # Over hundreds of e-foldings, the cells themselves are the better measure.
+        grown = jnp.maximum(grown, cells.largest(jnp.abs(cells.u), left_alone & (cells.growth > 0)))
     remains = (cells.largest(jnp.ones_like(cells.u), doubted) > 0) & (magnitudes.uncertainty > 0)
     uncertainty = jnp.where(remains, jnp.clip(grown, base, jnp.maximum(magnitudes.peak, base)), base * lost)
-    # Once it is visible it stays, so that the host hears of it whenever the loop next returns.
-    uncertainty = jnp.where(is_spoiled(magnitudes), magnitudes.uncertainty, uncertainty)
     lost_below = jnp.where(lost & (magnitudes.uncertainty == 0), base, magnitudes.lost_below)
-    return magnitudes._replace(uncertainty=uncertainty, lost_below=lost_below)
+    magnitudes = magnitudes._replace(uncertainty=uncertainty, lost_below=lost_below)
+    # Once it shows, it is made infinite, so that the host hears of it whenever the loop next returns.
+    spoiled = is_spoiled(settings, magnitudes) | (control.magnitudes.uncertainty == jnp.inf)
+    return magnitudes._replace(uncertainty=jnp.where(spoiled, jnp.inf, uncertainty))
 
 
-def is_spoiled(magnitudes: Magnitudes) -> Any:
-    """Whether values that were not followed may have grown back to a visible size."""
-    return (magnitudes.uncertainty > SMALL * magnitudes.peak) & (
-        SMALL * magnitudes.uncertainty > magnitudes.lost_below
-    )
+def is_spoiled(settings: Settings, magnitudes: Magnitudes, xp: Any = jnp) -> Any:
+    """Whether values that were not followed may have grown back to a visible size, or have shown up below zero."""
+    uncertainty, one_sign = magnitudes.uncertainty, xp.array(settings.densities)
+    shown = is_negative(settings, magnitudes, xp) & one_sign & (uncertainty > -SMALL * magnitudes.lowest)
+    return (SMALL * uncertainty > magnitudes.lost_below) & (shown | (uncertainty > SMALL * magnitudes.peak))
 
 
 def _bounded(settings: Settings, magnitudes: Magnitudes, smallest: Array, dtype: Any) -> tuple[Array, Array]:
@@ -206,7 +232,7 @@ def _bounded(settings: Settings, magnitudes: Magnitudes, smallest: Array, dtype:
     rtol, eps = settings.rtol, jnp.finfo(dtype).eps
     floors = [
         magnitudes.least_atol,
-        rtol * settings.resolution,
+        settings.resolution,
         jnp.where(rtol * magnitudes.size < magnitudes.round_off, magnitudes.round_off, 0),
         jnp.where(jnp.array(settings.singular), coarse_tolerance(settings, magnitudes), 0),
         _NEGLIGIBLE * coarse_tolerance(settings, magnitudes) * (magnitudes.least < -_RARE * magnitudes.peak),
@@ -223,16 +249,26 @@ def _review(system: System, settings: Settings, u: Array, f: Array, control: Con
     magnitudes, t, rtol = control.magnitudes, control.t, settings.rtol
     rate = f if f.shape == u.shape else system.rate(u, t)
     active = system.where_active(jnp.ones(u.shape, bool), False)
-    cells = _Cells(u, rate, rate - system.reaction(u, t), _growth_rates(system, u, t, magnitudes), active)
+    jacobian = jnp.nan_to_num(system.reaction_jacobian(u, t), posinf=0, neginf=0)
+    cells = _Cells(
+        u,
+        rate,
+        rate - system.reaction(u, t),
+        jacobian,
+        _growth_rates(system, u, jacobian, magnitudes),
+        active,
+    )
     # The first state is exact, however small its values are.
     level = jnp.where(control.accepted > 0, _FOLLOWED * magnitudes.atol / rtol, 0)
     trough, lowest_falling, decline = _troughs(cells, settings, magnitudes, level)
 
     calm = Timeline(system, settings, u).is_calm(t)
-    given_up = _is_hopeless(system, cells, magnitudes, level, decline, calm) & (
-        lowest_falling < _EXTINCT * magnitudes.peak
+    hopeless = _is_hopeless(system, cells, magnitudes, level, decline, calm) | ~jnp.array(settings.recovers)
+    hopeless_from = jnp.where(hopeless, jnp.maximum(magnitudes.hopeless_from, trough), 0)
+    given_up = lowest_falling < _EXTINCT * hopeless_from
+    least_atol = jnp.where(
+        given_up, jnp.maximum(lowest_falling, magnitudes.least_atol), magnitudes.least_atol
     )
-    least_atol = jnp.where(given_up, _EXTINCT * magnitudes.peak, magnitudes.least_atol)
     atol, least = _bounded(settings, magnitudes._replace(least_atol=least_atol), trough, u.dtype)
 
     if settings.spectral:  # Round-off reaches every cell, whether it falls or was empty from the start.
@@ -243,7 +279,7 @@ def _review(system: System, settings: Settings, u: Array, f: Array, control: Con
     tracked = _grow_uncertainty(cells, settings, control, base, lost & ~jnp.array(settings.singular))
     steady = ((atol < np.e * magnitudes.atol) & (magnitudes.atol < np.e * atol)).all()
     life = jnp.clip(jnp.where(steady, 2 * control.review_life, control.review_life - 1), 2, _LONGEST_REVIEW)
-    magnitudes = tracked._replace(atol=atol, least_atol=least_atol)
+    magnitudes = tracked._replace(atol=atol, least_atol=least_atol, hopeless_from=hopeless_from)
     return control._replace(magnitudes=magnitudes, review_left=life, review_life=life, reviewed_at=t)
 
 
@@ -251,7 +287,11 @@ def update_tolerance(system: System, settings: Settings, u: Array, f: Array, con
     """Brings atol up to date. That costs nothing while no species is rare anywhere."""
     magnitudes = control.magnitudes
     signed = magnitudes.lowest < -_RARE * magnitudes.size
-    rare = (~signed | settings.spectral) & (magnitudes.lowest < _RARE * magnitudes.size)
+    rare = (
+        (~signed | settings.spectral)
+        & (magnitudes.lowest < _RARE * magnitudes.size)
+        & jnp.array(settings.recovers)
+    )
     rare |= (magnitudes.size < _RARE * magnitudes.peak) | (magnitudes.uncertainty > 0)
     plain = magnitudes._replace(atol=_bounded(settings, magnitudes, magnitudes.size, u.dtype)[0])
     unreviewed = control._replace(magnitudes=plain, review_left=0.0, reviewed_at=control.t)

@@ -10,9 +10,10 @@ import pytest
 import rdsim
 from rdsim._operator import build_operator, trial
 from rdsim._run import make_plan, survey
-from rdsim._run.compiled import compiled_advance, pack
+from rdsim._run.compiled import compiled_advance
 from rdsim._stepper import METHODS, start_control
 from rdsim._stepper.base import Step
+from rdsim._stepper.state import pack
 from rdsim_kernels.native import kernel as native_kernel
 from rdsim_kernels.stages import Gauge
 
@@ -58,7 +59,7 @@ def exercise(operator, values, u):
     stepped = [
         METHODS[name].attempt(system, u, singles[0], step, gauge, False)[0] for name in ("rkc3", "rk45")
     ]
-    return *singles, *stepped[0], *stepped[1], jnp.array(system.scales(u, t))
+    return *singles, *stepped[0], *stepped[1], jnp.array(system.scales(u, t)[0])
 
 
 def random_state(case):
@@ -186,7 +187,7 @@ def lowered_for_cuda(case, backend):
         np.array([0.0, 1.0]),
         1e3,
     )
-    return compiled_advance.trace(operator, *arguments).lower(lowering_platforms=("cuda",)).as_text()
+    return compiled_advance.jitted.trace(operator, *arguments).lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize(("grid", "dtype"), [("2D-walls", "float64"), ("3D", "float32")])

@@ -187,8 +187,7 @@ def test_diffusion_with_complex_eigenvalues(space, method):
 
 def test_auto_notices_pure_drift():
     case = {"equations": {"u": "-dx(u)"}, "domain": {"x": [0, "2*pi"], "cells": 400, "periodic": True}}
-    with pytest.warns(rdsim.RdsimWarning, match="Péclet"):
-        result = rdsim.run({**case, "initial": {"u": "2 + sin(x)"}, "time": {"end": 20, "frames": 2}})
+    result = rdsim.run({**case, "initial": {"u": "2 + sin(x)"}, "time": {"end": 20, "frames": 2}})
     speed = np.sin(2 * np.pi / 400) / (2 * np.pi / 400)
     np.testing.assert_allclose(result.u[-1], 2 + np.sin(result.x - 20 * speed), atol=1e-3)
     assert result.attrs["statistics"]["method"] == "rk45"

@@ -63,7 +63,7 @@ def test_each_kind_is_drawn_and_exported(kind, tmp_path):
 def test_a_later_version_is_refused(tmp_path):
     shutil.copytree(VERSION_1 / "run.zarr", tmp_path / "run.zarr")
     content = json.loads((tmp_path / "run.zarr/.zmetadata").read_text())
-    content["metadata"][".zattrs"]["format_version"] = 2
+    content["metadata"][".zattrs"]["format_version"] = 3
     (tmp_path / "run.zarr/.zmetadata").write_text(json.dumps(content))
     with pytest.raises(rdsim.InputError, match="Upgrade rdsim"):
         rdsim.open_result(tmp_path / "run.zarr")
