@@ -13,6 +13,7 @@ from rdsim._continuation.diagram import Diagram
 from rdsim._fit.api import Fit
 from rdsim._limit.study import LimitStudy
 from rdsim._simulator import Simulator
+from rdsim._verify import Verification
 
 PAGE = (Path(__file__).parents[1] / "docs/api.md").read_text()
 OBJECTS = re.search(r"^## Objects\n.*?(?=^## )", PAGE, re.DOTALL | re.MULTILINE)[0]
@@ -31,6 +32,7 @@ CLASSES = [
     Diagram,
     LimitStudy,
     Fit,
+    Verification,
     Simulator,
 ]
 

@@ -12,6 +12,7 @@ from rdsim._analysis import graphs
 from rdsim._analysis.dispersion import Dispersion
 from rdsim._case import Case
 from rdsim._case.densities import Ranges, find_densities
+from rdsim._case.events import EVENTS_LEFT_OUT
 from rdsim._domain import Grid, Network
 from rdsim._errors import InputError
 
@@ -75,8 +76,8 @@ class Setting:
 
     @property
     def ignored_walls(self) -> list[str]:
-        """A note on [boundary], which a dispersion relation knows nothing of."""
-        return [
+        """Notes on [boundary] and [[events]], which a dispersion relation knows nothing of."""
+        return [EVENTS_LEFT_OUT] * bool(self.case.events) + [
             "[boundary] is left out: this is the analysis of the interior, as on an unbounded domain. The "
             "walls may not admit these states, and they change which modes exist."
         ] * bool(self.case.walls)

@@ -12,6 +12,10 @@ from rdsim._case.values import formula
 from rdsim._errors import InputError, nearest
 from rdsim._expression import Node, Scope, evaluate, normalise
 
+EVENTS_LEFT_OUT = (
+    "[[events]] are left out: these are the states of the equations alone, as they hold between events."
+)
+
 
 class Event(NamedTuple):
     """Sets species at each of the times `at`, or after each `period`. Both may follow the parameters."""

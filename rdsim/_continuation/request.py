@@ -8,10 +8,11 @@ import numpy as np
 
 from rdsim._case import Case
 from rdsim._case.densities import find_densities
+from rdsim._case.events import EVENTS_LEFT_OUT
 from rdsim._case.values import fill_outside, read_data
 from rdsim._continuation.setting import Setting
 from rdsim._domain import Grid, Point
-from rdsim._errors import InputError
+from rdsim._errors import InputError, warn
 from rdsim._expression import normalise
 from rdsim._store import open_result
 
@@ -35,7 +36,9 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Sett
         raise InputError(f"--vary: expected one or two parameters, each with its range; found {vary!r:.80}.")
     ranges = {normalise(str(name)): _range(name, given) for name, given in vary.items()}
     case = case.freed(ranges, "--vary")
-    used = case.model.inputs(case.values).union(*(wall.expression.names for wall in case.walls))
+    used = case.inputs
+    if case.events:
+        warn(EVENTS_LEFT_OUT)
     if "t" in used:
         raise InputError(
             "case: the equations depend on t, so they have no steady states. Use a constant in its place."

@@ -11,7 +11,7 @@ class AxisCells(NamedTuple):
     """An axis of a grid. Its bounds are the definitions that `bound_names` names."""
 
     axis: str
-    count: int
+    cells: int
     periodic: bool
 
 
@@ -20,15 +20,15 @@ def bound_names(axis: str) -> tuple[str, str]:
     return f"lower {axis}", f"upper {axis}"
 
 
-def _density(cells: AxisCells, low: Node, high: Node, place: Node) -> Node:
+def _density(along: AxisCells, low: Node, high: Node, place: Node) -> Node:
     """The hat function of linear interpolation, over the cell size."""
     length = call("-", high, low)
-    spacing, centre = call("/", length, number(cells.count)), name(cells.axis)
+    spacing, centre = call("/", length, number(along.cells)), name(along.axis)
 
     def hat(distance: Node) -> Node:
         return call("max", ZERO, call("-", ONE, call("/", call("abs", distance), spacing)))
 
-    if cells.periodic:
+    if along.periodic:
         ahead = call("mod", call("-", centre, place), length)
         return call("/", call("+", hat(ahead), hat(call("-", length, ahead))), spacing)
     # Mirror images in the two walls return what would fall beyond them.
@@ -40,7 +40,7 @@ def _density(cells: AxisCells, low: Node, high: Node, place: Node) -> Node:
 
 def point_on_grid(grid: Sequence[AxisCells], bounds: Sequence[Sequence[Node]], place: Sequence[Node]) -> Node:
     factors = (
-        _density(cells, low, high, at) for cells, (low, high), at in zip(grid, bounds, place, strict=True)
+        _density(along, low, high, at) for along, (low, high), at in zip(grid, bounds, place, strict=True)
     )
     return call("point", reduce(lambda product, factor: call("*", product, factor), factors), *place)
 

@@ -7,6 +7,7 @@ meaning does: raise `VERSION`, and add a step to `_MIGRATIONS`.
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from rdsim._case import Case
@@ -28,25 +29,22 @@ class Extremes(NamedTuple):
     peak: np.ndarray
 
 
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
 def control_entries(control: Control) -> Entries:
-    entries = {}
-    for name, value in control._asdict().items():
-        parts = value._asdict().items() if isinstance(value, tuple) else [("", value)]  # type: ignore[attr-defined]
-        entries |= {
-            f"{name}.{part}".rstrip("."): np.atleast_1d(np.asarray(item, float)) for part, item in parts
-        }
-    return entries
+    return {
+        _name(path): np.atleast_1d(np.asarray(value, float))
+        for path, value in jax.tree.leaves_with_path(control)
+    }
 
 
 def _control(entries: Entries, species: int) -> Control:
-    def filled(name: str, default: Any) -> Any:
-        if isinstance(default, tuple):
-            return type(default)(
-                *(filled(f"{name}.{part}", item) for part, item in default._asdict().items())
-            )  # type: ignore[attr-defined]
-        return entries[name].reshape(np.shape(default))[()] if name in entries else default
+    def filled(path: Any, default: Any) -> Any:
+        return entries[_name(path)].reshape(np.shape(default))[()] if _name(path) in entries else default
 
-    return Control(*(filled(*entry) for entry in start_control(0.0, species)._asdict().items()))
+    return jax.tree.map_with_path(filled, start_control(0.0, species))
 
 
 def _from_version_1(

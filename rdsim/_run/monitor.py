@@ -87,14 +87,14 @@ class Monitor:
         if control.magnitudes.uncertainty.any():
             self.check_precision(plan, control)
         for i in is_negative(self._settings, control.magnitudes, np).nonzero()[0].tolist():
-            if {f"negative {i}", f"precision {i}"} & self._said:
+            if {f"negative {case.species[i]}", f"precision {case.species[i]}"} & self._said:
                 continue
             if plan.densities[i]:
-                self.say(f"negative {i}", explain_negative(case, plan, operator, u, control, i))
+                self.say(f"negative {case.species[i]}", explain_negative(case, plan, operator, u, control, i))
             elif plan.under_roots[i]:
                 name = case.species[i]
                 self.say(
-                    f"negative {i}",
+                    f"negative {case.species[i]}",
                     f"{name} is negative at {when}, and its fractional powers are taken as zero there.",
                 )
         if isinstance(operator, Spectral):
@@ -133,7 +133,7 @@ class Monitor:
                     "Rewrite them without the difference.",
                 )
             self.say(
-                f"precision {i}",
+                f"precision {case.species[i]}",
                 f"Precision has run out: {name} was below {level:.1e}, {cause}, and by t = {control.t:.6g} such values "
                 f"can have grown to a visible size. From then on the result is not reliable. {remedy}",
             )

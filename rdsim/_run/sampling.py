@@ -151,7 +151,7 @@ def _doubt(traced: Traced, index: int, grid: Grid, known: tuple, mask: bytes | N
 @functools.lru_cache(maxsize=64)
 def _parts(traced: Traced) -> list[tuple[str, int, frozenset]]:
     """The largest expressions in position that involve no value given cell by cell, with the inputs they use."""
-    graph, found = traced.graph, {}
+    graph, found = traced.graph, dict[int, str]()
     for key, outputs in traced.outputs.items():
         for index in graph.frontier(
             outputs, lambda index: not graph.nodes[index].varies & (STATE | CELLWISE)
@@ -181,7 +181,9 @@ def _unresolved(case: Case, grid: Grid, traced: Traced) -> Iterator[str]:
     for key, index, inputs in _parts(traced):
         initial = key.startswith("initial.")
         moments = (
-            case.times[:1] if initial or "t" not in inputs else np.linspace(*case.times[[0, -1]], _MOMENTS)
+            case.times[:1]
+            if initial or "t" not in inputs
+            else np.linspace(case.times[0], case.times[-1], _MOMENTS)
         )
         for t in moments:
             used = tuple(

@@ -129,7 +129,7 @@ def _propose(
             batch = jnp.clip(jnp.floor(reach / wanted + 1e-6), 1, batch)
             missed = timeline.hides_pulse(t, jnp.minimum(t + wanted, stop))
         else:
-            wanted, missed = jnp.where(reach < stop - t, reach, wanted), False
+            wanted, missed = jnp.where(reach < stop - t, reach, wanted), jnp.bool_(False)
         switch = timeline.before_switch(t, jnp.minimum(t + batch * wanted, stop))
         # The pulse between two switches may be too short for the precision.
         missed |= (control.jump > 0) & (switch - t < shortest)

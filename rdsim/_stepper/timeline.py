@@ -50,13 +50,14 @@ class Timeline:
     def __init__(self, system: System, settings: Settings, u: Array) -> None:
         self._system, self._settings, self._u, self._forcing = system, settings, u, settings.forcing
         self._varying = self._forcing.varying_with(TIME) if self._forcing else []
-        switching = [index for index in self._varying if self._node(index).operation in SWITCHING]
-        self._located = [index for index in switching if self._can_locate(index)]
-        unlocated = set(switching) - set(self._located)
-        stepwise = self._forcing.stepwise(TIME) if self._forcing else frozenset()
-        self._watched = sorted(
-            unlocated | {i for i in stepwise if unlocated & self._forcing.graph.needed([i])}
-        )  # type: ignore[union-attr]
+        self._located, self._watched, self._smooth = list[int](), list[int](), list[int]()
+        if self._forcing is None:
+            return
+        switching = {index for index in self._varying if self._node(index).operation in SWITCHING}
+        self._located = sorted(filter(self._can_locate, switching))
+        unlocated, stepwise = switching - set(self._located), self._forcing.stepwise(TIME)
+        combined = {index for index in stepwise if unlocated & self._forcing.graph.needed([index])}
+        self._watched = sorted(unlocated | combined)
         self._smooth = [index for index in self._varying if index not in stepwise]
 
     def _node(self, index: int) -> Any:

@@ -6,6 +6,7 @@ where transport is overwriting them much faster than anything grows, as far out 
 the species is certain to go on declining. Following those would take hundreds of times more steps.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -149,7 +150,7 @@ class _Cells(NamedTuple):
     growth: Array
     active: Array
 
-    def each(self, values: Array) -> Array:
+    def each(self, values: Any) -> Array:
         return per_component(values, self.u)
 
     def largest(self, values: Array, where: Any, otherwise: float = 0) -> Array:
@@ -277,7 +278,7 @@ def _review(system: System, settings: Settings, u: Array, f: Array, control: Con
     else:
         base, lost = least, given_up | (lowest_falling < least / rtol)
     tracked = _grow_uncertainty(cells, settings, control, base, lost & ~jnp.array(settings.singular))
-    steady = ((atol < np.e * magnitudes.atol) & (magnitudes.atol < np.e * atol)).all()
+    steady = ((atol < math.e * magnitudes.atol) & (magnitudes.atol < math.e * atol)).all()
     life = jnp.clip(jnp.where(steady, 2 * control.review_life, control.review_life - 1), 2, _LONGEST_REVIEW)
     magnitudes = tracked._replace(atol=atol, least_atol=least_atol, hopeless_from=hopeless_from)
     return control._replace(magnitudes=magnitudes, review_left=life, review_life=life, reviewed_at=t)

@@ -41,9 +41,12 @@ def _interpolate(state: np.ndarray, grid: Grid, shape: tuple[int, ...], space: s
         else:
             cells, weights = _lagrange(places, width, count, periodic, space != "finite-volume")
             # A cell with no weight must not bring in the NaN that lies outside a mask.
-            along = sum(
-                np.where(weight != 0, along[..., cell] * weight, 0)
-                for cell, weight in zip(cells, weights, strict=True)
+            along = np.sum(
+                [
+                    np.where(weight != 0, along[..., cell] * weight, 0)
+                    for cell, weight in zip(cells, weights, strict=True)
+                ],
+                axis=0,
             )
         state = np.moveaxis(along, -1, axis)
     return state
@@ -56,7 +59,9 @@ def restrict(state: np.ndarray, source: Case, target: Case) -> np.ndarray:
     if not isinstance(grid, Grid) or grid.shape == shape:
         return state
     restricted = _interpolate(state, grid, shape, space, _WIDTHS.get(space, 0))
-    if source.mask is not None:  # Next to the edge, the mean of the nearest cells inside has to do.
+    if (
+        source.mask is not None and target.mask is not None
+    ):  # Next to the edge, the mean of the nearest cells inside has to do.
         total, weight = (
             _interpolate(part, grid, shape, space, 2)
             for part in (np.nan_to_num(state), 1.0 * source.mask[None])

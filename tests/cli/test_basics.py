@@ -36,7 +36,7 @@ def test_run_prints_only_json_and_records_how_it_ran(cli, tmp_path):
         and result.attrs["versions"]["rdsim"] == rdsim.__version__
     )
     assert (result.attrs["format_version"], result.attrs["device"], result.attrs["backend"]) == (
-        1,
+        2,
         "cpu",
         "native",
     )

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -64,3 +66,18 @@ def test_bad_pairs(change, cause):
 def test_eps_must_be_positive_numbers(eps):
     with pytest.raises(rdsim.InputError, match="--eps"):
         rdsim.limit(OWN, eps)
+
+
+def test_warnings_that_start_alike_are_all_given_and_headers_stand_apart(cli):
+    names = ["a_species_with_a_long_name_1", "a_species_with_a_long_name_2"]
+    case = {
+        "equations": {"a": "(1 - a)/eps", **dict.fromkeys(names, "-a")},
+        "parameters": {"eps": 0.1},
+        "initial": {"a": 0, **dict.fromkeys(names, 0.5)},
+        "time": {"end": 1},
+        "limit": {"equations": dict.fromkeys(names, "-1"), "residual": "1 - a"},
+    }
+    Path("pair.toml").write_text(rdsim.load_case(case).to_toml())
+    done = cli("limit", "pair.toml", "--eps", "0.1,0.01")
+    assert [done.err.count(f"{name} is negative") for name in names] == [1, 1]
+    assert done.out.split()[:5] == ["ε", "error", "residual", "solver's", "error"]

@@ -259,3 +259,15 @@ def test_listed_times_replace_the_frames_and_the_end_of_a_ready_made_case():
 def test_bad_times_and_events(keys, message):
     with pytest.raises(InputError, match=message):
         rdsim.load_case({**HARVEST, **keys})
+
+
+def test_studies_of_steady_states_say_that_they_leave_events_out():
+    case = {
+        "equations": {"u": "r*u*(1 - u)"},
+        "parameters": {"r": 1},
+        "events": [{"every": 1, "set": {"u": "u/2"}}],
+    }
+    with pytest.warns(RdsimWarning, match="events.. are left out"):
+        rdsim.analyze(case)
+    with pytest.raises(InputError, match="may move again"):
+        rdsim.sweep(case, {"r": [1]}, steady=True)

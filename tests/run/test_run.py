@@ -90,3 +90,10 @@ def test_a_state_too_large_for_one_step_per_call_still_advances(monkeypatch):
     monkeypatch.setattr("rdsim._run.integration._WORK_CPU", 0.1)
     result = rdsim.run({**DECAY, "time": {"end": 1, "frames": 2}, "solver": {"rtol": 1e-9}})
     assert float(result.u[-1]) == pytest.approx(np.exp(-1), rel=1e-8)
+
+
+def test_the_finest_tolerance_that_is_advised_is_accepted():
+    with pytest.raises(rdsim.InputError, match="use 1e-06 or more"):
+        rdsim.run({**DECAY, "solver": {"dtype": "float32", "rtol": 5e-7}})
+    result = rdsim.run({**DECAY, "solver": {"dtype": "float32", "rtol": 1e-6}})
+    np.testing.assert_allclose(result.u, np.exp(-result.time), rtol=1e-4)

@@ -117,3 +117,17 @@ def test_memory_grows_with_the_root_of_the_steps(x64):
 def test_a_number_cannot_become_a_map():
     with pytest.raises(rdsim.InputError, match="For a map, give the case an array"):
         simulator(dt=0.1)({"D": np.ones(9)})
+
+
+def test_an_unstable_fixed_step_gives_nan_where_a_run_raises(x64):
+    case = {
+        "equations": {"u": "laplace(u)"},
+        "domain": {"x": [0, 1], "cells": 32},
+        "initial": {"u": "1 + 0.5*noise()"},
+        "time": {"end": 0.66, "frames": 2},
+        "solver": {"method": "rkc", "dt": 0.66},
+    }
+    with pytest.raises(rdsim.ComputationError, match="too long"):
+        rdsim.run(case)
+    with pytest.warns(rdsim.RdsimWarning, match="frames are NaN.*too long"):
+        assert np.isnan(rdsim.simulator(case)()[-1]).all()

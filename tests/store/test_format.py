@@ -8,18 +8,38 @@ import numpy as np
 import pytest
 
 import rdsim
+from rdsim._store.format import FORMAT_VERSION
 
 VERSION_1 = Path(__file__).parent / "fixtures/version-1"
 
 
-def test_a_run_opens_and_resumes(tmp_path):
-    stored = rdsim.open_result(VERSION_1 / "run.zarr")
-    assert stored.u.dims == ("time", "x") and stored.attrs["format_version"] == 1
-    shutil.copytree(VERSION_1 / "run.zarr", tmp_path / "run.zarr")
+VERSIONS = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+
+
+def fixture(version, kind):
+    return Path(__file__).parent / f"fixtures/version-{version}/{kind}.zarr"
+
+
+@VERSIONS
+def test_a_run_opens_and_resumes(tmp_path, version):
+    stored = rdsim.open_result(fixture(version, "run"))
+    assert stored.u.dims == ("time", "x") and stored.attrs["format_version"] == version
+    shutil.copytree(fixture(version, "run"), tmp_path / "run.zarr")
     longer = {"time.end": 2, "time.frames": 5}
     resumed = rdsim.run(stored.attrs["case"], tmp_path / "run.zarr", overrides=longer, resume=True)
     assert resumed.time.values.tolist() == [0, 0.5, 1, 1.5, 2]
     np.testing.assert_allclose(resumed.u, np.outer(1 / (1 + np.exp(-resumed.time)), [1, 1, 1]), rtol=1e-4)
+    assert (resumed.attrs["format_version"], resumed.attrs["least"]) == (FORMAT_VERSION, {"u": 0.5})
+
+
+def test_a_store_need_not_have_every_solver_key_or_entry_of_the_controller(tmp_path):
+    store = shutil.copytree(fixture(2, "run"), tmp_path / "run.zarr")
+    content = json.loads((store / ".zmetadata").read_text())
+    attributes = content["metadata"][".zattrs"]
+    del attributes["case"]["solver"]["dealias"], attributes["checkpoint"]["control"]["magnitudes.turns"]
+    (store / ".zmetadata").write_text(json.dumps(content))
+    resumed = rdsim.run(attributes["case"], store, overrides={"time.end": 2}, resume=True)
+    np.testing.assert_allclose(resumed.u[-1], 1 / (1 + np.exp(-2)), rtol=1e-4)
 
 
 def test_a_sweep_opens():
@@ -38,11 +58,13 @@ def test_a_sweep_without_checkpoints_resumes_and_is_extended(tmp_path):
     assert extended.equals(rdsim.sweep(case, vary, overrides=longer))
 
 
-def test_a_sweep_goes_on_from_its_checkpoints(tmp_path):
-    store = shutil.copytree(VERSION_1 / "sweep-with-checkpoints.zarr", tmp_path / "sweep.zarr")
+@VERSIONS
+def test_a_sweep_goes_on_from_its_checkpoints(tmp_path, version):
+    store = shutil.copytree(fixture(version, "sweep-with-checkpoints"), tmp_path / "sweep.zarr")
     case, longer = rdsim.open_result(store).attrs["case"], {"time.end": 2, "time.frames": 5}
     extended = rdsim.sweep(case, {"r": [1]}, store, overrides=longer, resume=True)
     np.testing.assert_allclose(extended.u[0, :, 0], 1 / (1 + np.exp(-extended.time)), rtol=1e-4)
+    assert extended.least_u.item() == 0.5
 
 
 def test_a_map_opens():
@@ -63,7 +85,7 @@ def test_each_kind_is_drawn_and_exported(kind, tmp_path):
 def test_a_later_version_is_refused(tmp_path):
     shutil.copytree(VERSION_1 / "run.zarr", tmp_path / "run.zarr")
     content = json.loads((tmp_path / "run.zarr/.zmetadata").read_text())
-    content["metadata"][".zattrs"]["format_version"] = 3
+    content["metadata"][".zattrs"]["format_version"] = FORMAT_VERSION + 1
     (tmp_path / "run.zarr/.zmetadata").write_text(json.dumps(content))
     with pytest.raises(rdsim.InputError, match="Upgrade rdsim"):
         rdsim.open_result(tmp_path / "run.zarr")

@@ -195,3 +195,18 @@ def test_damaged_checkpoints_are_refused(tmp_path, starts):
     with pytest.warns(RdsimWarning, match="1 of 1 members.*again from t = 0"):
         extended = rdsim.sweep(MIXED, vary, store, overrides=until(6), resume=True)
     same(extended.load(), quietly(MIXED, vary, overrides=until(6)))
+
+
+@pytest.mark.parametrize("has_checksum", [True, False])
+def test_a_changed_initial_file_is_refused(tmp_path, has_checksum):
+    """Stores of format version 1 have no checksum of it."""
+    np.save(start := tmp_path / "start.npy", [1.0, 2.0, 3.0])
+    case = {**MIXED, "domain": {"x": [0, 1], "cells": 3}, "initial": {"u": str(start), "v": 1}}
+    quietly(case, {"k": [1]}, tmp_path / "out.zarr", overrides=until(1))
+    if not has_checksum:
+        metadata = tmp_path / "out.zarr/.zmetadata"
+        metadata.write_text(metadata.read_text().replace('"initial.u"', '"other"'))
+    quietly(case, {"k": [1]}, tmp_path / "out.zarr", overrides=until(2), resume=True)
+    np.save(start, [1.0, 2.0, 4.0])
+    with pytest.raises(InputError, match=r"the content of initial\.u has changed"):
+        quietly(case, {"k": [1]}, tmp_path / "out.zarr", overrides=until(3), resume=True)
