@@ -9,8 +9,8 @@ import numpy as np
 
 import rdsim
 from experiments._options import options
-from rdsim._figures.canvas import new_figure
-from rdsim._figures.limit import draw_orders
+from rdsim._output.figures.canvas import new_figure
+from rdsim._output.figures.limit import draw_orders
 
 SYSTEMS = {
     "searching-handling, xi = 0": ("searching-handling", {"xi": 0}, 4, {"N": "2 + cos(pi*x/4)*cos(pi*y/4)"}),

@@ -7,61 +7,61 @@ loads no JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from rdsim._errors import ComputationError, InputError, RdsimWarning
+from rdsim._base.errors import ComputationError, InputError, RdsimWarning
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Case": "_case",
-    "Model": "_model",
-    "analyze": "_analysis",
-    "animate": "_figures",
-    "continuation": "_continuation",
-    "critical_value": "_analysis",
-    "design": "_analysis",
-    "export": "_export",
-    "find_turing": "_analysis",
-    "fit": "_fit",
-    "limit": "_limit",
-    "linear_sweep": "_analysis",
-    "load_case": "_case",
-    "models": "_catalogue",
+    "Case": "_problem.case",
+    "Model": "_problem.model",
+    "analyze": "_studies.stability",
+    "animate": "_output.figures",
+    "continuation": "_studies.continuation",
+    "critical_value": "_studies.stability",
+    "design": "_studies.stability",
+    "export": "_output.export",
+    "find_turing": "_studies.stability",
+    "fit": "_studies.fit",
+    "limit": "_studies.limit",
+    "linear_sweep": "_studies.stability",
+    "load_case": "_problem.case",
+    "models": "_problem.catalogue",
     "open_result": "_store",
-    "plot": "_figures",
-    "plot_dispersion": "_figures.dispersion",
-    "report": "_report",
-    "run": "_run",
-    "simulator": "_simulator",
-    "sweep": "_sweep",
-    "verify": "_verify",
+    "plot": "_output.figures",
+    "plot_dispersion": "figures.dispersion",
+    "report": "_output.report",
+    "run": "_studies.run",
+    "simulator": "_studies.simulator",
+    "sweep": "_studies.sweep",
+    "verify": "_studies.verify",
 }
 
 __all__ = ["ComputationError", "InputError", "RdsimWarning"]
 __all__ += list(_HOMES)
 
 if TYPE_CHECKING:
-    from rdsim._analysis import analyze as analyze
-    from rdsim._analysis import critical_value as critical_value
-    from rdsim._analysis import design as design
-    from rdsim._analysis import find_turing as find_turing
-    from rdsim._analysis import linear_sweep as linear_sweep
-    from rdsim._case import Case as Case
-    from rdsim._case import load_case as load_case
-    from rdsim._catalogue import models as models
-    from rdsim._continuation import continuation as continuation
-    from rdsim._export import export as export
-    from rdsim._figures import animate as animate
-    from rdsim._figures import plot as plot
-    from rdsim._figures.dispersion import plot_dispersion as plot_dispersion
-    from rdsim._fit import fit as fit
-    from rdsim._limit import limit as limit
-    from rdsim._model import Model as Model
-    from rdsim._report import report as report
-    from rdsim._run import run as run
-    from rdsim._simulator import simulator as simulator
+    from rdsim._output.export import export as export
+    from rdsim._output.figures import animate as animate
+    from rdsim._output.figures import plot as plot
+    from rdsim._output.figures.dispersion import plot_dispersion as plot_dispersion
+    from rdsim._output.report import report as report
+    from rdsim._problem.case import Case as Case
+    from rdsim._problem.case import load_case as load_case
+    from rdsim._problem.catalogue import models as models
+    from rdsim._problem.model import Model as Model
     from rdsim._store import open_result as open_result
-    from rdsim._sweep import sweep as sweep
-    from rdsim._verify import verify as verify
+    from rdsim._studies.continuation import continuation as continuation
+    from rdsim._studies.fit import fit as fit
+    from rdsim._studies.limit import limit as limit
+    from rdsim._studies.run import run as run
+    from rdsim._studies.simulator import simulator as simulator
+    from rdsim._studies.stability import analyze as analyze
+    from rdsim._studies.stability import critical_value as critical_value
+    from rdsim._studies.stability import design as design
+    from rdsim._studies.stability import find_turing as find_turing
+    from rdsim._studies.stability import linear_sweep as linear_sweep
+    from rdsim._studies.sweep import sweep as sweep
+    from rdsim._studies.verify import verify as verify
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import rdsim
-from rdsim._operator import build_operator
+from rdsim._solve.operator import build_operator
 
 
 def last(result):

@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 
 import rdsim
-from rdsim._analysis.results import Analysis, Equilibrium
-from rdsim._analysis.turing_search import Found, TuringSearch
-from rdsim._continuation.diagram import Diagram
-from rdsim._fit.api import Fit
-from rdsim._limit.study import LimitStudy
-from rdsim._simulator import Simulator
-from rdsim._verify import Verification
+from rdsim._studies.continuation.diagram import Diagram
+from rdsim._studies.fit.api import Fit
+from rdsim._studies.limit.study import LimitStudy
+from rdsim._studies.simulator import Simulator
+from rdsim._studies.stability.results import Analysis, Equilibrium
+from rdsim._studies.stability.turing_search import Found, TuringSearch
+from rdsim._studies.verify import Verification
 
 PAGE = (Path(__file__).parents[1] / "docs/api.md").read_text()
 OBJECTS = re.search(r"^## Objects\n.*?(?=^## )", PAGE, re.DOTALL | re.MULTILINE)[0]

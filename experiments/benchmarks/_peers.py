@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdsim
-from rdsim._operator import build_operator
-from rdsim._operator.build import thread_count
+from rdsim._solve.operator import build_operator
+from rdsim._solve.operator.build import thread_count
 
 SPACING = 20 / 256
 Advance = Callable[[int], Any]

@@ -15,8 +15,8 @@ import numpy as np
 
 from experiments.benchmarks import _peers
 from experiments.benchmarks._timing import interleaved, relative_error, table
-from rdsim._operator.build import thread_count
-from rdsim_kernels.native import find_compiler
+from rdsim._solve.operator.build import thread_count
+from rdsim_kernels.cpu import find_compiler
 
 DT = 5e-4
 STEPS_A_PASS = 32  # over memory, on a large 2D grid

@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 import click
 
 from rdsim import __version__
+from rdsim._base.errors import ComputationError, InputError
 from rdsim._cli import commands, startup
-from rdsim._errors import ComputationError, InputError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})

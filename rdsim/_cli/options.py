@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import click
 
-from rdsim._display import strict_json
-from rdsim._errors import InputError
-from rdsim._files.output import FIGURE_SUFFIXES, check_output
+from rdsim._base.atomic_files import FIGURE_SUFFIXES, check_output
+from rdsim._base.display import strict_json
+from rdsim._base.errors import InputError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

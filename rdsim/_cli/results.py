@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
+from rdsim._base.errors import InputError
 from rdsim._cli.options import Command, together
-from rdsim._errors import InputError
 
 
 def _parse_selection(_context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]) -> dict:

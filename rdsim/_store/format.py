@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import rdsim
-from rdsim._errors import InputError
-from rdsim._files.maps import check_codecs
+from rdsim._base.errors import InputError
+from rdsim._problem.readers.maps import check_codecs
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -16,8 +16,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from rdsim._errors import ComputationError, InputError
-from rdsim._files.output import check_parent
+from rdsim._base.atomic_files import check_parent
+from rdsim._base.errors import ComputationError, InputError
 from rdsim._store.format import check_version, read_metadata
 
 

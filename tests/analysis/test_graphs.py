@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 import rdsim
-from rdsim._analysis import graphs
+from rdsim._studies.stability import graphs
 
 
 def on_network(network, **overrides):

@@ -5,11 +5,11 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import rdsim
-from rdsim._analysis.linearisation import matrices
-from rdsim._analysis.points import verdicts
-from rdsim._analysis.regimes import Regime, judge_all
-from rdsim._analysis.setting import Setting
-from rdsim._figures import maps
+from rdsim._output.figures import maps
+from rdsim._studies.stability.linearisation import matrices
+from rdsim._studies.stability.points import verdicts
+from rdsim._studies.stability.regimes import Regime, judge_all
+from rdsim._studies.stability.setting import Setting
 
 CROSS, LINEAR = rdsim.load_case("bd-cross"), rdsim.load_case("bd-linear")
 

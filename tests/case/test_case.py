@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim._case import initial_state
+from rdsim._solve.initial import initial_state
 
 CLEAN = """# Densité des proies
 [equations]

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim._case import initial_state
-from rdsim._case.densities import find_densities
-from rdsim._continuation.request import make_setting
+from rdsim._solve.densities import find_densities
+from rdsim._solve.initial import initial_state
+from rdsim._studies.continuation.request import make_setting
 
 LINE = {"x": [0, 4], "cells": 16}
 

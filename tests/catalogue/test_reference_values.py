@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim._case import initial_state
+from rdsim._solve.initial import initial_state
 from tests.support import last, rate
 
 

@@ -100,5 +100,7 @@ def test_model_given_as_functions(expect):
 
 
 def test_figure_needs_no_continuation_code():
-    check = "import sys, rdsim._figures.branches; assert 'rdsim._continuation' not in sys.modules"
+    check = (
+        "import sys, rdsim._output.figures.branches; assert 'rdsim._studies.continuation' not in sys.modules"
+    )
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0

@@ -7,8 +7,8 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import rdsim
-from rdsim._continuation.field import equations
-from rdsim._continuation.sparse_field import SparseField
+from rdsim._studies.continuation.field import equations
+from rdsim._studies.continuation.sparse_field import SparseField
 
 SKT = {"d": (0.01, 0.04)}
 COARSE = {"domain.cells": [32]}

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rdsim
-from rdsim._equilibria import reference_equilibrium, search_equilibria
+from rdsim._solve.equilibria import reference_equilibrium, search_equilibria
 
 
 def find_equilibria(model, parameters, signed=False):
@@ -121,7 +121,7 @@ def test_the_reference_is_stable_and_its_doubts_are_said():
 
 def test_scipy_is_not_imported():
     script = (
-        "import sys, rdsim; from rdsim._case import initial_state; "
+        "import sys, rdsim; from rdsim._solve.initial import initial_state; "
         "initial_state(rdsim.load_case('bd-cross')); assert 'scipy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

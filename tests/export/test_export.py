@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import rdsim
-from rdsim._export.tables import cell
+from rdsim._output.export.tables import cell
 from rdsim._store import provenance, save_dataset
 from tests.results import TURING, made_up, small_sweep
 
@@ -21,7 +21,7 @@ DOMAINS = [{}, {"patch": 3}, {"x": 5}, {"x": 4, "y": 3}, {"x": 4, "y": 3, "z": 2
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("rdsim._export.blocks._BLOCK_VALUES", 40)
+    monkeypatch.setattr("rdsim._output.export.blocks._BLOCK_VALUES", 40)
 
 
 def table(path):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rdsim
-from rdsim._expression import Scope, evaluate
+from rdsim._problem.expression import Scope, evaluate
 
 VALUES = {"u": 1.5, "v": 0.25, "lambda": 3.0, "Γ": 2.0, "E": 7.0, "μ": 0.5, "d1": 4.0, "exp": 10.0}
 

@@ -9,8 +9,8 @@ from matplotlib import colormaps
 from PIL import Image, ImageSequence
 
 import rdsim
-from rdsim._figures.dispatch import build_scene
-from rdsim._results.series import Series
+from rdsim._output.figures.dispatch import build_scene
+from rdsim._output.results.series import Series
 from tests.results import made_up
 from tests.support import python
 

@@ -6,7 +6,7 @@ from matplotlib.text import Text
 from PIL import Image
 
 import rdsim
-from rdsim._figures.networks import graph_layout
+from rdsim._output.figures.networks import graph_layout
 from tests.results import made_up, small_sweep
 
 

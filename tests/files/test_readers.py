@@ -7,7 +7,7 @@ from PIL import Image
 from scipy import sparse
 
 import rdsim
-from rdsim._case import initial_state
+from rdsim._solve.initial import initial_state
 
 MAP = np.array([[1.5, 2.25], [3.0, 4.5], [5.0, 6.0]])  # [x, y]
 

@@ -4,10 +4,10 @@ import pytest
 import xarray as xr
 
 import rdsim
-from rdsim._fit.objective import Coordinates, Objective
-from rdsim._fit.observations import read_observations
-from rdsim._fit.sampling import sampling
-from rdsim._fit.search import Search
+from rdsim._studies.fit.objective import Coordinates, Objective
+from rdsim._studies.fit.observations import read_observations
+from rdsim._studies.fit.sampling import sampling
+from rdsim._studies.fit.search import Search
 
 BD_CROSS = """
 model = "bd-cross"

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim._operator import build_operator, trial
-from rdsim._run import make_plan, survey
-from rdsim._run.compiled import compiled_advance
-from rdsim._stepper import METHODS, start_control
-from rdsim._stepper.base import Step
-from rdsim._stepper.state import pack
-from rdsim_kernels.native import kernel as native_kernel
-from rdsim_kernels.stages import Gauge
+from rdsim._solve.integrator import make_plan, survey
+from rdsim._solve.integrator.compiled import compiled_advance
+from rdsim._solve.operator import build_operator, trial
+from rdsim._solve.stepper import METHODS, start_control
+from rdsim._solve.stepper.base import Step
+from rdsim._solve.stepper.state import pack
+from rdsim_kernels.cpu import kernel as native_kernel
+from rdsim_kernels.ir.stages import Gauge
 
 EQUATIONS = {
     "a": "laplace((K + b^2)*a) - div(k*a*grad(b) - a*grad(sin(x))) + tanh(a - t*x)",

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim._operator import build_operator
+from rdsim._solve.operator import build_operator
 from rdsim_kernels import cache
-from rdsim_kernels.native.emit import emit_sweep
-from rdsim_kernels.native.writer import Writer
+from rdsim_kernels.cpu.emit import emit_sweep
+from rdsim_kernels.cpu.writer import Writer
 from tests.support import last, python
 
 SMALL = {
@@ -23,7 +23,7 @@ SMALL = {
 }
 BUILD = """
 import rdsim, jax
-from rdsim._operator import build_operator
+from rdsim._solve.operator import build_operator
 print(build_operator(rdsim.load_case("fisher-kpp", {"solver.backend": "native"}), device=jax.devices()[0]).backend)
 """
 

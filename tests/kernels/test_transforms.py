@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from rdsim_kernels import blocks, cache
-from rdsim_kernels.transforms import Axis, prefers_dense
+from rdsim_kernels import cache
+from rdsim_kernels.xla import blocks
+from rdsim_kernels.xla.transforms import Axis, prefers_dense
 
 OPERATIONS = ("forward", "inverse", "gradient", "divergence", "second")
 

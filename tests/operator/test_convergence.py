@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim._case import initial_state
+from rdsim._solve.initial import initial_state
 from tests.support import last, orders
 
 LENGTHS, PERIODIC = [1.0, 2.0, 1.5], [False, True, False]

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim._case import initial_state
-from rdsim._operator import build_operator
+from rdsim._solve.initial import initial_state
+from rdsim._solve.operator import build_operator
 from tests.support import last, orders, rate
 
 EVERY_FLUX = {

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import rdsim
 from rdsim import InputError, RdsimWarning
-from rdsim._enclosure import Enclosure, Interval, trace_expressions
-from rdsim._expression import Scope, evaluate
+from rdsim._numerics.intervals import Enclosure, Interval
+from rdsim._problem.expression import Scope, evaluate
+from rdsim._solve.tracing import trace_expressions
 from tests.support import last
 
 PULSE = {

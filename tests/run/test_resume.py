@@ -101,7 +101,7 @@ def test_a_full_disk_leaves_whole_frames(tmp_path, monkeypatch, failing_write):
 
     expected = rdsim.run(SMALL)
     with monkeypatch.context() as patch:
-        patch.setattr("rdsim._run.frames._COMMIT_SECONDS", -1)
+        patch.setattr("rdsim._studies.run.frames._COMMIT_SECONDS", -1)
         patch.setattr(Path, "write_bytes", filling)
         with pytest.raises(rdsim.ComputationError, match=r"No space left.*--resume"):
             rdsim.run(SMALL, tmp_path / "out.zarr")

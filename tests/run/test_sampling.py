@@ -6,8 +6,8 @@ import pytest
 
 import rdsim
 from rdsim import InputError, RdsimWarning
-from rdsim._case import initial_state
-from rdsim._run.sampling import check_inputs
+from rdsim._solve.initial import initial_state
+from rdsim._solve.integrator.sampling import check_inputs
 
 NARROW = {
     "equations": {"u": "laplace(u) + 500/d*(abs(x) < d/2)"},

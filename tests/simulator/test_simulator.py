@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim._stepper import METHODS
+from rdsim._solve.stepper import METHODS
 
 RANDOM = np.random.default_rng(0)
 CASE = rdsim.Case(

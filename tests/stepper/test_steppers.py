@@ -5,12 +5,12 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import rdsim
-from rdsim._case import initial_state
-from rdsim._operator import build_operator
-from rdsim._simulator.adjoint import repeat_step
-from rdsim._stepper import METHODS
-from rdsim._stepper.base import Step
-from rdsim_kernels.stages import RateStages
+from rdsim._solve.adjoint.pullback import repeat_step
+from rdsim._solve.initial import initial_state
+from rdsim._solve.operator import build_operator
+from rdsim._solve.stepper import METHODS
+from rdsim._solve.stepper.base import Step
+from rdsim_kernels.ir.stages import RateStages
 from tests.support import last, orders
 
 
@@ -130,7 +130,9 @@ def test_auto_turns_stiff_and_small_eps_costs_no_more(space):
 
 
 def test_auto_does_not_switch_to_a_method_that_cannot_fit(monkeypatch):
-    monkeypatch.setattr("rdsim._run.integration.device_memory", lambda device: 20 * 3 * 16 * 8)  # 20 states
+    monkeypatch.setattr(
+        "rdsim._solve.integrator.integration.device_memory", lambda device: 20 * 3 * 16 * 8
+    )  # 20 states
     with pytest.warns(rdsim.RdsimWarning, match='"stiff" would be quicker, but it needs') as said:
         result = rdsim.run(FAST, overrides={"eps": 1e-5})
     assert len(said) == 1 and result.attrs["statistics"]["method"] != "stiff"

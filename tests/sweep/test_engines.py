@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 
 import rdsim
-from rdsim._devices import devices
-from rdsim._sweep.lane import Lane, Programs, fitting_batch
-from rdsim._sweep.results import Results
-from rdsim._sweep.study import plan_study
+from rdsim._base.devices import devices
+from rdsim._studies.sweep.lane import Lane, Programs, fitting_batch
+from rdsim._studies.sweep.results import Results
+from rdsim._studies.sweep.study import plan_study
 from tests.support import python, with_host_devices
 
 
@@ -46,7 +46,7 @@ def test_a_slow_member_does_not_hold_back_its_batch():
 
 
 def test_a_batch_must_fit_in_memory(case_file, monkeypatch):
-    monkeypatch.setattr("rdsim._sweep.lane.memory_bytes", lambda: 4e5)
+    monkeypatch.setattr("rdsim._studies.sweep.lane.memory_bytes", lambda: 4e5)
     study = plan_study(rdsim.load_case(case_file), {}, 50, None, None)
     assert 1 <= fitting_batch(study, devices("cpu")[0], 1) < 10
     with pytest.raises(rdsim.InputError, match="batch: 50 members"):
@@ -55,7 +55,7 @@ def test_a_batch_must_fit_in_memory(case_file, monkeypatch):
 
 ON_DEVICES = """
 import sys, rdsim
-from rdsim._sweep import lane
+from rdsim._studies.sweep import lane
 
 used, call = set(), lane.advance_one
 def watched(request):

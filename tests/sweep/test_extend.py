@@ -12,7 +12,7 @@ import xarray as xr
 
 import rdsim
 from rdsim import InputError, RdsimWarning
-from rdsim._sweep.member import Member
+from rdsim._studies.sweep.member import Member
 
 # From u = 1, this rests at u = 2 for q = 0, sooner for larger k. It blows up for k = 0, at t = 1/q.
 # The density v turns negative at t = 1/s.
@@ -50,7 +50,7 @@ def starts(monkeypatch):
         return request(member)
 
     monkeypatch.setattr(Member, "request", noting)
-    monkeypatch.setattr("rdsim._sweep.member.intervals_per_request", lambda study: 4)  # one program
+    monkeypatch.setattr("rdsim._studies.sweep.member.intervals_per_request", lambda study: 4)  # one program
     return found
 
 
@@ -78,7 +78,7 @@ def test_a_member_that_seemed_at_rest_moves_on(tmp_path, starts):
 
 
 def test_a_member_too_slow_for_the_later_end_fails_where_it_would_have(tmp_path, starts, monkeypatch):
-    monkeypatch.setattr("rdsim._run.integration._STALLED", 3e4)
+    monkeypatch.setattr("rdsim._solve.integrator.integration._STALLED", 3e4)
     vary, store = {"k": [1, 1e4]}, tmp_path / "out.zarr"
     assert quietly(MIXED, vary, store, overrides=until(4)).status.values.tolist() == ["complete"] * 2
     extended = quietly(MIXED, vary, store, overrides=until(40), resume=True)
@@ -116,7 +116,7 @@ def test_stored_times_stay_and_later_ones_are_added(tmp_path, starts, cli):
 @pytest.mark.parametrize("links", [True, False])
 def test_a_crash_before_any_one_file_operation(tmp_path, starts, monkeypatch, links):
     """The member had stopped at rest, so stored frames are replaced as well as added to."""
-    monkeypatch.setattr("rdsim._sweep.stored._CHUNK_BYTES", 40)
+    monkeypatch.setattr("rdsim._studies.sweep.stored._CHUNK_BYTES", 40)
     store, copies = tmp_path / "out.zarr", {}
     options = {"case": MIXED, "vary": {"k": [0], "s": [1.5e-7]}, "steady": True}
     before = quietly(**options, output=store, overrides=until(6))
@@ -173,7 +173,7 @@ def test_a_full_disk_and_pending_members(tmp_path, starts, monkeypatch):
 
         with monkeypatch.context() as patch, pytest.raises(rdsim.ComputationError, match="No space left"):
             patch.setattr(Path, "write_bytes", filling)
-            patch.setattr("rdsim._sweep.stored._CHUNK_BYTES", 24)
+            patch.setattr("rdsim._studies.sweep.stored._CHUNK_BYTES", 24)
             quietly(MIXED, vary, store, overrides=until(end), resume=True)
     seen = xr.open_zarr(store)
     assert seen.status.values.tolist() == ["complete", "pending", "pending"]

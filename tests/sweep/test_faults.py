@@ -18,7 +18,7 @@ import rdsim
 from rdsim import InputError, RdsimWarning
 from rdsim._cli import execute
 from rdsim._store import ZarrWriter
-from rdsim._sweep.member import Member
+from rdsim._studies.sweep.member import Member
 
 DECAY = """
 [equations]
@@ -60,7 +60,7 @@ def whole_members(path, expected):
 
 
 def test_a_crash_before_any_one_file_operation(decay, tmp_path, monkeypatch):
-    monkeypatch.setattr("rdsim._sweep.stored._CHUNK_BYTES", 16)  # two chunks per species
+    monkeypatch.setattr("rdsim._studies.sweep.stored._CHUNK_BYTES", 16)  # two chunks per species
     vary, store, copies = {"k": [1.0]}, tmp_path / "out.zarr", []
     expected = rdsim.sweep(decay, vary)
 
@@ -120,7 +120,7 @@ def test_both_polite_signals_and_twenty_kills(decay, tmp_path, monkeypatch):
         counts.append(whole_members(store, expected))
     # These processes are forked from one that has done the imports, which would take most of the time.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["rdsim._sweep", "rdsim._cli", "tqdm", "pytest"])
+    context.set_forkserver_preload(["rdsim._studies.sweep", "rdsim._cli", "tqdm", "pytest"])
     for _ in range(20):
         process = context.Process(target=execute, args=[arguments], daemon=True)
         process.start()

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rdsim._sweep.outcome import judge
-from rdsim._sweep.patterns import describe_pattern
-from rdsim._sweep.trace import observe, start_trace
+from rdsim._studies.sweep.outcome import judge
+from rdsim._studies.sweep.patterns import describe_pattern
+from rdsim._studies.sweep.trace import observe, start_trace
 
 SPACING = (0.25, 0.2)
 X, Y = np.meshgrid((np.arange(96) + 0.5) * SPACING[0], (np.arange(80) + 0.5) * SPACING[1], indexing="ij")

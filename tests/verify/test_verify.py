@@ -5,8 +5,8 @@ import pytest
 
 import rdsim
 from rdsim import RdsimWarning
-from rdsim._case import initial_state
-from rdsim._verify.restriction import restrict
+from rdsim._solve.initial import initial_state
+from rdsim._studies.verify.restriction import restrict
 
 HEAT = {
     "equations": {"u": "0.05*laplace(u)"},

@@ -2,8 +2,8 @@ from typing import Any
 
 import click
 
+from rdsim._base.errors import InputError
 from rdsim._cli.options import common, emit, plot_options
-from rdsim._errors import InputError
 
 
 def _place(options: tuple[str, ...]) -> dict[str, Any]:
@@ -38,9 +38,9 @@ def command(
     as_json: bool,
 ) -> None:
     """Find the homogeneous equilibria and their linear stability."""
-    from rdsim import _analysis
-    from rdsim._case import load_case
-    from rdsim._vary import parse_ranges
+    from rdsim._cli.ranges import parse_ranges
+    from rdsim._problem.case import load_case
+    from rdsim._studies import stability
 
     if compare and not plot:
         raise InputError("--compare: it adds a curve to a plot. Give --plot FILE too.")
@@ -49,16 +49,16 @@ def command(
     ranges: dict[str, Any] = {name.strip(): None for name in critical if "=" not in name}
     ranges |= parse_ranges((option for option in critical if "=" in option), "--critical")
     loaded = load_case(case, overrides)
-    analysis = _analysis.analyze(loaded, at=_place(at))
-    thresholds = {name: _analysis.critical_value(loaded, name, within=span) for name, span in ranges.items()}
+    analysis = stability.analyze(loaded, at=_place(at))
+    thresholds = {name: stability.critical_value(loaded, name, within=span) for name, span in ranges.items()}
     lines = [
         repr(analysis),
         *(f"Stability changes at {name} = {value:.10g}." for name, value in thresholds.items()),
     ]
     if plot:
-        from rdsim._figures.dispersion import plot_dispersion
+        from rdsim._output.figures.dispersion import plot_dispersion
 
-        others = {other: _analysis.analyze(other, overrides=overrides) for other in compare}
+        others = {other: stability.analyze(other, overrides=overrides) for other in compare}
         plot_dispersion({case: analysis, **others}, plot, overwrite=overwrite)
         lines.append(f"Wrote {plot}.")
     data = {**analysis.to_dict(), **({"critical": thresholds} if thresholds else {})} if as_json else {}

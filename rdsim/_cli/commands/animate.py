@@ -16,7 +16,7 @@ def command(
     result: str, output: str | None, overrides: dict[str, Any], as_json: bool, **options: Any
 ) -> None:
     """Make a GIF or an MP4 of a run."""
-    from rdsim._figures import animate
+    from rdsim._output.figures import animate
 
     output = output_name(result, output, ".gif", overrides)
     animate(result, output, progress=True, **options)

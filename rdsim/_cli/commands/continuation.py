@@ -34,8 +34,8 @@ from rdsim._cli.options import common, emit, plot_options
 @common
 def command(case: str, vary: tuple[str, ...], plot: str | None, as_json: bool, **options: Any) -> None:
     """Follow equilibria, cycles and patterns, and locate their bifurcations."""
-    from rdsim._continuation import continuation
-    from rdsim._vary import parse_ranges
+    from rdsim._cli.ranges import parse_ranges
+    from rdsim._studies.continuation import continuation
 
     diagram = continuation(case, parse_ranges(vary), progress=True, **options)
     if plot:

@@ -16,8 +16,8 @@ from rdsim._cli.options import common, emit
 @common
 def command(case: str, vary: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Find parameters that give a requested Turing pattern."""
-    from rdsim._analysis import design
-    from rdsim._vary import parse_ranges
+    from rdsim._cli.ranges import parse_ranges
+    from rdsim._studies.stability import design
 
     found = design(case, parse_ranges(vary), **options)
     emit(as_json, found.to_dict() if as_json else {}, repr(found))

@@ -2,8 +2,8 @@ from typing import Any
 
 import click
 
+from rdsim._base.errors import ComputationError
 from rdsim._cli.options import common, device_option, emit
-from rdsim._errors import ComputationError
 
 
 def _verdict(check: dict[str, Any]) -> str:
@@ -20,7 +20,7 @@ def _verdict(check: dict[str, Any]) -> str:
 @common
 def command(device: str | None, overrides: dict[str, Any], as_json: bool) -> None:
     """Show devices, compiler and cache; check and time the kernels on bd-cross."""
-    from rdsim._doctor import examine
+    from rdsim._cli.diagnostics import examine
 
     found = examine(device or "auto", overrides)
     lines = [

@@ -15,7 +15,7 @@ def command(
     result: str, output: str | None, overrides: dict[str, Any], as_json: bool, **options: Any
 ) -> None:
     """Write a result as NetCDF, CSV or VTK."""
-    from rdsim._export import export
+    from rdsim._output.export import export
 
     output = output_name(result, output, ".nc", overrides)
     single = export(result, output, **options).suffix.lower() in (".vtk", ".vti") and options["time"] is None

@@ -28,9 +28,9 @@ def command(
     """Search ranges of parameters for a Turing instability."""
     from pathlib import Path
 
-    from rdsim._analysis import find_turing
+    from rdsim._cli.ranges import parse_ranges
     from rdsim._store import check_target, save_dataset
-    from rdsim._vary import parse_ranges
+    from rdsim._studies.stability import find_turing
 
     if output:
         check_target(Path(output), overwrite)

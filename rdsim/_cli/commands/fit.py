@@ -34,8 +34,8 @@ def command(
     as_json: bool,
 ) -> None:
     """Estimate parameters from observations."""
-    from rdsim._fit import fit
-    from rdsim._vary import parse_ranges
+    from rdsim._cli.ranges import parse_ranges
+    from rdsim._studies.fit import fit
 
     limits = parse_ranges(bounds, "--bounds")
     found = fit(

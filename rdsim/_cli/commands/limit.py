@@ -23,8 +23,8 @@ def command(
     as_json: bool,
 ) -> None:
     """Compare a fast-reaction system with its limit as ε → 0."""
-    from rdsim._limit import limit
-    from rdsim._vary import parse_list
+    from rdsim._cli.ranges import parse_list
+    from rdsim._studies.limit import limit
 
     study = limit(
         case, parse_list("--eps", eps), overrides=overrides, on_manifold=on_manifold, rtol=rtol, progress=True

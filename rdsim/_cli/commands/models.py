@@ -2,8 +2,8 @@ from typing import Any
 
 import click
 
+from rdsim._base.errors import InputError
 from rdsim._cli.options import common, emit
-from rdsim._errors import InputError
 
 
 @click.command("models")
@@ -12,7 +12,7 @@ from rdsim._errors import InputError
 @common
 def command(name: str | None, as_toml: bool, overrides: dict[str, Any], as_json: bool) -> None:
     """List the catalogue, or show one model's equations, parameters and source."""
-    from rdsim._catalogue import models
+    from rdsim._problem.catalogue import models
 
     if name is None:
         if overrides or as_toml:
@@ -22,7 +22,7 @@ def command(name: str | None, as_toml: bool, overrides: dict[str, Any], as_json:
         entries = [{"name": key, "description": text} for key, text in listed.items()]
         return emit(as_json, {"models": entries}, "\n".join(lines))
 
-    from rdsim._case import load_case
+    from rdsim._problem.case import load_case
 
     case = load_case({"model": name}, overrides)
     document = case.document

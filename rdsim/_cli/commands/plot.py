@@ -15,7 +15,7 @@ def command(
     result: str, output: str | None, overrides: dict[str, Any], as_json: bool, **options: Any
 ) -> None:
     """Draw a run, a sweep, a stability map or branches."""
-    from rdsim._figures import plot
+    from rdsim._output.figures import plot
 
     output = output_name(result, output, ".png", overrides)
     plot(result, output, **options)

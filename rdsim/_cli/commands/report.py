@@ -13,7 +13,7 @@ def command(
     result: str, output: str | None, overrides: dict[str, Any], as_json: bool, **options: Any
 ) -> None:
     """Make one web page of a result, which works offline."""
-    from rdsim._report import report
+    from rdsim._output.report import report
 
     output = output_name(result, output, ".html", overrides)
     report(result, output, **options)

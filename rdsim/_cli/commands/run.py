@@ -28,21 +28,21 @@ def command(
     """Simulate a case."""
     from pathlib import Path
 
-    from rdsim._case import load_case
-    from rdsim._devices import join_processes
-    from rdsim._run import simulate
+    from rdsim._base.devices import join_processes
+    from rdsim._problem.case import load_case
+    from rdsim._studies.run import simulate
 
     leads = join_processes() if distributed else True
     animate = animate if leads else None
     loaded = load_case(case, {**overrides, **({"solver.device": device} if device else {})})
     output = output or f"{Path(case).stem}.zarr"
     if animate:
-        from rdsim import _figures
+        from rdsim._output import figures
 
-        _figures.check_animation_target(animate, overwrite=overwrite or resume)
+        figures.check_animation_target(animate, overwrite=overwrite or resume)
     attributes = simulate(loaded, output, overwrite=overwrite, resume=resume, progress=True)
     if animate:
-        _figures.animate(output, animate, overwrite=overwrite or resume, progress=True)
+        figures.animate(output, animate, overwrite=overwrite or resume, progress=True)
     done = attributes["statistics"]
     summary = (
         f"Reached t = {loaded.times[-1]:g} in {done['seconds']:.2f} s: {done['steps']:,} steps of {done['method']}, "

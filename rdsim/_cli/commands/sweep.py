@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
+from rdsim._base.errors import InputError
 from rdsim._cli.options import common, device_option, emit
-from rdsim._errors import InputError
 
 
 def _tally(values: Any) -> dict[str, int]:
@@ -21,8 +21,8 @@ def _listed(counts: dict[str, int]) -> str:
 def _linear(
     case: str, vary: tuple[str, ...], output: str, samples: int | None, **options: Any
 ) -> tuple[dict, str]:
-    from rdsim._analysis import linear_sweep
-    from rdsim._vary import parse_grids, parse_ranges
+    from rdsim._cli.ranges import parse_grids, parse_ranges
+    from rdsim._studies.stability import linear_sweep
 
     values: Any = parse_grids(vary) if samples is None else parse_ranges(vary)
     regime = linear_sweep(case, values, output, samples=samples, progress=True, **options)["regime"]
@@ -34,8 +34,8 @@ def _linear(
 
 
 def _simulated(case: str, vary: tuple[str, ...], output: str, **options: Any) -> tuple[dict, str]:
-    from rdsim._sweep import sweep
-    from rdsim._vary import parse_grids
+    from rdsim._cli.ranges import parse_grids
+    from rdsim._studies.sweep import sweep
 
     result = sweep(case, parse_grids(vary), output, progress=True, **options)
     status, outcomes = (

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rdsim._base.display import text_table
 from rdsim._cli.options import common, emit, plot_options
-from rdsim._display import text_table
 
 if TYPE_CHECKING:
-    from rdsim._verify import Verification
+    from rdsim._studies.verify import Verification
 
 
 def _cost(cost: dict[str, Any]) -> str:
@@ -63,7 +63,7 @@ def command(
     case: str, to: float | None, plot: str | None, overwrite: bool, overrides: dict[str, Any], as_json: bool
 ) -> None:
     """Estimate the error of a run, from tighter tolerances and finer grids."""
-    from rdsim._verify import verify
+    from rdsim._studies.verify import verify
 
     found = verify(case, overrides=overrides, to=to, progress=True)
     if plot:

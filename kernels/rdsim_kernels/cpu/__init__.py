@@ -1,0 +1,7 @@
+"""The native CPU back end: C generated from a stencil's pointwise functions, called through XLA's FFI."""
+
+from rdsim_kernels.cpu.build import find_compiler
+from rdsim_kernels.cpu.kernel import NativeKernel, available_threads
+from rdsim_kernels.cpu.library import load
+
+__all__ = ["NativeKernel", "available_threads", "find_compiler", "load"]

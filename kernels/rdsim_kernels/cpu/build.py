@@ -1,0 +1,85 @@
+"""Compiles a kernel on first use, and caches it by source, compiler, flags and CPU."""
+
+import ctypes
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from rdsim_kernels import cache
+from rdsim_kernels.ir.stencil import Unavailable
+
+_HERE = Path(__file__).parent
+_COMMON = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-pthread", "-fno-math-errno", "-fno-trapping-math"]
+_CHOICES = [  # the first set that the compiler takes
+    # Skylake's tuning keeps loaded values in registers, which is quicker on Zen too.
+    ["-march=native", "-mtune=skylake", "-fopenmp-simd", "-DVECTOR_MATH", "-lmvec", "-lm"],
+    ["-march=native", "-fopenmp-simd", "-lm"],
+    ["-lm"],
+]
+
+
+def find_compiler() -> list[str]:
+    """The command in CC, or else the first usual compiler on the path."""
+    chosen = shlex.split(os.environ.get("CC", ""))
+    for command in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
+        if found := shutil.which(command[0]):
+            return [found, *command[1:]]
+    raise Unavailable(
+        f"the C compiler '{chosen[0]}' (CC) was not found" if chosen else "no C compiler was found"
+    )
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:24]
+
+
+def _compile(source: str, compiler: list[str], folder: Path, key: str) -> Path:
+    with tempfile.TemporaryDirectory(dir=folder) as work:
+        Path(work, "kernel.c").write_text(source, encoding="utf-8")
+        includes = ["-I", jax.ffi.include_dir(), "-I", str(_HERE)]
+        for flags in _CHOICES:
+            command = [*compiler, *_COMMON, *includes, "kernel.c", "-o", "kernel.so", *flags]
+            done = subprocess.run(command, cwd=work, capture_output=True, text=True, errors="replace")
+            if done.returncode == 0:
+                built = Path(work, "kernel.so")
+                return built.replace(folder / f"{key}-{_digest(built.read_bytes())}.so")
+    reasons = [line for line in done.stderr.splitlines() if "error" in line] or [
+        f"exit code {done.returncode}"
+    ]
+    raise Unavailable(f"the C compiler {compiler[0]} failed ({reasons[0].strip()})")
+
+
+def build(generated: str, files: Sequence[str]) -> tuple[str, ctypes.CDLL]:
+    """A name for the kernel, and its library.
+
+    An entry appears by an atomic rename and is named after its own checksum, so concurrent builds do no
+    harm and a damaged entry is never loaded.
+    """
+    compiler = find_compiler()
+    source = generated + "".join((_HERE / name).read_text(encoding="utf-8") for name in files)
+    try:
+        status = os.stat(compiler[0])
+        identity = (
+            compiler,
+            status.st_size,
+            status.st_mtime,
+            _COMMON,
+            _CHOICES,
+            cache.processor(),
+            jax.__version__,
+        )
+        key = _digest((source + repr(identity)).encode() + (_HERE / "prelude.c").read_bytes())
+        folder = cache.folder("kernels")
+        whole = (
+            path for path in folder.glob(f"{key}-*.so") if path.stem.endswith(_digest(path.read_bytes()))
+        )
+        return key, ctypes.CDLL(str(next(whole, None) or _compile(source, compiler, folder, key)))
+    except OSError as error:
+        raise Unavailable(f"the kernel could not be built or loaded ({error})") from None

@@ -1,7 +1,0 @@
-"""The native CPU back end: C generated from a stencil's pointwise functions, called through XLA's FFI."""
-
-from rdsim_kernels.native.build import find_compiler
-from rdsim_kernels.native.kernel import NativeKernel, available_threads
-from rdsim_kernels.native.library import load
-
-__all__ = ["NativeKernel", "available_threads", "find_compiler", "load"]

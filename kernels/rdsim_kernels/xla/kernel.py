@@ -1,0 +1,146 @@
+"""The stencil in plain JAX: the reference, on any device, and the back end that is differentiated."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rdsim_kernels.ir.stages import Recurrence, Stages
+from rdsim_kernels.ir.stencil import Point, Stencil, Values
+
+
+def cut(tree: Any, axis: int, start: int, stop: int | None) -> Any:
+    return jax.tree.map(lambda array: lax.slice_in_dim(array, start, stop, axis=axis), tree)
+
+
+def _pad(array: Array, axis: int, before: int, after: int) -> Array:
+    widths = [(before, after, 0) if other == axis else (0, 0, 0) for other in range(array.ndim)]
+    return lax.pad(array, jnp.zeros((), array.dtype), widths)
+
+
+class XlaKernel(Stages):
+    def __init__(self, stencil: Stencil, values: Values, weights: Sequence[Any]) -> None:
+        self.stencil, self.values, self.weights = stencil, values, weights
+
+    def wall_cells(self, u: Array, axis: int, upper: bool) -> tuple[Point, Point]:
+        """The two layers of cells next to a wall."""
+        count = u.shape[axis + 1]
+
+        def layer(depth: int) -> Point:
+            index = count - 1 - depth if upper else depth
+
+            def select(array: Any) -> Any:
+                return (
+                    cut(array, axis, index, index + 1)
+                    if jnp.ndim(array) and array.shape[axis] == count
+                    else array
+                )
+
+            return jax.tree.map(select, (tuple(u), self.values))
+
+        return layer(0), layer(min(1, count - 1))
+
+    def rate(self, u: Array, t: Any) -> Array:
+        return self.evaluate(u, jnp.asarray(t, u.dtype), with_source=True)
+
+    def transport(self, u: Array, t: Any) -> Array:
+        """The rate without its sources."""
+        return self.evaluate(u, jnp.asarray(t, u.dtype), with_source=False)
+
+    def last_stages(self, u: Array, f: Array, recurrence: Recurrence) -> tuple[Array, Array]:
+        """XLA vectorises a stage for a CPU only if each component is an array, and each weight a finished scalar."""
+        if isinstance(recurrence.length, int):
+            return super().last_stages(u, f, recurrence)
+        count, components = recurrence.length - 1, range(len(u))
+
+        def stage(row: Sequence[Array], z: Sequence[Array], before: Sequence[Array]) -> tuple:
+            t, sigma, a, b, c, d = row
+            rate = self.rate(jnp.stack([u[n] + sigma * z[n] for n in components]), t)
+            return tuple(a * z[n] + b * before[n] + c * rate[n] + d * f[n] for n in components), z
+
+        def rows(turn: Any) -> list[tuple]:
+            return [tuple(recurrence.row(2 * turn - count % 2 + i)) for i in (0, 1)]
+
+        def twice(turn: Array, carry: tuple) -> tuple:
+            pair, (first, second) = carry
+            return stage(second, *stage(first, *pair)), rows(turn + 1)
+
+        z, before = lax.fori_loop(0, (count + 1) // 2, twice, ((tuple(f),) * 2, rows(0)))[0]
+        return jnp.stack(z), jnp.stack(before)
+
+    def net_inflows(self, axis: int, cells: Any) -> Sequence[Any]:
+        """For each component, the flux through each cell's lower face less that through its upper one."""
+        if self.stencil.periodic[axis]:
+            fluxes = self.stencil.face(axis, cells, jax.tree.map(lambda q: jnp.roll(q, -1, axis), cells))
+            return jax.tree.map(lambda flux: jnp.roll(flux, 1, axis) - flux, fluxes)
+        # Shifting the cells, and computing each face twice, fuses into one pass; shifting the fluxes does not.
+        below, above = (jax.tree.map(partial(_pad, axis=axis, before=n, after=-n), cells) for n in (1, -1))
+
+        def difference(inflow: Array, outflow: Array) -> Array:
+            index = lax.broadcasted_iota(jnp.int32, inflow.shape, axis)
+            return jnp.where(index > 0, inflow, 0) - jnp.where(index < inflow.shape[axis] - 1, outflow, 0)
+
+        return jax.tree.map(
+            difference, self.stencil.face(axis, below, cells), self.stencil.face(axis, cells, above)
+        )
+
+    def extended(self, axis: int, cells: Any, reach: int) -> Any:
+        """With `reach` more cells at each end: mirror images, or those from the other end."""
+        widths = [(reach * (other == axis),) * 2 for other in range(len(self.weights))]
+        mode = "wrap" if self.stencil.periodic[axis] else "symmetric"
+        return jax.tree.map(lambda q: jnp.pad(q, widths, mode), cells)
+
+    def indices(self, axis: int, count: int) -> Array:
+        """Of the cells held here, along an axis of the whole grid."""
+        return jnp.arange(count)
+
+    def wide_inflows(self, axis: int, cells: Any, like: Array) -> Sequence[Any]:
+        """`net_inflows` for a stencil that reaches beyond the nearest cells."""
+        stencil, count, reach = self.stencil, like.shape[axis], len(self.stencil.shares)
+        index = (
+            self.indices(axis, count)
+            .astype(like.dtype)
+            .reshape([-1 if i == axis else 1 for i in range(like.ndim)])
+        )
+        around, places = self.extended(axis, (cells, index), reach)
+
+        def inflow(offset: int) -> Sequence[Any]:
+            other, there = cut((around, places), axis, reach + offset, reach + offset + count)
+            span = abs(offset) if stencil.periodic[axis] else there - index if offset > 0 else index - there
+            fluxes = stencil.face(axis, *((cells, other) if offset > 0 else (other, cells)), span)
+            return jax.tree.map(
+                lambda flux: flux * stencil.shares[abs(offset) - 1] * (-1 if offset > 0 else 1), fluxes
+            )
+
+        offsets = (sign * distance for distance in range(1, reach + 1) for sign in (-1, 1))
+        return jax.tree.map(lambda *parts: sum(parts), *map(inflow, offsets))
+
+    def wall_fluxes(self, u: Array, t: Array, axis: int, upper: bool) -> Sequence[Any]:
+        return self.stencil.wall(axis, upper, *self.wall_cells(u, axis, upper), t)
+
+    def evaluate(self, u: Array, t: Array, with_source: bool) -> Array:
+        shape = u.shape[1:]
+
+        def full(array: Any, shape: tuple[int, ...] = shape) -> Array:
+            return jnp.broadcast_to(jnp.asarray(array, u.dtype), shape)
+
+        sources, cells = self.stencil.cell(tuple(u), self.values, t)
+        cells = jax.tree.map(full, cells)
+        rates = [full(source if with_source else 0) for source in sources]
+        for axis, weight in enumerate(self.weights):
+            wide = len(self.stencil.shares) > 1
+            inflows = self.wide_inflows(axis, cells, u[0]) if wide else self.net_inflows(axis, cells)
+            for index, inflow in enumerate(inflows):
+                if inflow is not None:
+                    rates[index] += weight * inflow
+        for axis, upper in self.stencil.open_walls:
+            layer, rest = (*shape[:axis], 1, *shape[axis + 1 :]), shape[axis] - 1
+            for index, flux in enumerate(self.wall_fluxes(u, t, axis, upper)):
+                if flux is not None:
+                    rates[index] -= self.weights[axis] * _pad(
+                        full(flux, layer), axis, *((rest, 0) if upper else (0, rest))
+                    )
+        return jnp.stack(rates)

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, checks, limits on input, the machine and progress bars."""

@@ -1,8 +1,0 @@
-"""Where a model lives: a grid of cells, a network of patches, or a single point."""
-
-from rdsim._domain.grid import Grid, Point, Wall
-from rdsim._domain.network import Network
-
-Domain = Grid | Network | Point
-
-__all__ = ["Domain", "Grid", "Network", "Point", "Wall"]

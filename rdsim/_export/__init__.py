@@ -1,5 +1,0 @@
-"""Results in formats that other programs read."""
-
-from rdsim._export.api import export
-
-__all__ = ["export"]

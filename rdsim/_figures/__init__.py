@@ -1,6 +1,0 @@
-"""Figures and animations of results. Matplotlib is loaded when the first one is drawn."""
-
-from rdsim._figures.animation import animate, check_animation_target
-from rdsim._figures.dispatch import plot
-
-__all__ = ["animate", "check_animation_target", "plot"]

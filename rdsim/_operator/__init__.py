@@ -1,6 +1,0 @@
-"""Models on domains: du/dt, and the bounds and Jacobians that steppers need."""
-
-from rdsim._operator.base import Operator, Scales, System, over_cells
-from rdsim._operator.build import build_operator
-
-__all__ = ["Operator", "Scales", "System", "build_operator", "over_cells"]

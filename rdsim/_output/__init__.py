@@ -1,0 +1,1 @@
+"""What is made from a result: figures, animations, other formats and reports."""

@@ -1,0 +1,38 @@
+"""What all figures share. They are drawn without pyplot, so no window opens and no global state changes."""
+
+import io
+import os
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from rdsim._base.atomic_files import FIGURE_SUFFIXES, check_output, writing
+
+
+class NotebookFigure(Figure):
+    """Shows itself in Jupyter, where a plain figure does so only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, panel: tuple[float, float] = (4.6, 3.6), **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes [row, column]. `panel` is the size of one, in inches."""
+    figure = NotebookFigure(figsize=(columns * panel[0], rows * panel[1]), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def literal(text: Any) -> str:
+    """A user's text as a label, not as mathematical markup."""
+    return str(text).replace("$", r"\$")
+
+
+def save_figure(figure: Figure, output: str | os.PathLike | None, overwrite: bool) -> Figure:
+    if output is not None:
+        with writing(check_output(output, FIGURE_SUFFIXES, overwrite)) as partial:
+            figure.savefig(partial, dpi=150)
+    return figure

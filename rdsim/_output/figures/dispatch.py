@@ -1,0 +1,70 @@
+"""Chooses the figure that suits a result."""
+
+import importlib
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from rdsim._base.atomic_files import FIGURE_SUFFIXES, check_output
+from rdsim._base.errors import InputError
+from rdsim._output.results.selection import select_members
+from rdsim._output.results.series import Series, swept_dims
+from rdsim._store import open_result
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from rdsim._output.figures.scene import Scene
+
+_DRAWN_BY = {"map": "maps", "branches": "branches"}
+
+
+def build_scene(series: Series, index: int | None) -> "Scene":
+    """The scene for a still of one frame, or with no `index` for an animation."""
+    from rdsim._output.figures import fields, kinetics, networks
+
+    if not series.axes:
+        return kinetics.kinetics(series, index)
+    if series.axes == ("patch",):
+        return networks.network(series, index)
+    return (fields.curves if len(series.axes) == 1 else fields.maps)(series, index)
+
+
+def plot(
+    result: "str | os.PathLike | xr.Dataset",
+    output: str | os.PathLike | None = None,
+    *,
+    time: float | None = None,
+    species: str | Sequence[str] | None = None,
+    select: Mapping[str, float] | None = None,
+    overwrite: bool = False,
+) -> "Figure":
+    """A figure of any result, saved to `output` (PNG, PDF or SVG) if that is given.
+
+    A run is shown at the saved frame nearest to `time`, by default the last. `select` picks members of a
+    sweep by their parameter values.
+    """
+    from rdsim._output.figures.canvas import save_figure
+
+    if output is not None:
+        check_output(output, FIGURE_SUFFIXES, overwrite)
+    dataset = select_members(open_result(result), select)
+    kind = dataset.attrs.get("kind", "run")
+    if kind in _DRAWN_BY:
+        if time is not None or species:
+            raise InputError(
+                f"time, species: these apply to simulations, and this result is of kind '{kind}'."
+            )
+        figure = importlib.import_module(f"rdsim._output.figures.{_DRAWN_BY[kind]}").draw(dataset)
+    elif swept_dims(dataset):
+        if time is not None:
+            raise InputError("time: a sweep's figure shows final states. Choose one member with --select.")
+        figure = importlib.import_module("rdsim._output.figures.atlas").draw(dataset, species)
+    else:
+        series = Series(dataset, species)
+        index = series.index_at(time)
+        scene = build_scene(series, index)
+        scene.show(series.frame(index), series.times[index])
+        figure = scene.figure
+    return save_figure(figure, output, overwrite)

@@ -1,0 +1,107 @@
+"""Scenes for networks: the graph itself if it is small, and the spread of values if it is large."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+
+from rdsim._output.figures.canvas import literal
+from rdsim._output.figures.scene import COLOURS, LINE, Scene, padded
+from rdsim._output.results.series import Series, spread
+
+_DRAWN_PATCHES, _NAMED_PATCHES = 300, 10
+
+
+def graph_layout(patches: int, edges: np.ndarray) -> np.ndarray:
+    """Positions [patch, 2] within [−1, 1], whose distances follow those along edges (stress majorisation)."""
+    from scipy.sparse.csgraph import shortest_path
+
+    if patches <= 2:
+        return np.array([[-0.6, 0.0], [0.6, 0.0]] if patches == 2 else [[0.0, 0.0]])
+    adjacency = np.zeros((patches, patches))
+    adjacency[edges[:, 0], edges[:, 1]] = 1
+    hops = shortest_path(adjacency, directed=False)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    centring = np.eye(patches) - 1 / patches
+    sizes, directions = np.linalg.eigh(-centring @ hops**2 @ centring / 2)
+    places = directions[:, :-3:-1] * np.sqrt(sizes[:-3:-1].clip(0))[None]
+    places += np.random.default_rng(0).normal(0, 0.05, places.shape)  # parts patches that coincide
+    weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
+    inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights)
+    for _ in range(60):
+        pull = weights * hops / np.linalg.norm(places[:, None] - places[None], axis=2).clip(1e-9)
+        places = inverse @ (pull.sum(axis=1, keepdims=True) * places - pull @ places)
+    places -= (places.max(axis=0) + places.min(axis=0)) / 2
+    return places / np.abs(places).max()
+
+
+def _graph(scene: Scene, axes: Any, i: int, places: np.ndarray, edges: np.ndarray) -> None:
+    limits = scene.series.limits[i]
+    axes.add_collection(LineCollection(list(places[edges]), colors="0.65", linewidths=0.8, zorder=1))
+    size = min(520, 5000 / len(places))
+    nodes = axes.scatter(
+        *places.T, size, np.zeros(len(places)), cmap=COLOURS, norm=Normalize(*limits), zorder=2
+    )
+    scene.follow(nodes, lambda frame, t: nodes.set_array(frame[i]))
+    for patch, place in enumerate(places if len(places) <= 20 else ()):
+        axes.annotate(
+            str(patch), place, (0, size**0.5 / 2 + 3), textcoords="offset points", ha="center", size=8
+        )
+    axes.set(xlim=(-1.25, 1.25), ylim=(-1.25, 1.3))
+    axes.set_axis_off()
+    scene.colour_bar(axes, limits)
+
+
+def _ranked(scene: Scene, axes: Any, i: int) -> None:
+    ranks = spread(scene.series.shape[0], 1000)
+    (line,) = axes.plot(ranks, np.zeros(len(ranks)), color=LINE)
+    scene.follow(line, lambda frame, t: line.set_ydata(np.sort(frame[i])[ranks]))
+    axes.set(xlabel="patches, in order of value", ylim=padded(scene.series.limits[i]))
+
+
+def _bands(axes: Any, times: np.ndarray, quantiles: np.ndarray) -> None:
+    axes.fill_between(times, quantiles[0], quantiles[4], color=LINE, alpha=0.15, linewidth=0, label="all")
+    axes.fill_between(
+        times, quantiles[1], quantiles[3], color=LINE, alpha=0.35, linewidth=0, label="middle half"
+    )
+    axes.plot(times, quantiles[2], color=LINE, label="median")
+    axes.legend(fontsize=8)
+
+
+def network(series: Series, index: int | None) -> Scene:
+    (patches,), edges = series.shape, series.dataset.attrs.get("edges")
+    edges = None if edges is None else np.array(edges, int).reshape(-1, 2)
+    whole = np.array_equal(series.centres("patch"), np.arange(patches))
+    drawn = edges is not None and whole and edges.max(initial=0) < patches <= _DRAWN_PATCHES
+    sizes = [(2.9, 2.9), (4.2, 2.9)] if drawn else [(3.0, 2.5)] * 3
+    scene = Scene(series, len(series.species), sizes, index is None)
+    places = graph_layout(patches, edges) if drawn and edges is not None else None
+    times, shown, history = series.history(4000 if patches <= _NAMED_PATCHES else 400, 600)
+    if not drawn:
+        blocks = series.blocks(spread(len(series.times), len(times)))
+        quantiles = np.concatenate(
+            [np.quantile(block, np.linspace(0, 1, 5), axis=2) for block in blocks], axis=1
+        )
+    for i, panels in enumerate(scene.panels):
+        if places is not None and edges is not None:
+            _graph(scene, panels[0], i, places, edges)
+        else:
+            _ranked(scene, panels[0], i)
+            _bands(panels[2], times, quantiles[:, :, i])
+            scene.add_cursor(panels[2])
+        if patches <= _NAMED_PATCHES:
+            panels[1].plot(times, history[i], linewidth=1.1, label=[str(patch) for patch in shown])
+            panels[1].legend(
+                title="patch", fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+            )
+            scene.add_cursor(panels[1])
+        else:
+            scene.add_history(panels[1], times, shown.astype(float), history[i], series.limits[i])
+            panels[1].set_xlabel(
+                "patch" if len(shown) == patches else f"patch ({len(shown)} of {patches:,} shown)"
+            )
+            panels[1].locator_params(axis="x", nbins=4, integer=True)
+        for axes in panels:
+            axes.set_title(literal(series.species[i]))
+    return scene

@@ -1,0 +1,165 @@
+"""One simulation's frames, read a few at a time so that memory does not grow with their number."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rdsim._base.errors import InputError, nearest
+from rdsim._output.results.stored import chosen_values
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BLOCK_BYTES = 2**21
+
+
+def choose_species(dataset: "xr.Dataset", wanted: str | Sequence[str] | None = None) -> list[str]:
+    present = [name for name in dataset.attrs.get("species", dataset.data_vars) if name in dataset.data_vars]
+    chosen = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted or present))
+    for name in chosen:
+        if name not in present:
+            raise InputError(f"species: the result has no species '{name}'. {nearest(name, present)}")
+    if not chosen:
+        raise InputError("result: the dataset holds no species.")
+    return chosen
+
+
+def swept_dims(dataset: "xr.Dataset") -> list[str]:
+    """The parameters that a sweep still ranges over. With none left, it is one simulation."""
+    return [name for name in dataset.attrs.get("swept", ()) if name in dataset.dims]
+
+
+def finite_range(values: np.ndarray) -> tuple[float, float]:
+    """(inf, −inf) if no value is finite."""
+    finite = np.isfinite(values)
+    return float(values.min(initial=np.inf, where=finite)), float(values.max(initial=-np.inf, where=finite))
+
+
+def widen(low: float, high: float) -> tuple[float, float]:
+    """A range that can serve as a scale. Round-off on a constant field must not look like a pattern."""
+    if low > high:
+        return 0.0, 1.0
+    size = max(abs(low), abs(high))
+    if high - low > 1e-11 * size and size > 1e-280:
+        return low, high
+    margin = 0.05 * size if size > 1e-280 else 1.0
+    return low - margin, high + margin
+
+
+def spread(count: int, most: int) -> np.ndarray:
+    """At most `most` evenly spaced indices, the first and the last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def cell_edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.5, 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def nearest_frame(times: np.ndarray, time: float) -> int:
+    slack = 1e-9 * abs(times[-1])
+    if not times[0] - slack <= time <= times[-1] + slack:
+        raise InputError(f"time: the result runs from {times[0]:g} to {times[-1]:g}; found {time:g}.")
+    return int(np.abs(times - time).argmin())
+
+
+class Series:
+    """Frames are arrays [species, *cells]. `axes` go by dimension: an ODE's species may be called x."""
+
+    def __init__(self, dataset: "xr.Dataset", species: str | Sequence[str] | None = None) -> None:
+        kind = dataset.attrs.get("kind", "run")
+        if kind not in ("run", "sweep"):
+            raise InputError(f"result: a result of kind '{kind}' has no frames. Use `rdsim plot`.")
+        if swept := swept_dims(dataset):
+            raise InputError(
+                f"result: this is a sweep over {', '.join(swept)}. Choose a member, as in --select {swept[0]}="
+                f"{dataset[swept[0]].values[0]:g}."
+            )
+        self.species = choose_species(dataset, species)
+        if "time" not in dataset.coords:
+            raise InputError("result: the dataset has no time coordinate.")
+        self.dataset = dataset
+        self._variables = [dataset[name].variable for name in self.species]
+        if "time" not in dataset.dims:
+            self._variables = [variable.set_dims(("time", *variable.dims)) for variable in self._variables]
+        self.axes = tuple(str(dim) for dim in self._variables[0].dims if dim != "time")
+        if not (set(self.axes) <= {"x", "y", "z"} or self.axes == ("patch",)):
+            raise InputError(f"result: expected dimensions time and x, y, z or patch; found {self.axes}.")
+        self.shape = tuple(dataset.sizes[axis] for axis in self.axes)
+        self.times = np.atleast_1d(dataset["time"].values)
+        if (saved := self.about_member("saved")) is not None:
+            self.times = self.times[: int(saved)]
+        if not (len(self.times) and all(self.shape)):
+            raise InputError(f"result: it holds no frames. {self.about_member('message') or ''}".strip())
+
+    def about_member(self, role: str) -> np.ndarray | None:
+        """What a sweep recorded of this member."""
+        name = self.dataset.attrs.get("variables", {}).get(role)
+        return self.dataset[name].values if name in self.dataset.variables else None
+
+    @property
+    def title(self) -> str:
+        """The case's name, and whatever a reader must know before trusting the picture."""
+        parts = [f"{self.dataset.attrs.get('case', {}).get('name', ''):.60}"]
+        parts += [f"{name} = {value:.6g}" for name, value in chosen_values(self.dataset).items()]
+        status = self.about_member("status") or self.dataset.attrs.get("status")
+        if str(status) in ("failed", "incomplete"):
+            parts.append(f"{status} run, saved up to t = {self.times[-1]:.6g}")
+        return ", ".join(filter(None, parts))
+
+    def centres(self, axis: str) -> np.ndarray:
+        """Where a sweep changes the domain, each member has positions of its own."""
+        own = self.about_member(f"{axis}_position")
+        return self.dataset[axis].values if own is None else own
+
+    def extent(self, axis: str) -> tuple[float, float]:
+        centres, bounds = self.centres(axis), self.dataset.attrs.get("bounds")
+        if len(centres) == 1 and bounds and axis in "xyz":
+            low, high = bounds["xyz".index(axis)]
+            return low, high
+        edges = cell_edges(centres)
+        return float(edges[0]), float(edges[-1])
+
+    def _read(self, indices: np.ndarray) -> np.ndarray:
+        first, last = int(indices[0]), int(indices[-1])
+        chosen = slice(first, last + 1) if last - first + 1 == len(indices) else indices
+        parts = [variable.isel(time=chosen).transpose("time", ...).values for variable in self._variables]
+        return np.stack(parts, axis=1)
+
+    def blocks(self, indices: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Arrays [frame, species, *cells] for increasing `indices`; by default, for all frames."""
+        indices = np.arange(len(self.times)) if indices is None else indices
+        together = max(_BLOCK_BYTES // (8 * len(self.species) * math.prod(self.shape)), 1)
+        for start in range(0, len(indices), together):
+            yield self._read(indices[start : start + together])
+
+    def frames(self, indices: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        for block in self.blocks(indices):
+            yield from block
+
+    def frame(self, index: int) -> np.ndarray:
+        return self._read(np.array([index]))[0]
+
+    @cached_property
+    def limits(self) -> list[tuple[float, float]]:
+        """Each species' range over the whole run."""
+        low, high = np.full(len(self.species), np.inf), np.full(len(self.species), -np.inf)
+        for block in self.blocks():
+            ranges = np.array([finite_range(block[:, i]) for i in range(len(self.species))])
+            low, high = np.minimum(low, ranges[:, 0]), np.maximum(high, ranges[:, 1])
+        return list(map(widen, low.tolist(), high.tolist()))
+
+    def history(self, most_times: int, most_cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For one axis: a sample of the times, of the positions, and the values [species, time, cell] there."""
+        when, where = spread(len(self.times), most_times), spread(self.shape[0], most_cells)
+        values = np.concatenate([block[:, :, where] for block in self.blocks(when)])
+        return self.times[when], self.centres(self.axes[0])[where], values.swapaxes(0, 1)
+
+    def index_at(self, time: float | None) -> int:
+        """The saved frame nearest to `time`; by default, the last."""
+        return len(self.times) - 1 if time is None else nearest_frame(self.times, time)

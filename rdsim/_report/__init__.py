@@ -1,5 +1,0 @@
-"""One self-contained web page about a result."""
-
-from rdsim._report.api import report
-
-__all__ = ["report"]

@@ -1,0 +1,1 @@
+"""From a case to its solution: equilibria, initial states, operators, steppers and the integrator."""

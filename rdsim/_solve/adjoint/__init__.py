@@ -1,0 +1,1 @@
+"""A trajectory that JAX can differentiate, forwards and in reverse."""

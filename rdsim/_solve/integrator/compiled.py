@@ -1,0 +1,66 @@
+"""The one compiled function of a run: through as many saved times as fit in a call."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rdsim._base.compiling import Program
+from rdsim._problem.model import Parameters
+from rdsim._solve.operator import Operator
+from rdsim._solve.stepper import Settings, Status, advance
+from rdsim._solve.stepper.loop import apply_first_events
+from rdsim._solve.stepper.state import Taken, pack, unpack
+
+
+class Reached(NamedTuple):
+    u: Array
+    frames: Array | None  # [interval, species, *cells], unless there is only one interval
+    controls: Array  # [interval, packed]; NaN for intervals not begun
+    notes: Any
+
+
+def advance_through(
+    operator: Operator,
+    values: Parameters,
+    settings: Settings,
+    u: Array,
+    control: Array,
+    times: Array,
+    budget: Array,
+    notes: Any = None,
+    watch: Callable[[Any, Taken], Any] = lambda notes, now: notes,
+) -> Reached:
+    """Steps through the intervals between `times`, which end early with NaN.
+
+    It stops where the status changes, and after about `budget` evaluations. An interval is computed alike
+    wherever in a call it falls.
+    """
+    system, count = operator.bind(values, u.dtype), len(times) - 1
+    last = unpack(control).evaluations + budget
+
+    def going(carry: tuple[Array, Array, Reached]) -> Array:
+        index, now = carry[0], unpack(carry[1])
+        next_one = (index < count) & (now.t >= times[index]) & (times[jnp.minimum(index + 1, count)] > now.t)
+        return next_one & (now.status == Status.RUNNING) & (now.evaluations < last)
+
+    def interval(carry: tuple[Array, Array, Reached]) -> tuple[Array, Array, Reached]:
+        index, vector, (u, frames, controls, notes) = carry
+        span = times[index], times[index + 1]
+        u, control, notes = advance(system, settings, u, unpack(vector), span, budget, notes, watch)
+        vector = pack(control, jnp)
+        frames = None if frames is None else frames.at[index].set(u)
+        return index + 1, vector, Reached(u, frames, controls.at[index].set(vector), notes)
+
+    frames = jnp.zeros((count, *u.shape), u.dtype) if count > 1 else None
+    start = jnp.int32(0), control, Reached(u, frames, jnp.full((count, len(control)), jnp.nan), notes)
+    return lax.while_loop(going, interval, start)[2]
+
+
+compiled_advance = Program(advance_through, donate_argnames="u")
+
+
+@Program
+def after_first_events(operator: Operator, values: Parameters, settings: Settings, u: Array) -> Array:
+    return apply_first_events(operator.differentiable().bind(values, u.dtype), settings, u)

@@ -1,0 +1,223 @@
+"""The decisions that follow from a case and its initial state. A checkpoint keeps them."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rdsim._base.compiling import Program
+from rdsim._base.devices import device_memory
+from rdsim._base.errors import InputError, warn
+from rdsim._base.machine import require_memory
+from rdsim._problem.case import Case
+from rdsim._problem.geometry import Grid, Point
+from rdsim._problem.model import AbstractModel, Parameters
+from rdsim._solve.densities import find_densities
+from rdsim._solve.integrator.near_zero import near_zero
+from rdsim._solve.integrator.sampling import check_inputs, traced_terms
+from rdsim._solve.operator import Operator, build_operator
+from rdsim._solve.operator.build import dense_axes
+from rdsim._solve.operator.fluxes import convected
+from rdsim._solve.stepper import METHODS, Settings
+from rdsim._solve.stepper.loop import MONOTONE_PECLET
+from rdsim._solve.stepper.tolerance import FINEST_RTOL
+
+_SAMPLES = 256  # Cells in which the transport is examined.
+_ROUNDING = 1e-9  # An eigenvalue this far below zero, beside the largest, is only rounding.
+_SKEW = 0.02  # Stabilised methods are stable only about this close to the real axis.
+# Of the state, at the peak: with the native kernel, and without.
+_COPIES = {
+    **dict.fromkeys(["auto", "euler", "rkc", "rkc3"], (8, 10)),
+    "rk4": (12, 14),
+    "rk45": (12, 16),
+    "imex": (20, 20),
+    "stiff": (28, 28),
+}
+
+
+class Plan(NamedTuple):
+    """Entries that are tuples have one value per species, except `alternatives` and `dense`."""
+
+    method: str
+    alternatives: tuple[str, ...]  # `auto` may switch among these.
+    densities: tuple[bool, ...]
+    dense: tuple[bool, ...]  # On these axes, transforms are matrix products.
+    sizes: tuple[float, ...]  # The largest magnitudes in the initial state.
+    limited: bool  # Drift and taxis go through the limiter.
+    under_roots: tuple[bool, ...]
+    singular: tuple[bool, ...]
+    resolution: tuple[float, ...]
+    recovers: tuple[bool, ...]
+
+    def settings(self, case: Case) -> Settings:
+        solver = case.solver
+        return Settings(
+            rtol=solver.rtol,
+            atol=solver.atol or 0.0,
+            dt=solver.dt,
+            start=float(case.times[0]),
+            resolution=np.array(self.resolution),
+            method=self.method,
+            alternatives=self.alternatives,
+            densities=self.densities,
+            singular=self.singular,
+            recovers=self.recovers,
+            spectral=solver.space == "spectral" and isinstance(case.domain, Grid),
+            watch_drift=not self.limited and has_limiter(case),
+            forcing=traced_terms(case) if "t" in case.inputs else None,
+            events=case.events,
+        )
+
+    def operator(self, case: Case, device: Any, threads: int | None = None) -> Operator:
+        return build_operator(
+            case, self.densities, device, threads, self.dense, self.limited, self.under_roots
+        )
+
+
+def has_limiter(case: Case) -> bool:
+    """Whether the case has drift or taxis that the limiter could take."""
+    return (
+        isinstance(case.domain, Grid)
+        and case.solver.space == "finite-volume"
+        and any(convected(case.model, tuple(case.values)))
+    )
+
+
+def check_rtol(rtol: float, dtype: Any, remedy: str = "") -> None:
+    finest = FINEST_RTOL * float(np.finfo(dtype).eps)
+    if rtol < finest:
+        unit = 10 ** math.floor(math.log10(finest))
+        least = math.ceil(finest / unit) * unit  # It is rounded up, so that the advice can be followed.
+        raise InputError(
+            f"solver.rtol: {rtol:g} is below what {np.dtype(dtype)} can hold; use {least:.0e} or more{remedy}."
+        )
+
+
+def memory_needed(case: Case, method: str, device: Any) -> float:
+    """Bytes on each device."""
+    solver = case.solver
+    state = len(case.species) * math.prod(case.domain.shape) * np.dtype(solver.dtype).itemsize
+    sharing = jax.process_count() if device.platform == "cpu" else solver.shards
+    native = device.platform == "cpu" and solver.backend in ("auto", "native") and solver.shards == 1
+    return _COPIES[method][not native] * state / min(sharing, solver.shards)
+
+
+def check_solver(case: Case, device: Any) -> None:
+    """Refuses settings that cannot work, before anything large is allocated."""
+    solver = case.solver
+    if solver.method in METHODS and METHODS[solver.method].estimate_order is None and solver.dt is None:
+        raise InputError(
+            f'solver.dt: method "{solver.method}" takes a fixed step. Give dt, or use method = "auto".'
+        )
+    if solver.method == "imex" and (solver.space != "spectral" or not isinstance(case.domain, Grid)):
+        raise InputError(
+            'solver.method: "imex" needs a [domain] and space = "spectral". Use "rkc" or "stiff".'
+        )
+    if solver.method == "stiff" and solver.dealias:
+        raise InputError(
+            'solver.dealias: "stiff" solves reactions cell by cell, which de-aliasing undoes. '
+            'Use method = "imex", or dealias = false.'
+        )
+    if solver.shards == 1 and jax.process_count() > 1:
+        raise InputError(
+            f"solver.shards: a run in {jax.process_count()} processes needs a multiple of that many shards."
+        )
+    if solver.dt is None:
+        check_rtol(solver.rtol, solver.dtype)
+    remedy = 'Use fewer cells, dtype = "float32", or more devices (solver.shards).'
+    require_memory("domain.cells", memory_needed(case, solver.method, device), remedy, device_memory(device))
+
+
+@partial(Program, static_argnums=0)
+def _transport_matrices(model: AbstractModel, states: Any, scalars: Parameters, fields: Parameters) -> Any:
+    def at(u: Any, there: Parameters) -> tuple[Any, Any]:
+        return model.diffusion_matrix(u, {**scalars, **there}), model.drift_matrices(u, {**scalars, **there})
+
+    return jax.vmap(at)(states, fields)
+
+
+def _sample_transport(case: Case, u: np.ndarray, first_row: int) -> tuple[np.ndarray, np.ndarray]:
+    """The diffusion matrices [sample, species, species] in some of the cells, and the drift's for each axis."""
+    shape = case.domain.shape
+    chosen = np.random.default_rng(0).integers(u[0].size, size=_SAMPLES)
+    local = np.unravel_index(chosen, u.shape[1:])
+    index = (local[0] + first_row, *local[1:])
+    centres = dict(zip(case.domain.axes, case.domain.centres(case.parameters), strict=True))
+    fields = {name: np.broadcast_to(array, shape)[index] for name, array in {**case.maps, **centres}.items()}
+    states, scalars = (
+        u.reshape(len(u), -1)[:, chosen].T.astype(float),
+        {**case.parameters, "t": float(case.times[0])},
+    )
+    with jax.enable_x64():
+        diffusion, drift = map(np.asarray, _transport_matrices(case.model, states, scalars, fields))
+    usable = np.isfinite(diffusion).all(axis=(1, 2)) & (True if case.mask is None else case.mask[index])
+    return diffusion[usable], drift[usable]
+
+
+class Survey(NamedTuple):
+    """What a plan needs to know of the initial state. Surveys of parts merge by their maximum."""
+
+    highest: np.ndarray  # [species]
+    negated_lowest: np.ndarray  # [species]
+    ill_posed: Any = False
+    skew: Any = False  # Diffusion has eigenvalues well off the real axis.
+    strong_drift: Any = False  # Drift outweighs diffusion across some cell.
+
+
+def survey(case: Case, u: np.ndarray, first_row: int = 0) -> Survey:
+    flat = u.reshape(len(u), -1)
+    found = Survey(flat.max(axis=1), -flat.min(axis=1))
+    if not any(case.model.transported) or isinstance(case.domain, Point):
+        return found
+    diffusion, drift = _sample_transport(case, u, first_row)
+    eigenvalues = np.linalg.eigvals(diffusion)
+    largest = np.abs(eigenvalues).max(initial=0)
+    if has_limiter(case) and isinstance(case.domain, Grid):
+        spacing = np.array(case.domain.spacing(case.parameters))[: drift.shape[1], None]
+        across = np.abs(np.diagonal(drift, axis1=2, axis2=3)) * spacing
+        own = np.abs(np.diagonal(diffusion, axis1=1, axis2=2))
+        found = found._replace(strong_drift=(across > MONOTONE_PECLET * own[:, None]).any())
+    return found._replace(
+        ill_posed=eigenvalues.real.min(initial=0) < -_ROUNDING * largest,
+        skew=np.abs(eigenvalues.imag).max(initial=0) > _SKEW * largest,
+    )
+
+
+def make_plan(case: Case, found: Survey, device: Any, report: Callable[[str], None] = warn) -> Plan:
+    solver, on_grid = case.solver, isinstance(case.domain, Grid)
+    if isinstance(case.domain, Point) and any(case.model.transported) and not case.name:
+        report("The case has no [domain] or [network], so only its reactions are simulated.")
+    if found.ill_posed:
+        report(
+            "The diffusion is ill-posed at the initial state: its matrix has an eigenvalue with negative real "
+            "part. The shortest waves grow fastest, so the result depends on the grid."
+        )
+    for message in check_inputs(case):
+        report(message)
+    densities = find_densities(case, -found.negated_lowest)
+    sizes = np.maximum(found.highest, found.negated_lowest).astype(float)
+
+    method, alternatives = str(solver.method), []
+    if method == "auto":
+        if on_grid and solver.space == "spectral":
+            method, alternatives = "imex", ["imex"]
+        elif found.skew:
+            method, alternatives = "rk45", ["rk45"]
+        else:
+            # Stages of rkc3 overshoot on rough states, which only error control would catch.
+            stabilised = "rkc3" if solver.dt is None else "rkc"
+            method = stabilised if on_grid and any(case.model.transported) else "rk45"
+            alternatives = [stabilised, "rk45"]
+        alternatives += ["stiff"] * (not solver.dealias)
+    return Plan(
+        method,
+        tuple(alternatives) * (solver.dt is None),
+        densities,
+        dense_axes(case, device),
+        tuple(sizes.tolist()),
+        bool(found.strong_drift),
+        *near_zero(case, sizes, densities),
+    )

@@ -1,0 +1,206 @@
+"""What every discretisation provides."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdsim._problem.expression import Evaluator
+from rdsim._problem.model import AbstractModel, Parameters
+from rdsim._problem.model.base import Linearised, stack
+from rdsim._solve.operator.modes import Modes
+from rdsim_kernels.ir.stages import Pullback, Stages
+
+
+class Scales(NamedTuple):
+    """Upper bounds on the spectral radius of the Jacobian and of its parts."""
+
+    total: Any
+    diffusion: Any
+    drift: Any
+    reaction: Any
+
+
+class TransportBounds(NamedTuple):
+    """Bounds [species, species] on the norms of the Jacobian's blocks."""
+
+    diffusion: Array
+    drift: Array
+    walls: Any = 0.0  # what open walls add to the diffusion
+
+
+def over_cells(reduce: Callable[..., Array], array: Array) -> Array:
+    """One value per species, from an array [species, *cells]."""
+    return reduce(array, axis=tuple(range(1, array.ndim)))
+
+
+def perron_root(matrices: Array) -> Array:
+    """The spectral radii of non-negative matrices [batch, n, n], from above, as ‖M^1024‖^(1/1024)."""
+
+    def square(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, radius, exponent = carry
+        size = power.max(axis=(1, 2))
+        unit = power / jnp.where(size > 0, size, 1)[:, None, None]
+        return (unit[..., None] * unit[:, None]).sum(2), radius * size**exponent, exponent / 2
+
+    start = matrices, jnp.ones_like(matrices[:, 0, 0]), jnp.ones((), matrices.dtype)
+    return jax.lax.fori_loop(0, 12, square, start)[1] * matrices.shape[-1] ** (1 / 1024)
+
+
+class System(ABC):
+    """An operator with its parameters bound, for use inside one traced computation.
+
+    States are arrays [species, *cells].
+    """
+
+    kernel: Stages
+    active: Array | None = None  # the cells that evolve, if not all do
+
+    def __init__(self, model: AbstractModel, values: Mapping[str, Any]) -> None:
+        self.model = model
+        self.values = values  # parameters, maps and coordinates
+
+    def rate(self, u: Array, t: Any) -> Array:
+        return self.kernel.rate(u, t)
+
+    @abstractmethod
+    def transport(self, u: Array, t: Any) -> Array:
+        """The rate without the reactions. Always differentiable."""
+
+    @abstractmethod
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+        """`entries` are the largest of the diffusion matrix."""
+
+    def peclet_numbers(self, u: Array, t: Any) -> Array:
+        """Each species' largest cell Péclet number, where the discretisation has a limiter to offer."""
+        return jnp.zeros(len(u), u.dtype)
+
+    def dammed(self, u: Array, t: Any) -> Array:
+        """Where a species that drifts in at an inlet piles up against a closed wall, [species, axis, is upper]."""
+        return jnp.zeros((len(u), u.ndim - 1, 2), bool)
+
+    def roughness(self, u: Array) -> Array:
+        """Each species' largest second difference, where the discretisation is judged by that."""
+        return jnp.zeros(len(u), u.dtype)
+
+    def _arguments(self, u: Array, t: Any) -> tuple:
+        return (
+            tuple(u),
+            self.values,
+            [self.values[x] for x in self.model.coordinates],
+            jnp.asarray(t, u.dtype),
+        )
+
+    def where_active(self, array: Array, otherwise: Any = 0) -> Array:
+        if self.active is None:
+            return array
+        return jnp.where(jnp.broadcast_to(self.active, array.shape), array, otherwise)
+
+    def evaluator(self, u: Array, t: Any) -> Evaluator:
+        return self.model.evaluator(*self._arguments(u, t))
+
+    def reaction(self, u: Array, t: Any) -> Array:
+        return self.where_active(stack(self.model.terms(*self._arguments(u, t)).reaction, u[0]))
+
+    def linearise(self, u: Array, t: Any) -> Linearised:
+        return self.model.linearise(*self._arguments(u, t))
+
+    def reaction_jacobian(self, u: Array, t: Any) -> Array:
+        """[species, species, *cells]"""
+        columns = [stack(slope.reaction, u[0]) for slope in self.linearise(u, t).slopes]
+        return self.where_active(jnp.stack(columns, axis=1))
+
+    def diffusion_matrices(self, u: Array, t: Any) -> Array:
+        """[species, species, *cells]"""
+        return jnp.stack([stack(column, u[0]) for column in self.linearise(u, t).diffusion], axis=1)
+
+    def modes(self, u: Array) -> Modes | None:
+        """The Laplacian's eigenvectors, where fast transforms give them."""
+        return None
+
+    def pullback(self, names: Sequence[str]) -> Pullback | None:
+        """The kernel's own pull-back of a stabilised step to these parameters, if it has one."""
+        return None
+
+    def unknowns(self, u: Array) -> Any:
+        return u.size if self.active is None else len(u) * jnp.maximum(self.active.sum(), 1)
+
+    def _largest(self, columns: Sequence[Sequence[Any]], dtype: Any) -> Array:
+        """The largest magnitude over the cells of each entry, given as columns[j][i].
+
+        An infinite slope, such as that of √u at zero, says nothing about the step that can be taken.
+        """
+
+        def largest(entry: Any) -> Array:
+            size = jnp.abs(jnp.asarray(0 if entry is None else entry, dtype))
+            keep = size < jnp.inf
+            return jnp.where(
+                keep if self.active is None or not size.ndim else keep & self.active, size, 0
+            ).max()
+
+        return jnp.array([[largest(entry) for entry in column] for column in columns]).T
+
+    def scales(self, u: Array, t: Any) -> tuple[Scales, Array]:
+        """Block Gershgorin bounds, and the blocks' own [whole or diffusion, species, species].
+
+        Unlike power iteration they need no extra evaluations and no history.
+        """
+        linear, fused = self.linearise(u, t), self.kernel.largest_slopes(u, t)
+        if fused is None:
+            reaction = self._largest([slope.reaction for slope in linear.slopes], u.dtype)
+            entries = self._largest(linear.diffusion, u.dtype)
+        else:
+            reaction, entries = fused.reshape(2, len(u), len(u)).mT
+        diffusion, drift, walls = self._transport_bounds(u, t, linear, entries)
+        blocks = jnp.stack([diffusion + drift + walls + reaction, diffusion, drift, reaction])
+        return Scales(*perron_root(blocks)), blocks[:2]
+
+    def _drift_bounds(self, linear: Linearised, steepness: Any, reach: Sequence[Any], dtype: Any) -> Array:
+        """`steepness(g)` bounds the size of ∇·(c ∇g) per unit of c; `reach[axis]` that of ∂b per unit of b."""
+
+        def entry(value: Any, slope: Any) -> Any:
+            pairs = zip(value.taxis, slope.taxis, strict=True)
+            parts = [jnp.abs(c) * steepness(g) for (_, g), (c, _) in pairs if jnp.ndim(g)]
+            return sum(parts) + sum(
+                jnp.abs(b) * k for b, k in zip(slope.drift, reach, strict=False) if b is not None
+            )
+
+        columns = [list(map(entry, linear.terms.transport, slope.transport)) for slope in linear.slopes]
+        return self._largest(columns, dtype)
+
+
+class Operator(ABC):
+    """A model on a domain. A pytree: its arrays are traced, and the rest decides what is compiled."""
+
+    model: AbstractModel
+    densities: tuple[bool, ...]
+    backend: str
+    mesh: Any = None  # the devices among which the first axis is divided
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def size(self) -> int:
+        return len(self.model.species) * math.prod(self.shape)
+
+    @abstractmethod
+    def bind(self, parameters: Parameters, dtype: Any) -> System:
+        """`parameters` are the scalars and maps of `Case.values`."""
+
+    def place(self, device: Any, state: Any, values: Parameters) -> tuple[Array, "Operator", Parameters]:
+        """A copy of the state, this operator and the parameters, moved to where they are computed."""
+        return jax.device_put(state, device, may_alias=False), *jax.device_put((self, values), device)
+
+    def differentiable(self) -> "Operator":
+        """The same operator on the XLA back end."""
+        return self
+
+
+def as_values(parameters: Parameters, centres: Mapping[str, Any], dtype: Any) -> dict[str, Array]:
+    return {name: jnp.asarray(value, dtype) for name, value in {**parameters, **centres}.items()}

@@ -1,0 +1,162 @@
+"""Chooses the operator and the back end for a case."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from rdsim._base.devices import devices
+from rdsim._base.errors import InputError, warn
+from rdsim._problem.case import Case
+from rdsim._problem.geometry import Grid, Network
+from rdsim._solve.operator.base import Operator
+from rdsim._solve.operator.finite_volume import FiniteVolume
+from rdsim._solve.operator.modes import grid_axes
+from rdsim._solve.operator.patches import Kinetics, Patches
+from rdsim._solve.operator.spectral import Spectral
+from rdsim._solve.operator.trial import pallas_objection
+from rdsim_kernels import cpu
+from rdsim_kernels.ir.stencil import Unavailable
+from rdsim_kernels.xla.transforms import prefers_dense
+
+_announced: set[str] = set()
+
+
+def _say_once(message: str) -> None:
+    if message not in _announced:
+        _announced.add(message)
+        warn(message)
+
+
+def thread_count() -> int:
+    """RDSIM_THREADS, or else every core that this process may use."""
+    chosen = os.environ.get("RDSIM_THREADS", "").strip()
+    if chosen and not (chosen.isdecimal() and int(chosen) > 0):
+        raise InputError(f"RDSIM_THREADS: expected a positive whole number; found '{chosen}'.")
+    return int(chosen) if chosen else cpu.available_threads()
+
+
+def _on_cpu(operator: FiniteVolume, case: Case, threads: int | None) -> FiniteVolume:
+    values = case.values
+    try:
+        cpu.load(operator.stencil(values), {**values, **operator.inputs(values)}, case.solver.dtype)
+    except Unavailable as reason:
+        if case.solver.backend == "native":
+            raise InputError(
+                f'solver.backend: "native" cannot be used, because {reason}. Use "xla".'
+            ) from None
+        _say_once(f"Running on the slower XLA back end, because {reason}.")
+        return operator
+    return replace(operator, backend="native", threads=threads or thread_count())
+
+
+def _on_gpu(operator: FiniteVolume, case: Case, device: Any) -> FiniteVolume:
+    if case.solver.backend == "native":
+        raise InputError('solver.backend: "native" is for CPUs. Use --device cpu, or backend = "auto".')
+    if objection := pallas_objection(operator, case.values, case.solver.dtype, device):
+        _say_once(f"Running on the XLA back end, because the Pallas kernel {objection}.")
+        return operator
+    return replace(operator, backend="pallas")
+
+
+def shard_mesh(case: Case) -> jax.sharding.Mesh:
+    """The devices among which the grid's first axis is divided, drawn equally from all processes."""
+    shards, processes = case.solver.shards, jax.process_count()
+    rows, everyone = (
+        case.domain.shape[0] if isinstance(case.domain, Grid) else 0,
+        devices(case.solver.device, local=False),
+    )
+    if shards > len(everyone) or shards % processes:
+        raise InputError(
+            f"solver.shards: found {shards}, for {len(everyone)} device(s) in {processes} process(es). Use at most "
+            "one shard per device, and equally many per process."
+        )
+    if rows % shards or rows < 2 * shards:
+        raise InputError(
+            f"solver.shards: {shards} shards need a [domain] whose cells along x are a multiple of {shards}, and at "
+            f"least {2 * shards}; found {rows}."
+        )
+    chosen = [
+        [d for d in everyone if d.process_index == rank][: shards // processes] for rank in range(processes)
+    ]
+    return jax.sharding.Mesh(np.array(chosen).ravel(), ("x",))
+
+
+def _check_smooth(case: Case) -> None:
+    """Refuses what only finite volumes can do."""
+    solver, spectral = case.solver, case.solver.space == "spectral"
+    obstacles = {
+        "a mask": case.mask is not None,
+        "a [boundary] section": bool(case.walls),
+        "a network": isinstance(case.domain, Network),
+        f"the {solver.backend} back end": spectral and solver.backend in ("native", "pallas"),
+        "more than one shard": spectral and solver.shards > 1,
+    }
+    for obstacle, present in obstacles.items():
+        if present:
+            raise InputError(
+                f'solver.space: "{solver.space}" cannot work with {obstacle}. Use space = "finite-volume".'
+            )
+
+
+def dense_axes(case: Case, device: Any) -> tuple[bool, ...]:
+    """For a spectral grid, the axes on which matrix products are quicker than FFTs."""
+    grid = case.domain
+    if not isinstance(grid, Grid) or case.solver.space != "spectral":
+        return ()
+    axes = grid_axes(grid, [False] * len(grid.shape))
+    return tuple(prefers_dense(axis, grid.shape, case.solver.dtype, device) for axis in axes)
+
+
+def build_operator(
+    case: Case,
+    densities: Sequence[bool] | None = None,
+    device: Any = None,
+    threads: int | None = None,
+    dense: Sequence[bool] | None = None,
+    limited: bool = False,
+    under_roots: tuple[bool, ...] = (),
+) -> Operator:
+    """With no `device` the operator is plain JAX; with one, it uses the fastest back end for that device.
+
+    `densities` marks the species whose sign the fluxes preserve; by default, those that the case declares.
+    `limited` passes drift through the limiter. Fractional powers of species `under_roots` are zero below zero.
+    """
+    flags = (
+        tuple(name in (case.densities or ()) for name in case.species)
+        if densities is None
+        else tuple(densities)
+    )
+    domain, solver = case.domain, case.solver
+    model = case.model.continued(under_roots) if any(under_roots) else case.model
+    if solver.space != "finite-volume":
+        _check_smooth(case)
+    if solver.dealias and solver.space != "spectral":
+        raise InputError(
+            'solver.dealias: only space = "spectral" has aliasing to remove. Leave this key out.'
+        )
+    if not isinstance(domain, Grid):
+        if solver.backend in ("native", "pallas") or solver.shards > 1:
+            raise InputError('solver: networks and ODEs run on one device, with backend = "xla".')
+        if isinstance(domain, Network):
+            return Patches(model, flags, domain.edges, domain.weights, ~domain.fixed)
+        return Kinetics(model, flags)
+    if solver.space == "spectral":
+        return Spectral(model, domain, flags, tuple(dense or dense_axes(case, device)), solver.dealias)
+    operator = FiniteVolume(
+        model, domain, case.walls, flags, case.mask, 4 if solver.space == "fourth-order" else 2, limited
+    )
+    if device is not None and solver.shards > 1:
+        if solver.backend not in ("auto", "xla"):
+            raise InputError(
+                f'solver.backend: "{solver.backend}" runs on one device. With shards, use "xla".'
+            )
+        return replace(operator, mesh=shard_mesh(case))
+    if device is None or solver.backend == "xla":
+        return operator
+    if solver.backend == "pallas":
+        return replace(operator, backend="pallas")
+    return _on_cpu(operator, case, threads) if device.platform == "cpu" else _on_gpu(operator, case, device)

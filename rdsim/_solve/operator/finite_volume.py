@@ -1,0 +1,262 @@
+"""Conservative fluxes on a grid: second-order finite volumes, or their extrapolation to fourth order."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdsim._base.errors import warn
+from rdsim._base.pytrees import STATIC
+from rdsim._problem.geometry import Grid, Wall
+from rdsim._problem.model import AbstractModel, Parameters
+from rdsim._problem.model.base import Linearised, stack
+from rdsim._solve.operator.base import Operator, System, TransportBounds, as_values, over_cells
+from rdsim._solve.operator.fluxes import carried, convected, flux_rules
+from rdsim._solve.operator.limiter import LimitedFlux
+from rdsim._solve.operator.modes import Modes, grid_axes
+from rdsim._solve.operator.stencil import INSIDE, ModelStencil, spacing_key
+from rdsim_kernels import cpu
+from rdsim_kernels.ir.stages import Pullback, RateStages
+from rdsim_kernels.ir.stencil import Unavailable
+from rdsim_kernels.xla.kernel import XlaKernel, cut
+from rdsim_kernels.xla.sharded import ShardedKernel, distribute
+
+_MOST_DENSE = 256
+# A pile at a wall is this many times the lowest value upstream, and at least this share of the largest.
+_PILE, _ARRIVED = 1.1, 0.01
+_PURE_DRIFT = 1e30  # the Péclet number that stands for no diffusion at all
+_FEWEST_FOR_ROUGHNESS = 12  # A shorter axis is a row of compartments, not an attempt at a continuum.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FiniteVolume(Operator):
+    model: AbstractModel = field(metadata=STATIC)
+    grid: Grid = field(metadata=STATIC)
+    walls: tuple[Wall, ...] = field(metadata=STATIC)
+    densities: tuple[bool, ...] = field(metadata=STATIC)
+    mask: Any = None
+    order: int = field(default=2, metadata=STATIC)
+    limited: bool = field(default=False, metadata=STATIC)  # whether drift and taxis go through the limiter
+    backend: str = field(default="xla", metadata=STATIC)
+    threads: int = field(default=1, metadata=STATIC)
+    mesh: Any = field(default=None, metadata=STATIC)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
+
+    def differentiable(self) -> "FiniteVolume":
+        return replace(self, backend="xla", threads=1)
+
+    def place(self, device: Any, state: Any, values: Parameters) -> tuple[Array, Operator, Parameters]:
+        """On a mesh, `state` is placed already, or is a function from a range of rows to that part of it."""
+        if self.mesh is None:
+            return super().place(device, state, values)
+
+        def divide(array: Any) -> Any:
+            return (
+                distribute(self.mesh, array.shape, 0, lambda rows: array[rows.start : rows.stop])
+                if np.ndim(array)
+                else array
+            )
+
+        if callable(state):
+            state = distribute(self.mesh, (len(self.model.species), *self.shape), 1, state)
+        return state, *jax.tree.map(divide, (self, values))
+
+    def stencil(self, parameters: Parameters) -> ModelStencil:
+        maps = tuple(sorted(name for name in parameters if np.ndim(parameters[name])))
+        bounded = [density and self.order == 2 for density in self.densities]
+        rules = flux_rules(self.model, bounded, parameters.keys() - set(maps), maps, self.limited)
+        return ModelStencil(self.shape, self.grid.periodic, self.model, rules, self.walls, maps, self.order)
+
+    def inputs(self, parameters: Parameters, xp: Any = np) -> dict[str, Any]:
+        """The run-time inputs of the stencil, besides the parameters."""
+        inputs = dict(zip(self.grid.axes, self.grid.centres(parameters, xp), strict=True))
+        inputs |= {spacing_key(axis): h for axis, h in enumerate(self.grid.spacing(parameters, xp))}
+        return inputs if self.mask is None else {**inputs, INSIDE: self.mask}
+
+    def bind(self, parameters: Parameters, dtype: Any) -> System:
+        values = as_values(parameters, self.inputs(parameters, jnp), dtype)
+        return _FiniteVolumeSystem(self, self.stencil(parameters), values, dtype)
+
+
+class _FiniteVolumeSystem(System):
+    def __init__(
+        self, operator: FiniteVolume, stencil: ModelStencil, values: dict[str, Array], dtype: Any
+    ) -> None:
+        super().__init__(operator.model, values)
+        self.active = None if operator.mask is None else jnp.asarray(operator.mask)
+        self._operator, self._stencil = operator, stencil
+        self._parameter_names = tuple(name for name in values if name not in self.model.coordinates)
+        self._spacing = [values[spacing_key(axis)] for axis in range(len(stencil.shape))]
+        self._weights = weights = [1 / h**2 for h in self._spacing]
+        self.kernel = self._xla = XlaKernel(stencil, values, weights)
+        if operator.backend == "native":
+            self.kernel = cpu.NativeKernel(stencil, values, weights, dtype, operator.threads)
+        elif operator.backend == "pallas":
+            from rdsim_kernels.cuda.pallas import PallasKernel
+
+            self.kernel = PallasKernel(stencil, values, weights)
+        elif operator.mesh is not None:
+            self.kernel = self._xla = ShardedKernel(stencil, values, weights, operator.mesh)
+        if operator.limited:  # The limiter reaches further than a generated kernel can, so XLA adds its part.
+            diffusive = self.kernel
+            self.kernel = RateStages(lambda u, t: diffusive.rate(u, t) + self._limited_inflow(u, t))
+
+    def transport(self, u: Array, t: Any) -> Array:
+        rate = self._xla.transport(u, t)
+        return rate + self._limited_inflow(u, t) if self._operator.limited else rate
+
+    def _is_open(self, axis: int) -> Array:
+        """For the face after each cell, whether it joins two cells."""
+        shape = self._stencil.shape
+        index = jax.lax.broadcasted_iota(jnp.int32, shape, axis)
+        inner = index < shape[axis] - (not self._stencil.periodic[axis])
+        return inner if self.active is None else inner & self.active & jnp.roll(self.active, -1, axis)
+
+    def _through_wall(self, u: Array, t: Array, species: int, axis: int, upper: bool) -> Any:
+        """The flux up the axis through a wall, at the inner face of the cell next to it. Elsewhere it is zero."""
+        is_open = (axis, upper) in self._stencil.open_walls
+        if not is_open or (outflow := self._xla.wall_fluxes(u, t, axis, upper)[species]) is None:
+            return 0.0
+        index = jax.lax.broadcasted_iota(jnp.int32, u.shape[1:], axis)
+        return jnp.where(index == upper * (u.shape[axis + 1] - 2), outflow if upper else -outflow, 0)
+
+    def _limited_inflow(self, u: Array, t: Any) -> Array:
+        t, rates = jnp.asarray(t, u.dtype), list(jnp.zeros_like(u))
+        limited = [species for species, rule in enumerate(self._stencil.rules) if rule.limited]
+        for species, (axis, spacing) in itertools.product(limited, enumerate(self._spacing)):
+            walls = (
+                self._through_wall(u, t, species, axis, False),
+                self._through_wall(u, t, species, axis, True),
+            )
+            along = LimitedFlux(self.model, self.values, u, t, species, axis, self._is_open(axis))
+            if (
+                fluxes := along.fluxes(
+                    spacing, self._stencil.periodic[axis], self._operator.densities[species], walls
+                )
+            ) is not None:
+                rates[species] += self._weights[axis] * (jnp.roll(fluxes, 1, axis) - fluxes)
+        return jnp.stack(rates)
+
+    def pullback(self, names: Sequence[str]) -> Pullback | None:
+        if self._operator.grid.bound_names.intersection(names):  # The kernel holds its grid fixed.
+            return None
+        try:
+            return self.kernel.pullback(names)
+        except Unavailable as reason:
+            warn(f"The gradient is taken on the slower XLA back end, because {reason}.")
+            return None
+
+    def modes(self, u: Array) -> Modes | None:
+        """Walls with a value or a flux count as no-flux: these only serve to precondition."""
+        grid = self._operator.grid
+        if self.active is not None or self._operator.mesh is not None:
+            return None
+        axes = grid_axes(grid, [count <= _MOST_DENSE for count in grid.shape])
+        sines = (axis.along(np.sin(axis.modes * axis.span / axis.count / 2), u[0]) for axis in axes)
+        squares = (4 * w * self._symbol(sine**2) for w, sine in zip(self._weights, sines, strict=True))
+        return Modes(axes, jnp.asarray(sum(squares)))
+
+    def _symbol(self, s: Any) -> Any:
+        """−h²/4 times the second difference of a wave, from s = sin²(kh/2)."""
+        return s if self._operator.order == 2 else s * (1 + s / 3)
+
+    def _jump(self, g: Array, axis: int) -> Array:
+        """The larger jump of g across each cell's two faces."""
+        g = jnp.broadcast_to(g, self._stencil.shape)
+        jump = jnp.where(self._is_open(axis), jnp.abs(jnp.roll(g, -1, axis) - g), 0)
+        return jnp.maximum(jump, jnp.roll(jump, 1, axis))
+
+    def _steepness(self, g: Array) -> Any:
+        return sum(weight * self._jump(g, axis) for axis, weight in enumerate(self._weights))
+
+    def peclet_numbers(self, u: Array, t: Any) -> Array:
+        linear, numbers = self.linearise(u, t), jnp.zeros(len(u), u.dtype)
+        if self._operator.order > 2:
+            return numbers
+        for species in np.flatnonzero(convected(self.model, self._parameter_names)):
+            slopes = jax.tree.map(jnp.abs, linear.slopes[species].transport[species])
+            attractants, own = (
+                [g for _, g in linear.terms.transport[species].taxis],
+                linear.diffusion[species][species],
+            )
+            speeds = [
+                carried(slopes, [self._jump(g, axis) for g in attractants], axis, spacing)
+                for axis, spacing in enumerate(self._spacing)
+            ]
+            speed = stack(speeds, u[0]).max(axis=0)
+            ratio = jnp.minimum(speed / jnp.abs(0.0 if own is None else own), _PURE_DRIFT)
+            numbers = numbers.at[species].set(self.where_active(jnp.where(ratio > 0, ratio, 0)).max())
+        return numbers
+
+    def dammed(self, u: Array, t: Any) -> Array:
+        linear, dammed = self.linearise(u, t), super().dammed(u, t)
+        kinds = {(wall.species, wall.axis, wall.upper): wall.kind for wall in self._stencil.walls}
+        for species in {wall.species for wall in self._stencil.walls}:
+            own, has_inlet = self.where_active(u[species]), jnp.bool_(False)
+            for axis, velocity in enumerate(linear.slopes[species].transport[species].drift):
+                if velocity is None or self._stencil.periodic[axis] or own.shape[axis] < 2:
+                    continue
+                for upper, (edge, inner) in enumerate([(0, 1), (-1, -2)]):
+                    outward = (2 * upper - 1) * self.where_active(velocity + 0 * own).take(edge, axis)
+                    if (kind := kinds.get((species, axis, bool(upper)))) is not None:
+                        has_inlet |= (outward < 0).any() & (kind != "outflow")
+                        continue
+                    there = jnp.abs(own.take(edge, axis))
+                    rising = (there > jnp.abs(own.take(inner, axis))) & (
+                        there > _PILE * jnp.abs(own).min(axis)
+                    )
+                    piled = (outward > 0) & rising & (there > _ARRIVED * jnp.abs(own).max())
+                    dammed = dammed.at[species, axis, upper].set(piled.any())
+            dammed = dammed.at[species].set(dammed[species] & has_inlet)
+        return dammed
+
+    def roughness(self, u: Array) -> Array:
+        largest = super().roughness(u)
+        for axis in (axis for axis, count in enumerate(u.shape[1:]) if count >= _FEWEST_FOR_ROUGHNESS):
+            # Outside the mask, NaN makes the comparison below false.
+            along = self.where_active(u, jnp.nan)
+            if self._stencil.periodic[axis]:
+                along = jnp.concatenate([along, cut(along, axis + 1, 0, 2)], axis + 1)
+            bends = jnp.abs(jnp.diff(along, 2, axis + 1))
+            largest = jnp.maximum(largest, over_cells(jnp.max, jnp.where(bends > 0, bends, 0)))
+        return largest
+
+    def _wall_bound(self, u: Array, t: Any, axis: int, upper: bool) -> Array:
+        """The Gershgorin sum of a wall's flux, [species, species]."""
+        (near, first), (far, second) = self._xla.wall_cells(u, axis, upper)
+
+        def outflow(cells: Array) -> Array:
+            points = (tuple(cells[0]), first), (tuple(cells[1]), second)
+            return stack(self._stencil.wall(axis, upper, *points, jnp.asarray(t, u.dtype)), near[0])
+
+        cells = jnp.array([near, far])
+        push = jax.linearize(outflow, cells)[1]
+        units = jnp.eye(2 * len(u), dtype=u.dtype).reshape(2 * len(u), 2, len(u), *[1] * near[0].ndim)
+        slopes = jnp.abs(jax.vmap(lambda unit: push(jnp.broadcast_to(unit, cells.shape)))(units))
+        largest = jnp.where(slopes < jnp.inf, slopes, 0).reshape(2, len(u), len(u), -1).max(axis=-1)
+        return largest.sum(axis=0).T
+
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+        diffusion, excess = jnp.zeros((2, *entries.shape), entries.dtype)
+        for axis, count in enumerate(self._stencil.shape):
+            walls = [self._wall_bound(u, t, *place) for place in self._stencil.open_walls if place[0] == axis]
+            if count == 1:
+                excess += self._weights[axis] * sum(walls)
+            else:  # A cell has two faces, of which one may be a wall.
+                diffusion += self._weights[axis] * 4 * entries
+                excess += self._weights[axis] * (jnp.stack([2 * entries, *walls]).max(axis=0) - 2 * entries)
+        drift = self._drift_bounds(linear, self._steepness, [1 / h for h in self._spacing], u.dtype)
+        reach = sum(abs(share) * distance for distance, share in enumerate(self._stencil.shares, 1))
+        # The limiter can double the weight of the slope upstream.
+        return TransportBounds(
+            self._symbol(1) * diffusion, (1 + self._operator.limited) * reach * drift, excess
+        )

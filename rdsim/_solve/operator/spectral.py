@@ -1,0 +1,133 @@
+"""Pseudo-spectral derivatives: cosine series between no-flux walls, Fourier series on periodic axes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdsim._base.pytrees import STATIC
+from rdsim._problem.geometry import Grid
+from rdsim._problem.model import AbstractModel, Parameters, Transport
+from rdsim._problem.model.base import Linearised, total
+from rdsim._solve.operator.base import Operator, System, TransportBounds, as_values
+from rdsim._solve.operator.modes import Modes, grid_axes
+from rdsim_kernels.ir.stages import RateStages
+from rdsim_kernels.xla.transforms import Axis
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Spectral(Operator):
+    model: AbstractModel = field(metadata=STATIC)
+    grid: Grid = field(metadata=STATIC)
+    densities: tuple[bool, ...] = field(metadata=STATIC)
+    dense: tuple[bool, ...] = field(metadata=STATIC)  # per axis: matrix products rather than FFTs
+    dealias: bool = field(default=False, metadata=STATIC)
+    backend: str = field(default="xla", metadata=STATIC)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
+
+    def bind(self, parameters: Parameters, dtype: Any) -> System:
+        system = _SpectralSystem(self.model, self.grid, self.dense, parameters, dtype)
+        if self.dealias:
+            # The 3/2 rule: products are formed on a finer grid, and every mode of the state is kept.
+            grid = replace(self.grid, shape=tuple(math.ceil(1.5 * count) for count in self.shape))
+            axes = grid_axes(grid, self.dense)
+            maps = {
+                name: _resample(value, system.axes, axes)
+                for name, value in system.values.items()
+                if np.ndim(parameters.get(name, 0))
+            }
+            fine = _SpectralSystem(self.model, grid, self.dense, {**parameters, **maps}, dtype)
+            system.kernel = RateStages(
+                lambda u, t: _resample(fine.rate(_resample(u, system.axes, axes), t), axes, system.axes)
+            )
+        return system
+
+    def tails(self, u: Array) -> Array:
+        """For each species, the largest amplitude in the top eighth of the modes, over its largest value."""
+        axes = grid_axes(self.grid, self.dense)
+        amplitudes = jnp.abs(reduce(lambda x, axis: axis.forward(x), axes, u))
+        high = reduce(
+            jnp.logical_or, [axis.along(axis.modes > max(7 / 8 * axis.modes[-1], 1), u) > 0 for axis in axes]
+        )
+        largest = jnp.abs(u).reshape(len(u), -1).max(axis=1)
+        return jnp.where(high, amplitudes, 0).reshape(len(u), -1).max(axis=1) / jnp.where(
+            largest > 0, largest, 1
+        )
+
+
+def _resample(x: Array, source: Sequence[Axis], target: Sequence[Axis]) -> Array:
+    for old, new in zip(source, target, strict=True):
+        x = old.resample(x, new)
+    return x
+
+
+class _SpectralSystem(System):
+    def __init__(
+        self, model: AbstractModel, grid: Grid, dense: Sequence[bool], parameters: Parameters, dtype: Any
+    ) -> None:
+        centres = dict(zip(grid.axes, grid.centres(parameters, jnp), strict=True))
+        super().__init__(model, as_values(parameters, centres, dtype))
+        self.axes = grid_axes(grid, dense)
+        lengths = [high - low for low, high in grid.extent(parameters, jnp)]
+        # The wavenumber of each axis's first mode.
+        self._units = [
+            jnp.asarray(axis.span / length, dtype) for axis, length in zip(self.axes, lengths, strict=True)
+        ]
+        self._highest = [
+            unit * float(axis.modes[-1]) for axis, unit in zip(self.axes, self._units, strict=True)
+        ]
+        self.kernel = RateStages(lambda u, t: self.reaction(u, t) + self.transport(u, t))
+
+    def _species_transport(self, own: Array, transport: Transport) -> Array:
+        def full(value: Any) -> Array:
+            return jnp.broadcast_to(jnp.asarray(value, own.dtype), own.shape)
+
+        def varying(value: Any) -> Array:
+            """Without its mean, so that round-off scales with the pattern and a uniform state stays so."""
+            return full(value) - full(value).ravel()[0]
+
+        pairs = [*transport.taxis, *([] if transport.diffusivity is None else [(transport.diffusivity, own)])]
+        parts = []
+        for index, (axis, unit) in enumerate(zip(self.axes, self._units, strict=True)):
+            if transport.potential is not None:
+                parts.append(unit**2 * axis.second(varying(transport.potential)))
+            drift = [-full(b) for b in transport.drift[index : index + 1] if b is not None]
+            flux = total([*(unit * c * axis.gradient(varying(g)) for c, g in pairs), *drift])
+            if flux is not None:
+                parts.append(unit * axis.divergence(flux))
+            for c, g in pairs:
+                if (unseen := axis.unseen(full(g))) is not None:
+                    parts.append(unit**2 * full(c).mean(axis=index, keepdims=True) * unseen)
+        rate = total(parts)
+        return jnp.zeros_like(own) if rate is None else rate - rate.mean()
+
+    def transport(self, u: Array, t: Any) -> Array:
+        return jnp.stack(
+            list(map(self._species_transport, u, self.model.terms(*self._arguments(u, t)).transport))
+        )
+
+    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+        def steepness(g: Array) -> Any:
+            slopes = (jnp.abs(axis.gradient(jnp.broadcast_to(g, u.shape[1:]))) for axis in self.axes)
+            return sum(
+                k * unit * slope for k, unit, slope in zip(self._highest, self._units, slopes, strict=True)
+            )
+
+        diffusion = sum(k**2 for k in self._highest) * entries
+        return TransportBounds(diffusion, self._drift_bounds(linear, steepness, self._highest, u.dtype))
+
+    def modes(self, u: Array) -> Modes:
+        wavenumbers = (
+            unit * axis.along(axis.modes, u[0]) for axis, unit in zip(self.axes, self._units, strict=True)
+        )
+        return Modes(self.axes, jnp.asarray(sum(k**2 for k in wavenumbers)))

@@ -1,0 +1,117 @@
+"""A model, its walls and its mask as the pointwise functions of a finite-volume stencil."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from rdsim._problem.geometry import Wall
+from rdsim._problem.model import AbstractModel
+from rdsim._solve.operator.fluxes import FluxRule, carriers, flux, side
+from rdsim._solve.operator.walls import WallFace
+from rdsim_kernels.ir.stencil import Point, Stencil, Values
+
+# Inputs besides the model's own. No user's name can contain a space.
+INSIDE = "mask inside"
+
+
+def spacing_key(axis: int) -> str:
+    return f"spacing {axis}"
+
+
+def _inside(values: Values) -> Any:
+    """Whether a cell is in the mask; None without one."""
+    return values[INSIDE] > 0 if INSIDE in values else None
+
+
+def _only_where(chosen: Any, values: Sequence[Any]) -> tuple:
+    """Selects rather than multiplies: a formula may well be NaN outside the mask."""
+    return tuple(
+        value if chosen is None or value is None else jnp.where(chosen, value, 0) for value in values
+    )
+
+
+def _face(rules: Sequence[FluxRule], axis: int, lower: Any, upper: Any, span: Any) -> Sequence[Any]:
+    fluxes = [
+        flux(rule, axis, low, high, span) for rule, low, high in zip(rules, lower[0], upper[0], strict=True)
+    ]
+    return _only_where(None if lower[1] is None else lower[1] == upper[1], fluxes)
+
+
+@dataclass(frozen=True)
+class ModelStencil(Stencil):
+    shape: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    model: AbstractModel
+    rules: tuple[FluxRule, ...]
+    walls: tuple[Wall, ...]
+    maps: tuple[str, ...]
+    order: int = 2
+
+    @property
+    def components(self) -> int:
+        return len(self.model.species)
+
+    @property
+    def open_walls(self) -> tuple[tuple[int, bool], ...]:
+        return tuple(sorted({(wall.axis, wall.upper) for wall in self.walls}))
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        """The error of two-point fluxes is even in the distance, so those over two cells can cancel its first term."""
+        return (1.0,) if self.order == 2 else (4 / 3, -1 / 12)
+
+    def _position(self, values: Values) -> list[Any]:
+        return [values[axis] for axis in self.model.coordinates]
+
+    def cell(self, u: Sequence[Any], values: Values, t: Any) -> tuple[Sequence[Any], Any]:
+        terms = self.model.terms(u, values, self._position(values), t)
+        spacing = [values[spacing_key(axis)] for axis in range(len(self.shape))]
+        sides = tuple(side(*each, spacing) for each in zip(self.rules, u, terms.transport, strict=True))
+        # NaN equals nothing, so one comparison of two marks tells whether a face is open.
+        mark = jnp.where(_inside(values), values[INSIDE], jnp.nan) if INSIDE in values else None
+        return _only_where(_inside(values), terms.reaction), (sides, mark)
+
+    def face(self, axis: int, lower: Any, upper: Any, span: Any = 1) -> Sequence[Any]:
+        return _face(self.rules, axis, lower, upper, span)
+
+    def unbounded_face(self, axis: int, lower: Any, upper: Any, span: Any) -> Sequence[Any]:
+        return _face([rule._replace(density=False) for rule in self.rules], axis, lower, upper, span)
+
+    def carriers(self, axis: int, shared: Any) -> Sequence[Sequence[Any]]:
+        return [carriers(rule, axis, here) for rule, here in zip(self.rules, shared[0], strict=True)]
+
+    def slopes(self, u: Sequence[Any], values: Values, t: Any) -> Sequence[Any]:
+        """The reactions' Jacobian and then the diffusion matrix, each column by column."""
+        linear = self.model.linearise(u, values, self._position(values), t)
+        columns = [*(slope.reaction for slope in linear.slopes), *linear.diffusion]
+        entries = [jnp.zeros_like(u[0]) if entry is None else entry for column in columns for entry in column]
+        return _only_where(_inside(values), entries)
+
+    def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
+        (u, values), (next_u, next_values) = first, second
+        walls = [wall for wall in self.walls if (wall.axis, wall.upper) == (axis, upper)]
+
+        def extrapolate(near: Any, far: Any) -> Any:
+            return near + _only_where(_inside(next_values), [0.5 * (near - far)])[0]
+
+        def on_wall(name: str, near: Any) -> Any:
+            if name == self.model.coordinates[axis]:
+                return near + (0.5 if upper else -0.5) * values[spacing_key(axis)]
+            if name not in self.maps:
+                return near
+            # A map can jump; a coefficient must not change its sign, or vanish, on the way to the wall.
+            there = extrapolate(near, next_values[name])
+            return jnp.where(jnp.abs(there - near) <= 0.5 * jnp.abs(near), there, near)
+
+        inputs = {name: value for name, value in values.items() if name != INSIDE}
+        extrapolated = (
+            list(map(extrapolate, u, next_u)),
+            {name: on_wall(name, inputs[name]) for name in inputs},
+        )
+        face = WallFace(self.model, walls, (u, inputs), extrapolated, values[spacing_key(axis)], t)
+        fluxes: list[Any] = [None] * self.components
+        for wall in walls:
+            fluxes[wall.species] = face.outflow(wall, self.rules[wall.species])
+        return _only_where(_inside(values), fluxes)

@@ -1,0 +1,47 @@
+"""What a stepper is."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdsim._solve.operator import System
+from rdsim_kernels.ir.stages import Gauge, Settled, per_component
+
+
+class Step(NamedTuple):
+    t: Array
+    length: Array
+    radius: Array  # bounds the spectral radius of the Jacobian
+    repeats: Any = 1  # more only for steppers with `batches`
+    root_level: Array | None = None  # [species]; see `away_from_roots`
+
+
+def away_from_roots(u: Array, level: Array | None) -> Array:
+    """The state at which to take a Jacobian. Tiny values are raised to a level at which a root's slope is moderate."""
+    return u if level is None else jnp.where(u > 0, jnp.maximum(u, per_component(level, u)), u)
+
+
+class Stepper(ABC):
+    """Stateless: all that changes from step to step is in the loop's `Control`."""
+
+    name: str
+    order: int
+    estimate_order: int | None = None  # the error estimate is O(h^this); None for fixed-step methods
+    stability_limit: float | None = None  # of h·radius, on the negative real axis
+    uses_rate = True  # whether it takes the rate at the start of a step, and hands on that at the end
+    batches = False
+
+    @abstractmethod
+    def attempt(
+        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
+    ) -> tuple[Settled, Any]:
+        """Tries a step from the state `u` with rate `f`, and counts the evaluations that it took.
+
+        If `exact`, inner iterations converge fully, so that the step is a smooth function of its inputs.
+        """
+
+    def longest(self, u: Array, radius: Array, drift: Array) -> Array:
+        """The longest step that the method may take. `drift` is the part of `radius` off the real axis."""
+        return jnp.full_like(radius, jnp.inf)

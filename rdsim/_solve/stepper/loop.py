@@ -1,0 +1,322 @@
+"""The compiled loop: takes steps up to a given time."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rdsim._solve.operator import System
+from rdsim._solve.stepper.base import Step
+from rdsim._solve.stepper.controller import RADIUS_MARGIN, next_length, refresh_bounds, root_level
+from rdsim._solve.stepper.methods import METHODS, better_method
+from rdsim._solve.stepper.stabilised import Stabilised
+from rdsim._solve.stepper.state import Control, Settings, Status, Taken, as_floats
+from rdsim._solve.stepper.timeline import CROSSING, Timeline
+from rdsim._solve.stepper.tolerance import (
+    SMALL,
+    count_turns,
+    is_negative,
+    measure,
+    relative_tolerance,
+    update_tolerance,
+)
+from rdsim_kernels.ir.stages import Gauge
+
+# Above this cell Péclet number, the central flux is no longer monotone.
+MONOTONE_PECLET = 2 * (1 + 1e-6)
+# The first step is this share of a save interval, or of the fastest time scale if that is shorter.
+_FIRST_OF_INTERVAL, _FIRST_OF_FASTEST = 1e-3, 0.1
+# A step may be stretched by this factor to end on a saved time.
+_STRETCH = 1.05
+# A step that is this share of the first one is exact for any linear term, however small the values are.
+_SHORT = 0.1
+# A species that leaves zero has no scale yet. It does so in a step of this share of the save interval.
+_INSTANT = 1e-10
+# Margins of round-off, below which a step can no longer be shortened with effect, or a pulse integrated to 1%.
+_FEWEST_MARGINS = 300
+# A step of many stages goes far, so this many count as one step in the age of the spectral bounds.
+_STAGES_PER_AGE = 16
+# Euler steps are batched, to spread the cost of checking for NaN: this many updates of an unknown at a time.
+_BATCH_WORK, _SMALLEST_BATCH, _LARGEST_BATCH = 2**29, 16, 256
+# Smaller errors than this would mislead the predictive controller.
+_LEAST_REMEMBERED_ERROR = 1e-2
+
+Span = tuple[Any, Any]
+"""The start and the end of a save interval."""
+
+
+class Passage(NamedTuple):
+    """What one pass through the loop did, in enough detail to repeat it."""
+
+    step: Step
+    jump: Array  # The time that was skipped to cross a switch before the step; otherwise zero.
+    event_time: Array  # The time of the events that followed the step; otherwise NaN.
+    slack: Array  # Events within this of that time were applied.
+
+
+class _Proposal(NamedTuple):
+    step: Step
+    end: Array  # The time after it.
+    longest: Array  # The longest step that the method may take.
+    slack: Array  # Times this close to the end count as the same.
+
+
+def _slack(timeline: Timeline, t: Array, span: Span) -> Array:
+    return (CROSSING + 1) * timeline.margin(t, span[1] - span[0])
+
+
+def _first_length(control: Control, span: Span) -> Array:
+    return jnp.minimum(_FIRST_OF_INTERVAL * (span[1] - span[0]), _FIRST_OF_FASTEST / control.scales.total)
+
+
+def _prepare(system: System, settings: Settings, now: Taken, span: Span) -> Taken:
+    """Crosses a switch, if there is one here, and brings the rate, the bounds and the tolerances up to date."""
+    u, f, control = now
+    if settings.forcing or settings.events:
+        timeline = Timeline(system, settings, u)
+        margin = timeline.margin(control.t, span[1] - span[0])
+        crossing = timeline.on_switch(control.t, margin)
+        jump = crossing * jnp.minimum(CROSSING * margin, span[1] - control.t)
+        control = control._replace(
+            t=control.t + jump,
+            jump=control.jump + jump,
+            restart=jnp.maximum(control.restart, crossing),
+            restarted_at=jnp.where(crossing, control.t, control.restarted_at),
+        )
+        if METHODS[settings.method].uses_rate:
+            stale = (control.restart > 0) | jnp.isnan(f.ravel()[0])
+            f = lax.cond(stale, lambda: system.rate(u, control.t), lambda: f)
+            control = control._replace(evaluations=control.evaluations + control.restart)
+    due = (control.scales_left <= 0) | (control.restart > 0)
+    control = lax.cond(due, lambda: refresh_bounds(system, settings, u, control), lambda: control)
+    control = control._replace(
+        review_left=control.review_left * (1 - control.restart), restart=0 * control.restart
+    )
+    if settings.dt is None or settings.spectral:
+        control = update_tolerance(system, settings, u, f, control)
+    return Taken(u, f, control)
+
+
+def _propose(
+    system: System, settings: Settings, now: Taken, span: Span, batched: bool
+) -> tuple[_Proposal, Control]:
+    """The next step: one of equal pieces up to the next saved time, event or switch."""
+    stepper, fixed, (u, _, control) = METHODS[settings.method], settings.dt is not None, now
+    t, radius, timeline = control.t, RADIUS_MARGIN * control.scales.total, Timeline(system, settings, u)
+    longest = stepper.longest(u, radius, control.scales.drift * (not fixed))
+    if fixed:
+        wanted = jnp.asarray(settings.dt, t.dtype)
+    else:
+        wanted = jnp.minimum(
+            _STRETCH * jnp.where(control.step > 0, control.step, _first_length(control, span)), longest
+        )
+    # After a batch has failed, single steps find the time at which it did.
+    size = np.clip(_BATCH_WORK // u.size, _SMALLEST_BATCH, _LARGEST_BATCH)
+    batch = jnp.where(control.rejected > 0, 1, size) if stepper.batches and batched else 1
+
+    stop = span[1]
+    if settings.events:
+        event = timeline.next_event(t, _slack(timeline, t, span))
+        stop = jnp.where(event >= stop - _slack(timeline, stop, span), stop, event)
+    if settings.forcing:
+        shortest = _FEWEST_MARGINS * timeline.margin(t, span[1] - span[0])
+        reach = timeline.resolving(t, jnp.minimum(batch * wanted, stop - t), wanted if fixed else shortest)
+        if fixed:
+            batch = jnp.clip(jnp.floor(reach / wanted + 1e-6), 1, batch)
+            missed = timeline.hides_pulse(t, jnp.minimum(t + wanted, stop))
+        else:
+            wanted, missed = jnp.where(reach < stop - t, reach, wanted), jnp.bool_(False)
+        switch = timeline.before_switch(t, jnp.minimum(t + batch * wanted, stop))
+        # The pulse between two switches may be too short for the precision.
+        missed |= (control.jump > 0) & (switch - t < shortest)
+        control = control._replace(
+            unresolved_at=jnp.minimum(control.unresolved_at, jnp.where(missed, t, jnp.inf))
+        )
+        stop = jnp.minimum(stop, jnp.maximum(switch, t + shortest / _FEWEST_MARGINS))
+
+    remaining = stop - t
+    # A fixed step that divides the interval but for round-off should not be followed by a tiny one.
+    spare = 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) + 1e-6 * wanted if fixed else 0
+    pieces = jnp.maximum(jnp.ceil((remaining - spare) / wanted), 1)
+    h, repeats = remaining / pieces, jnp.minimum(pieces, batch)
+    step = Step(t, h, radius, repeats.astype(jnp.int32), root_level(settings, control))
+    end = jnp.where(repeats == pieces, stop, t + repeats * h)
+    return _Proposal(step, end, longest, _slack(timeline, end, span)), control
+
+
+def _gauge(system: System, settings: Settings, now: Taken, h: Array, span: Span) -> Gauge:
+    u, _, control = now
+    size, ones = jnp.asarray(system.unknowns(u), u.dtype), jnp.ones(len(u))
+    if settings.dt is not None:  # Huge tolerances keep a finite state's error finite.
+        return Gauge(ones, ones[0], 0 * ones, size, jnp.asarray(jnp.inf, u.dtype))
+    magnitudes, rtol = control.magnitudes, relative_tolerance(settings, control, u.dtype)
+    atol = jnp.where(settings.atol > 0, settings.atol, magnitudes.atol)
+    short = (h <= _SHORT * _first_length(control, span)) & (settings.atol == 0)
+    atol = jnp.where(short, jnp.maximum(atol, SMALL * settings.rtol * magnitudes.peak), atol)
+    margin = Timeline(system, settings, u).margin(control.t, span[1] - span[0])
+    instant = short & (h <= jnp.maximum(_INSTANT * (span[1] - span[0]), _FEWEST_MARGINS * margin))
+    atol = jnp.where(instant & (magnitudes.size <= magnitudes.atol), jnp.inf, atol)
+    positive = jnp.array(settings.densities) & ~is_negative(settings, magnitudes)
+    return Gauge(atol, rtol, positive, size, jnp.ones((), u.dtype))
+
+
+def _judge(
+    settings: Settings, control: Control, proposal: _Proposal, error: Array, accepted: Array, span: Span
+) -> Control:
+    """The status after an attempt, the length to try next, and the method that the attempt speaks for."""
+    stepper, (t, h, _, repeats, _), longest = METHODS[settings.method], proposal.step, proposal.longest
+    if settings.dt is not None:
+        status = jnp.where(accepted | (repeats > 1), Status.RUNNING, Status.NOT_FINITE)
+        return control._replace(step=h, status=jnp.where(h > longest, Status.UNSTABLE, status))
+    assert stepper.estimate_order is not None
+    length = jnp.minimum(next_length(control, h, error, stepper.estimate_order), span[1] - span[0])
+    resolution = jnp.maximum(4 * jnp.finfo(t.dtype).eps * jnp.abs(t), 1e-30 * (span[1] - t))
+    status = jnp.where(jnp.minimum(length, longest) > resolution, Status.RUNNING, Status.COLLAPSED)
+    if settings.alternatives:
+        favoured = better_method(
+            settings.method, settings.alternatives, h, longest, span[1] - span[0], control.scales
+        )
+        streak = jnp.where(favoured == control.favoured, control.streak + accepted, 0)
+        switch = (streak >= control.patience) & (favoured != settings.alternatives.index(settings.method))
+        status = jnp.where(switch & (status == Status.RUNNING), Status.SWITCH, status)
+        control = control._replace(favoured=favoured, streak=streak)
+    return control._replace(step=length, status=status)
+
+
+def _count(
+    settings: Settings, control: Control, step: Step, error: Array, accepted: Array, evaluations: Any
+) -> Control:
+    """Enters an attempt in the statistics, and ages what was estimated before it."""
+    ageing = (
+        jnp.maximum(evaluations / _STAGES_PER_AGE, 1)
+        if isinstance(METHODS[settings.method], Stabilised)
+        else 1
+    )
+    fresh = control.scales_left == control.scales_life
+    return control._replace(
+        last_step=step.length,
+        last_error=jnp.where(accepted, jnp.maximum(error, _LEAST_REMEMBERED_ERROR), 0),
+        scales_left=jnp.where(accepted | fresh, control.scales_left - accepted * ageing, 0),
+        review_left=control.review_left - accepted,
+        jump=jnp.where(accepted, 0, control.jump),
+        accepted=control.accepted + accepted * step.repeats,
+        rejected=control.rejected + ~accepted,
+        evaluations=control.evaluations + evaluations,
+    )
+
+
+def _arrive(
+    system: System, settings: Settings, now: Taken, proposal: _Proposal, accepted: Array, span: Span
+) -> tuple[Taken, Array]:
+    """Moves the clock to the end of an accepted step, and applies the events there. Also gives their time."""
+    u, f, control = now
+    end, slack, event_time = proposal.end, proposal.slack, jnp.full_like(control.t, jnp.nan)
+    if settings.forcing or settings.events:
+        end = jnp.where(span[1] - end <= slack, span[1], end)
+    if settings.events:
+        timeline = Timeline(system, settings, u)
+        event = timeline.next_event(control.t, _slack(timeline, control.t, span))
+        due = accepted & (event <= end + slack)
+        end = jnp.where(due & (end < span[1]), jnp.maximum(event, end), end)
+        event_time, before = jnp.where(due, event, jnp.nan), measure(system, u, control.magnitudes)
+        u = lax.cond(due, lambda: timeline.apply_events(u, event, slack), lambda: u)
+        status = jnp.where(jnp.isfinite(u).all() & ~jnp.isnan(event), control.status, Status.BAD_EVENT)
+        control = control._replace(
+            restart=due,
+            restarted_at=jnp.where(due, end, control.restarted_at),
+            magnitudes=before,
+            status=status,
+        )
+    control = control._replace(
+        t=jnp.where(accepted, end, control.t),
+        magnitudes=count_turns(settings, measure(system, u, control.magnitudes)),
+    )
+    return Taken(u, f, as_floats(control)), event_time
+
+
+def take_step(
+    system: System, settings: Settings, now: Taken, span: Span, batched: bool = True
+) -> tuple[Taken, Passage]:
+    """Tries one step towards the end of the save interval."""
+    now = _prepare(system, settings, now, span)
+    proposal, control = _propose(system, settings, now, span, batched)
+    step, gauge = proposal.step, _gauge(system, settings, now, proposal.step.length, span)
+    # Without the limiter, a step would leave ripples. It is thrown away, and the host changes the operator.
+    unfit = settings.watch_drift and (control.magnitudes.peclet > MONOTONE_PECLET).any()
+    fixed = settings.dt is not None
+    if not fixed:
+        gauge = gauge._replace(threshold=jnp.where(unfit, -1, gauge.threshold))
+    (u, f, error), evaluations = METHODS[settings.method].attempt(
+        system, now.u, now.f, step, gauge, exact=fixed
+    )
+    accepted, error = (error <= gauge.threshold) & ~jnp.asarray(unfit), error.astype(step.length.dtype)
+    if fixed and settings.watch_drift:
+        u, f = jnp.where(unfit, now.u, u), jnp.where(unfit, now.f, f)
+    judged = _count(
+        settings,
+        _judge(settings, control, proposal, error, accepted, span),
+        step,
+        error,
+        accepted,
+        evaluations,
+    )
+    judged = judged._replace(
+        error_sum=control.error_sum + jnp.where(accepted, error * gauge.rtol, 0) * (not fixed)
+    )
+    if settings.watch_drift:
+        stopped = control._replace(status=Status.NEEDS_LIMITER, scales_left=0)
+        judged = jax.tree.map(partial(jnp.where, unfit), stopped, judged)
+    now, event_time = _arrive(system, settings, Taken(u, f, judged), proposal, accepted, span)
+    return now, Passage(step, control.jump, event_time, proposal.slack)
+
+
+def begin(system: System, settings: Settings, u: Array, control: Control) -> Taken:
+    """The rate is not part of what is remembered, so that a resumed run repeats an unbroken one."""
+    control = control._replace(magnitudes=measure(system, u, control.magnitudes))
+    if not METHODS[settings.method].uses_rate:
+        return Taken(u, jnp.zeros((), u.dtype), as_floats(control))
+    # With switches or events, a step can find the rate for itself, and NaN asks it to. That is compiled only once.
+    f = jnp.full_like(u, jnp.nan) if settings.forcing or settings.events else system.rate(u, control.t)
+    return Taken(u, f, as_floats(control._replace(evaluations=control.evaluations + 1)))
+
+
+def apply_first_events(system: System, settings: Settings, u: Array) -> Array:
+    """The state after the events at the very start."""
+    timeline, start = Timeline(system, settings, u), jnp.asarray(settings.start)
+    return timeline.apply_events(u, start, _slack(timeline, start, (0.0, 1.0)))
+
+
+def advance(
+    system: System,
+    settings: Settings,
+    u: Array,
+    control: Control,
+    span: Span,
+    budget: Any,
+    notes: Any = None,
+    watch: Callable[[Any, Taken], Any] = lambda notes, now: notes,
+) -> tuple[Array, Control, Any]:
+    """Steps until the end of `span`, a change of status, or `budget` more evaluations.
+
+    After each try, `watch` brings `notes` up to date.
+    """
+    last = control.evaluations + budget
+
+    def going(carry: tuple[Taken, Any]) -> Array:
+        now = carry[0].control
+        return (now.t < span[1]) & (now.status == Status.RUNNING) & (now.evaluations < last)
+
+    def step(carry: tuple[Taken, Any]) -> tuple[Taken, Any]:
+        now = take_step(system, settings, carry[0], span)[0]
+        return now, watch(carry[1], now)
+
+    (u, _, control), notes = lax.while_loop(going, step, (begin(system, settings, u, control), notes))
+    return (
+        u,
+        as_floats(control._replace(magnitudes=control.magnitudes._replace(roughness=system.roughness(u)))),
+        notes,
+    )

@@ -1,0 +1,51 @@
+"""Explicit methods whose stability along the real axis grows with the square of their stage count."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdsim._solve.operator import System
+from rdsim._solve.stepper.base import Step, Stepper
+from rdsim_kernels.ir.stages import Gauge, Recurrence, Settled
+
+
+def most_stages(u: Array) -> int:
+    """Enough to cross the domain in a step. Round-off grows with the square of the stage count."""
+    return int(np.clip(max(u.shape[1:], default=0), 64, 1024 if u.dtype == jnp.float64 else 64))
+
+
+def close(
+    columns: Sequence[Array], stages: Array, step: Step, dtype: Any, estimate_weight: float
+) -> Recurrence:
+    """The recurrence with these columns, ended by the evaluation at the new state."""
+    last: list[Any] = [step.t + step.length, 1, 0, 0, 1, 0]
+    ended = jnp.arange(len(columns[0])) >= stages - 1
+    rows = jnp.stack([jnp.where(ended, *pair) for pair in zip(last, columns, strict=True)], axis=1)
+    return Recurrence(rows.astype(dtype), stages.astype(jnp.int32), step.length, estimate_weight)
+
+
+class Stabilised(Stepper):
+    estimate_order = 3
+
+    @abstractmethod
+    def reach(self, stages: int) -> float:
+        """The largest h·radius at which this many stages are stable."""
+
+    @abstractmethod
+    def recurrence(self, u: Array, step: Step) -> Recurrence:
+        """The method's coefficients for the fewest stages that are stable."""
+
+    def attempt(
+        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
+    ) -> tuple[Settled, Any]:
+        stages = self.recurrence(u, step)
+        return system.kernel.recur(u, f, stages, gauge), stages.length
+
+    def longest(self, u: Array, radius: Array, drift: Array) -> Array:
+        """More stages reach further along the real axis only, which is no help against strong drift."""
+        real = self.reach(most_stages(u)) / radius
+        return jnp.where(drift > radius / 3, jnp.minimum(real, 0.5 / drift), real)

@@ -1,0 +1,137 @@
+"""What the compiled loop is told, and what it remembers from step to step."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdsim._base.pytrees import STATIC
+from rdsim._problem.case.events import Event
+from rdsim._solve.operator import Scales
+from rdsim._solve.tracing import TracedModel
+
+# `auto` switches once this many steps in a row have spoken for another method.
+_FIRST_PATIENCE = 10.0
+
+
+class Status(IntEnum):
+    RUNNING = 0
+    SWITCH = 1  # `Control.favoured` should take over.
+    NOT_FINITE = 2
+    COLLAPSED = 3
+    UNSTABLE = 4  # No stage count can make the fixed step stable.
+    NEEDS_LIMITER = 5  # Drift has come to outweigh diffusion across a cell.
+    BAD_EVENT = 6  # An event's time, or a value that it sets, is not finite.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Settings:
+    """Numbers are run-time arguments. The static fields decide what is compiled."""
+
+    rtol: Any
+    atol: Any  # The user's absolute tolerance, or zero to let it follow the solution.
+    dt: Any  # A fixed step, or None to adapt.
+    start: Any
+    resolution: Any  # [species]; below these values, the reactions lose their digits.
+    method: str = field(metadata=STATIC)
+    alternatives: tuple[str, ...] = field(metadata=STATIC)  # `auto` may switch among these.
+    densities: tuple[bool, ...] = field(metadata=STATIC)
+    singular: tuple[bool, ...] = field(metadata=STATIC)  # The reactions have an infinite slope at their zero.
+    recovers: tuple[bool, ...] = field(metadata=STATIC)  # Its small values can lead to large ones.
+    spectral: bool = field(metadata=STATIC)
+    watch_drift: bool = field(metadata=STATIC)  # Stop when the limiter is needed.
+    forcing: TracedModel | None = field(metadata=STATIC)  # The terms, if any depends on time.
+    events: tuple[Event, ...] = field(metadata=STATIC)
+
+
+class Magnitudes(NamedTuple):
+    """How large and how small each species is, and has been. Every entry is an array [species]."""
+
+    lowest: Any  # The least value now.
+    highest: Any  # The greatest value now.
+    size: Any  # The largest magnitude now.
+    least: Any  # The least value so far.
+    peak: Any  # The largest magnitude so far.
+    atol: Any
+    least_atol: Any  # It rises when a species is given up as dying out.
+    hopeless_from: Any  # The value from which it has been declining with no hope; otherwise zero.
+    round_off: Any  # The noise that the rounding of other species causes in this one.
+    uncertainty: Any  # How large the values that were not followed may be by now. Zero if all were.
+    lost_below: Any  # The level below which they were not followed.
+    peclet: Any  # The largest cell Péclet number.
+    mixing: Any  # The fastest rate of the species' own diffusion.
+    roughness: Any  # The largest second difference, at the last return from the loop.
+    furthest: Any  # How far the middle of the range has gone since it last turned.
+    turns: Any  # How often it has turned. It falls after an odd number.
+
+
+class Control(NamedTuple):
+    """All that the loop remembers besides the state. Every entry is made of floats."""
+
+    t: Any
+    step: Any  # The next length to try; zero before the first step.
+    last_step: Any
+    last_error: Any  # Zero after a rejection.
+    error_sum: Any  # The relative errors of all steps, added up.
+    scales_left: Any  # Steps until the spectral bounds are estimated again.
+    scales_life: Any
+    review_left: Any  # Steps until the rare cells are looked at again.
+    review_life: Any
+    reviewed_at: Any
+    restart: Any  # 1 at the start, and after a switch or an event, when the estimates no longer hold.
+    restarted_at: Any
+    jump: Any  # The time that was skipped to cross a switch since the last accepted step.
+    unresolved_at: Any  # The first time at which the forcing was too quick to follow, or infinity.
+    favoured: Any  # A place in `Settings.alternatives`.
+    streak: Any  # Steps in a row that favoured that method.
+    patience: Any  # The streak that ends in a switch.
+    accepted: Any
+    rejected: Any
+    evaluations: Any
+    status: Any
+    scales: Scales
+    magnitudes: Magnitudes
+
+
+class Taken(NamedTuple):
+    """The outcome of one pass through the loop."""
+
+    u: Array
+    f: Array
+    control: Control
+
+
+_SCALARS = len(Control._fields) - 2
+_BEFORE_MAGNITUDES = _SCALARS + len(Scales._fields)
+
+
+def start_control(t: Any, species: int) -> Control:
+    magnitudes = Magnitudes(*np.zeros((len(Magnitudes._fields), species)))._replace(
+        least=np.full(species, np.inf)
+    )
+    zero = Control._make([*[0.0] * _SCALARS, Scales(0.0, 0.0, 0.0, 0.0), magnitudes])
+    return zero._replace(
+        t=t, reviewed_at=t, restarted_at=t, restart=1.0, unresolved_at=np.inf, patience=_FIRST_PATIENCE
+    )
+
+
+def as_floats(control: Control) -> Control:
+    """A loop's carry must keep one type."""
+    return jax.tree.map(lambda value: jnp.asarray(value, jnp.result_type(float)), control)
+
+
+def pack(control: Control, xp: Any = np) -> Any:
+    """One vector, so that a call moves one small array to and from the device."""
+    return xp.concatenate([xp.array([*control[:_SCALARS], *control.scales]), *control.magnitudes])
+
+
+def unpack(vector: Any) -> Control:
+    magnitudes = Magnitudes._make(vector[_BEFORE_MAGNITUDES:].reshape(len(Magnitudes._fields), -1))
+    # On the host, Python's floats are several times quicker to compare than NumPy's.
+    scalars = vector[:_BEFORE_MAGNITUDES].tolist() if isinstance(vector, np.ndarray) else vector
+    return Control._make([*scalars[:_SCALARS], Scales(*scalars[_SCALARS:_BEFORE_MAGNITUDES]), magnitudes])

@@ -1,7 +1,0 @@
-"""Time steppers, and the compiled loop that controls them."""
-
-from rdsim._stepper.loop import advance
-from rdsim._stepper.methods import METHODS
-from rdsim._stepper.state import Control, Settings, Status, start_control
-
-__all__ = ["METHODS", "Control", "Settings", "Status", "advance", "start_control"]

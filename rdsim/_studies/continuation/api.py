@@ -1,0 +1,79 @@
+"""`rdsim.continuation`"""
+
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rdsim._base.checks import whole_number
+from rdsim._base.errors import warn
+from rdsim._problem.case import CaseSource, load_case
+from rdsim._store import check_target, save_dataset
+from rdsim._studies.continuation.diagram import Diagram
+from rdsim._studies.continuation.request import make_setting, read_start
+from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.study import Options, Study
+
+
+def _collect_doubts(setting: Setting) -> None:
+    for index, branch in enumerate(setting.branches):
+        for row, end in zip((branch.rows[0], branch.rows[-1]), branch.ends, strict=True):
+            if not (end.complete or row.negative):
+                setting.doubt(
+                    f"Branch {index} ({branch.kind}) stops at {setting.where(row.parameters)}: {end.reason}."
+                )
+        for row in branch.rows:
+            if row.details.get("approximate") and not row.negative:
+                setting.doubt(
+                    f"The {row.kind} point near {setting.where(row.parameters)} is only approximate."
+                )
+
+
+def continuation(
+    case: CaseSource,
+    vary: Mapping[str, tuple[float, float]],
+    output: str | os.PathLike | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    cycles: bool = True,
+    patterns: int | None = None,
+    modes: int | None = None,
+    steps: int | None = None,
+    start: Any = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Diagram:
+    """Follows a case's equilibria, cycles and patterns over the range of one parameter, or its
+    bifurcation curves over the ranges of two.
+
+    `cycles=False` leaves out cycles and loops. `patterns` is the most branches of patterns to follow,
+    `modes` the most spatial modes to test, and `steps` the most steps along a branch in each direction.
+    `start` is a run, or a dictionary of fields, whose steady state is followed too.
+    """
+    for key, value, lowest in (("patterns", patterns, 0), ("modes", modes, 0), ("steps", steps, 1)):
+        if value is not None:
+            whole_number(key, value, lowest)
+    setting = make_setting(load_case(case, overrides), vary, steps)
+    given = None if start is None else read_start(setting, start)
+    if output is not None:
+        check_target(Path(output), overwrite)
+
+    def report(stage: str) -> None:
+        if progress:
+            print(f"{stage}…", file=sys.stderr)
+
+    # Trial steps may overflow or leave a model's domain; each is checked, and shortened if so.
+    with jax.enable_x64(), jax.default_device(jax.devices("cpu")[0]), np.errstate(all="ignore"):
+        Study(setting, Options(cycles, patterns, modes, given, report)).run()
+    setting.branches = [branch for branch in setting.branches if branch.rows]
+    _collect_doubts(setting)
+    diagram = Diagram(setting)
+    if output is not None:
+        save_dataset(diagram.dataset, output, overwrite)
+    for doubt in setting.doubts:
+        warn(doubt)
+    return diagram

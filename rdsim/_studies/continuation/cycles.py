@@ -1,0 +1,264 @@
+"""Families of cycles in one parameter: from a Hopf point, through folds, to the loop in which they end."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rdsim._numerics.arclength import CLOSED, Ended, Sample, locate, steps
+from rdsim._studies.continuation import floquet
+from rdsim._studies.continuation.collocation import Orbits
+from rdsim._studies.continuation.field import Field
+from rdsim._studies.continuation.mesh import Mesh, refined
+from rdsim._studies.continuation.normal_forms import eigenvector
+from rdsim._studies.continuation.records import Branch, Row
+from rdsim._studies.continuation.saddles import approached, gap, loop_kind
+from rdsim._studies.continuation.seeds import rates_at_zero
+from rdsim._studies.continuation.setting import ZERO, Setting
+from rdsim._studies.continuation.steady import EXTINCT, UNBOUNDED
+
+HOPF = "a Hopf point"
+SETTLED = 1e-6  # the change of a parameter per e-fold of the period, below which a loop has been reached
+_NEUTRAL = 1e-8  # a multiplier this near the unit circle is on it
+
+
+def logarithmic_unknowns(setting: Setting, field: Field, z: np.ndarray) -> np.ndarray:
+    """The unknowns that are positive here and can never reach zero."""
+    positive = z[: field.size] > ZERO * setting.spread(setting.sizes)
+    while True:
+        # An absent species stays absent; any other that is not held as a logarithm may take either sign.
+        signs = np.where(positive, 1, np.where(z[: field.size] == 0, 0, -1))
+        kept = positive & ~(rates_at_zero(setting, field, signs) < 0).any(axis=1)
+        if (kept == positive).all():
+            return kept
+        positive = kept
+
+
+def small_cycle(problem: Orbits, z: np.ndarray, frequency: float, size: float) -> Sample | None:
+    """A cycle near a Hopf point, of at most the given relative size, with its tangent pointing outwards."""
+    n, scale = problem.field.size, problem.setting.scale(z)
+    vector = eigenvector(problem.field.jacobian(z), 1j * frequency, scale)
+    stretch = problem.stretch(z[None])[0]
+    vector = vector / stretch
+    vector /= np.abs(vector / np.where(problem.logarithmic, 1, scale[:n])).max()
+    wave = np.outer(np.exp(2j * np.pi * problem.mesh.nodes), vector).real
+    centre = np.tile(np.where(problem.logarithmic, np.log(stretch), z[:n]), len(wave))
+    x = np.concatenate([centre, [np.log(2 * np.pi / frequency)], z[n:][problem.axes]])
+    tangent = np.append(wave, np.zeros(-problem.period))
+    for amplitude in size / 4.0 ** np.arange(9):
+        guess = x + amplitude * tangent
+        found = problem.settle(guess, tangent)
+        if found is None or not problem.setting.inside(problem.parameters(found.x)):
+            continue
+        if np.linalg.norm((found.x - guess) / problem.scale(guess)) < 0.02:
+            return found
+    return None
+
+
+def cycle_row(problem: Orbits, x: np.ndarray, **known: Any) -> Row:
+    fine = problem.states(refined(problem.orbit(x)))
+    z = problem.arguments(problem.orbit(x)[:1], x)[0]
+    row = problem.setting.row(z, fine, **known)
+    row.summary[0] = problem.setting.row(z, problem.states(problem.at_gauss(x)), problem.quadrature).summary[
+        0
+    ]
+    row.details["period"] = float(np.exp(x[problem.period]))
+    return row
+
+
+def is_between(row: Row, a: Row, b: Row) -> bool:
+    """Whether a cycle is, by its extremes and its mean, on the step from a to b."""
+    margin = np.abs(a.summary - b.summary) + 0.02 * np.ptp(row.summary, axis=0) + 1e-9 * np.abs(row.summary)
+    return bool((np.abs(row.summary - a.summary) <= margin).all())
+
+
+def check_cycle(problem: Orbits, a: Sample, b: Sample, smallest: float) -> None:
+    """Raises `Ended` if b is past the end of any family of cycles."""
+    states = problem.states(problem.orbit(b.x))
+    if problem.setting.below_zero(states.min(axis=0), problem.setting.declared).any():
+        raise Ended(EXTINCT)
+    if (problem.logarithmic & (states.max(axis=0) < 1e-8 * problem.sizes)).any():
+        raise Ended(EXTINCT)
+    if problem.extent(b.x) > 1e7:
+        raise Ended(UNBOUNDED)
+    if problem.extent(b.x) < min(smallest, problem.extent(a.x)):
+        raise Ended(HOPF)
+
+
+@dataclass
+class Landmark:
+    """A cycle from which a curve in two parameters can start."""
+
+    kind: str
+    x: np.ndarray
+    mesh: Mesh
+
+
+class Family:
+    """The cycles born at one Hopf point. `waves` are the weights of the spatial modes to be tested."""
+
+    def __init__(self, problem: Orbits, folds: list[Row], waves: np.ndarray) -> None:
+        self.problem, self.folds, self.waves = problem, folds, waves
+        self.landmarks: list[Landmark] = []
+        self._settled: float | None = None  # log T when the parameter stopped changing
+
+    def _exponents(self, sample: Sample) -> np.ndarray:
+        if "exponents" not in sample.notes:
+            sample.notes["exponents"] = floquet.exponents(self.problem, sample.x)
+        return sample.notes["exponents"]
+
+    def _growth(self, index: int, sample: Sample) -> float:
+        return self._exponents(sample)[index].real
+
+    def _row(self, sample: Sample, kind: str = "") -> Row:
+        logarithms = self._exponents(sample)
+        unstable = int((logarithms.real > (1e-4 if kind else _NEUTRAL)).sum())
+        if len(self.waves) and not unstable:
+            unstable = int(floquet.growing_waves(self.problem, sample.x, self.waves))
+        stable = not (kind or unstable) and bool((logarithms.real < -_NEUTRAL).all())
+        row = cycle_row(self.problem, sample.x, unstable=unstable, stable=stable, kind=kind)
+        row.details["multipliers"] = np.exp(np.minimum(logarithms.real, 700) + 1j * logarithms.imag)
+        return row
+
+    def _events(self, a: Sample, b: Sample) -> Iterator[Row]:
+        before, after = self._exponents(a).real, self._exponents(b).real
+        planar = len(before) == 1
+        # Beside a huge multiplier, or a saddle, rounding hides those near the unit circle.
+        if not planar and (self._settled is not None or max(before[0], after[0]) > 25):
+            return
+        crossed = (before * after < 0) & (np.maximum(np.abs(before), np.abs(after)) > 100 * _NEUTRAL)
+        for index in np.flatnonzero(crossed).tolist():
+            root = locate(self.problem, a, b, partial(self._growth, index), 1e-9)
+            value = self._exponents(root)[index]
+            if (
+                abs(value.real) > 1e-3 * abs(before[index] - after[index])
+                or -np.pi + 1e-6 < value.imag < -1e-6
+            ):
+                continue
+            if abs(value.imag) > 1e-6:
+                yield self._row(root, "period-doubling" if abs(value.imag) > np.pi - 1e-6 else "torus")
+            elif planar or a.tangent[-1] * b.tangent[-1] < 0:
+                self.landmarks.append(Landmark("cycle-fold", root.x, self.problem.mesh))
+                yield self._row(root, "cycle-fold")
+            else:
+                yield self._row(root, "cycle-branch")
+
+    def _loop(self, b: Sample, birth: float) -> Row | None:
+        """The loop, once the period grows with no further change of the parameter."""
+        problem, rise = self.problem, b.tangent[self.problem.period]
+        value = b.x[-1]
+        reach = min(
+            problem.parameter_scales(b.x)[0], max(abs(value), 1e-2 * problem.parameter_scales(b.x)[0])
+        )
+        if rise > 0 and b.x[problem.period] > birth + 2:
+            for fold in self.folds:
+                # Through a saddle-node the parameter settles only as 1/T², but that limit is known.
+                z, remaining = problem.setting.unknowns(fold), fold.parameters[problem.axes[0]] - value
+                limit = abs(remaining) < 1e-3 * reach and 0.8 < 2 * remaining * rise / b.tangent[-1] < 1.25
+                if limit and gap(problem, b.x, z[: problem.field.size]) < 0.01:
+                    row = self._loop_row(b, [z[: problem.field.size]], "homoclinic")
+                    row.parameters, row.details["saddle_node"] = fold.parameters, True
+                    return row
+        if not abs(b.tangent[-1]) < SETTLED * reach * rise:
+            self._settled = None
+            return None
+        if self._settled is None:
+            self._settled = b.x[problem.period]
+        saddles = approached(problem, b.x, b.tangent / rise)
+        gaps = [distance for _, distance in saddles] or [1]
+        # The parameter also stands still at a fold and in a canard explosion, but not for long near a saddle.
+        lasted = b.x[problem.period] > self._settled + 0.3
+        if not (max(gaps) < 1e-4 or (lasted and min(gaps) < 1e-3)):
+            return None
+        self.landmarks.append(Landmark("loop", b.x, problem.mesh))
+        return self._loop_row(b, [state for state, _ in saddles], loop_kind(saddles))
+
+    def _loop_row(self, b: Sample, saddles: list[np.ndarray], kind: str) -> Row:
+        row = self._row(b, kind)
+        row.details = {
+            "saddles": [self.problem.setting.row(np.append(u, row.parameters)).state for u in saddles]
+        }
+        return row
+
+    def follow(self, hopf: Row) -> Branch:
+        problem, setting = self.problem, self.problem.setting
+        frequency = hopf.details["frequency"]
+        first = setting.row(setting.unknowns(hopf), details={"period": 2 * np.pi / frequency})
+        start = small_cycle(problem, setting.unknowns(hopf), frequency, 0.02)
+        if start is None:
+            return Branch("cycle", [first], (Ended(HOPF), Ended("no small cycle was found", complete=False)))
+        rows, end = self._walk(start, 0.7 * problem.extent(start.x))
+        first.unstable = rows[0].unstable
+        return Branch("cycle", [first, *rows], (Ended(HOPF), end))
+
+    def through(self, start: Sample) -> Branch:
+        """The whole family through a cycle."""
+        mesh, smallest = self.problem.mesh, min(0.01, 0.5 * self.problem.extent(start.x))
+        ahead, last = self._walk(start, smallest)
+        if last.reason == CLOSED:
+            return Branch("cycle", ahead, (last, last))
+        self.problem.mesh, self._settled = mesh, None
+        behind, first = self._walk(start.reversed(), smallest)
+        return Branch("cycle", behind[:0:-1] + ahead, (first, last))
+
+    def _walk(self, start: Sample, smallest: float) -> tuple[list[Row], Ended]:
+        problem = self.problem
+        rows, birth = [self._row(start)], start.x[problem.period]
+        try:
+            for a, b in steps(problem, start, problem.setting.steps or 2000, first=0.5):
+                check_cycle(problem, a, b, smallest)
+                rows += self._events(a, b)
+                if (loop := self._loop(b, birth)) is not None:
+                    rows.append(loop)
+                    raise Ended(f"a {loop.kind} loop")
+                rows.append(self._row(b))
+                passes = (
+                    (a.x[-1] - start.x[-1]) * start.tangent[-1]
+                    < 0
+                    <= (b.x[-1] - start.x[-1]) * start.tangent[-1]
+                )
+                if passes and len(rows) > 5 and is_between(rows[0], rows[-2], rows[-1]):
+                    rows[-1] = rows[0]
+                    raise Ended(CLOSED)
+                if b.x[problem.period] > birth + 12:
+                    raise Ended(
+                        "the period grows without bound, but no saddle was identified", complete=False
+                    )
+        except Ended as ended:
+            return rows, ended
+        raise AssertionError
+
+
+def trace_cycles(setting: Setting, field: Field, points: list[Row], waves: np.ndarray) -> list[Branch]:
+    """The family from each Hopf point of the uniform mode. One that joins two such points is followed once."""
+    points = [row for row in points if not (any(row.mode or ()) or row.negative)]
+    waiting = [row for row in points if row.kind == "hopf"]
+    branches = []
+    while waiting:
+        hopf = waiting.pop(0)
+        if "multiplicity" in hopf.details:
+            setting.note(
+                f"No cycles were followed from the multiple Hopf point at {setting.where(hopf.parameters)}."
+            )
+            continue
+        logarithmic = logarithmic_unknowns(setting, field, setting.unknowns(hopf))
+        problem = Orbits(setting, field, logarithmic, [0], hopf.parameters, Mesh.even())
+        branch = Family(problem, [row for row in points if row.kind == "fold"], waves).follow(hopf)
+        if branch.ends[1].reason == HOPF:
+            last = branch.rows[-1]
+            z = setting.unknowns(last)
+
+            def away(row: Row, z: np.ndarray = z, period: float = last.details["period"]) -> float:
+                detuning = abs(np.log(period * row.details["frequency"] / (2 * np.pi)))
+                return float(np.linalg.norm((setting.unknowns(row) - z) / setting.scale(z))) + detuning
+
+            if waiting and away(other := min(waiting, key=away)) < 0.1:
+                waiting.remove(other)
+                period = 2 * np.pi / other.details["frequency"]
+                branch.rows.append(
+                    setting.row(setting.unknowns(other), unstable=last.unstable, details={"period": period})
+                )
+        branches.append(branch)
+    return branches

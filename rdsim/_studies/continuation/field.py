@@ -1,0 +1,182 @@
+"""The right-hand side of a small system and its derivatives, compiled once per model.
+
+Everything is a function of z = (unknowns, varied parameters).
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdsim._base.pytrees import STATIC
+from rdsim._problem.case import Case
+from rdsim._problem.geometry import Grid, Network
+from rdsim._problem.model import AbstractModel
+from rdsim._solve.initial import initial_state
+from rdsim._solve.operator import build_operator
+
+_BATCH = 256  # one compiled size serves every mesh
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Equations:
+    """The kinetics if `operator` is None, and otherwise the rates of the `free` entries of a whole state."""
+
+    model: AbstractModel = field(metadata=STATIC)
+    varied: tuple[str, ...] = field(metadata=STATIC)
+    names: tuple[str, ...] = field(metadata=STATIC)
+    grid: Grid | None = field(metadata=STATIC)
+    numbers: Any
+    maps: Any = None
+    operator: Any = None
+    held: Any = None
+    free: Any = None
+
+    def split(self, z: Array) -> tuple[Array, dict[str, Any]]:
+        size = len(z) - len(self.varied)
+        values = dict(zip(self.names + self.varied, [*self.numbers, *z[size:]], strict=True))
+        return z[:size], {**values, **(self.maps or {})}
+
+    def state(self, u: Array) -> Array:
+        return self.held.ravel().at[self.free].set(u).reshape(self.held.shape)
+
+    def rate(self, z: Array) -> Array:
+        u, values = self.split(z)
+        if self.operator is None:
+            return self.model.kinetics(u, values)
+        return (
+            self.operator.bind(values, z.dtype).rate(self.state(u), jnp.zeros((), z.dtype)).ravel()[self.free]
+        )
+
+    def transport(self, z: Array) -> Array:
+        """The diffusion matrix; on a grid, that times each axis's lowest k², then the drift times its k."""
+        u, values = self.split(z)
+        diffusion = self.model.diffusion_matrix(u, values)
+        if self.grid is None:
+            return diffusion[None]
+        lowest = self.grid.lowest_wavenumbers(values, jnp)
+        drifts = self.model.drift_matrices(u, values)
+        return jnp.stack([diffusion, *(k**2 * diffusion for k in lowest), *map(jnp.multiply, lowest, drifts)])
+
+
+def equations(case: Case, varied: tuple[str, ...], whole: bool) -> Equations:
+    """`whole` asks for the rates of all cells or patches, rather than for the kinetics."""
+    names = tuple(name for name in case.parameters if name not in varied)
+    numbers = jnp.array([case.parameters[name] for name in names], float)
+    if not whole:
+        return Equations(
+            case.model, varied, names, case.domain if isinstance(case.domain, Grid) else None, numbers
+        )
+    shape = (len(case.species), *case.domain.shape)
+    active, held = np.ones(shape[1:], bool) if case.mask is None else case.mask, np.ones(shape)
+    if isinstance(case.domain, Network) and case.domain.fixed.any():
+        active, held = ~case.domain.fixed, initial_state(case).astype(float)
+    free = np.flatnonzero(np.broadcast_to(active, shape))
+    operator = build_operator(case.changed({"solver.space": "finite-volume", "solver.dealias": False}))
+    return Equations(
+        case.model, varied, names, None, numbers, *jax.device_put((case.maps, operator, held, free))
+    )
+
+
+def _linear(system: Equations, z: Array) -> Array:
+    jacobian, rate = jax.jacfwd(lambda z: (system.rate(z),) * 2, has_aux=True)(z)
+    return jnp.concatenate([rate[:, None], jacobian], axis=1)
+
+
+_first = jax.jit(_linear)
+_many = jax.jit(jax.vmap(_linear, (None, 0)))
+_second = jax.jit(jax.jacfwd(jax.jacfwd(Equations.rate, 1), 1))
+_transport = jax.jit(Equations.transport)
+_many_transports = jax.jit(jax.vmap(Equations.transport, (None, 0)))
+_transport_slopes = jax.jit(jax.jacfwd(Equations.transport, 1))
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(None, 0))
+def _trace_slopes(system: Equations, z: Array) -> Array:
+    return jax.jacfwd(lambda z: jnp.trace(jax.jacfwd(system.rate)(z)))(z)
+
+
+@jax.jit
+def _third(system: Equations, z: Array, direction: Array) -> Array:
+    def slope(z: Array) -> Array:
+        return jax.jvp(jax.jacfwd(system.rate), (z,), (direction,))[1]
+
+    return jax.jvp(slope, (z,), (direction,))[1]
+
+
+class Field:
+    """`Equations` with NumPy arrays in and out."""
+
+    def __init__(self, system: Equations) -> None:
+        self.system = system
+        self.size = len(system.model.species) if system.operator is None else len(system.free)
+        # Conserved totals make every equilibrium singular. A pull back towards their values turns each
+        # zero eigenvalue into a negative one, and changes no other.
+        self.pull = np.zeros((self.size, self.size))
+        self.reference = np.zeros(self.size)
+        self.conserves = False
+
+    def conserve(self, laws: np.ndarray, state: np.ndarray, rate: float) -> None:
+        self.pull, self.reference, self.conserves = rate * np.linalg.pinv(laws) @ laws, state, True
+
+    def _parts(self, z: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.conserves:
+            packed = packed.copy()
+            packed[..., 0] -= (z[..., : self.size] - self.reference) @ self.pull.T
+            packed[..., 1 : 1 + self.size] -= self.pull
+        return packed[..., 0], packed[..., 1:]
+
+    def first(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """f and ∂f/∂z."""
+        return self._parts(z, np.asarray(_first(self.system, z)))
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        return self.first(z)[1][:, : self.size]
+
+    def _batched(self, function: Any, z: np.ndarray) -> np.ndarray:
+        padded = np.resize(z, (-(-len(z) // _BATCH), _BATCH, z.shape[1]))
+        return np.concatenate([np.asarray(function(self.system, part)) for part in padded])[: len(z)]
+
+    def many(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`first` for each row of z."""
+        return self._parts(z, self._batched(_many, z))
+
+    def trace_slopes(self, z: np.ndarray) -> np.ndarray:
+        """The gradient of the Jacobian's trace, for each row of z."""
+        return self._batched(_trace_slopes, z)
+
+    def second(self, z: np.ndarray) -> np.ndarray:
+        """∂²f/∂z², [unknown, z, z]."""
+        return np.asarray(_second(self.system, z))
+
+    def third(self, z: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The second derivative of the Jacobian along a direction of the unknowns."""
+        padded = np.append(direction, np.zeros(len(z) - self.size))
+        return np.asarray(_third(self.system, z, padded))[:, : self.size]
+
+    def transport(self, z: np.ndarray) -> np.ndarray:
+        return np.asarray(_transport(self.system, z))
+
+    def many_transports(self, z: np.ndarray) -> np.ndarray:
+        return self._batched(_many_transports, z)
+
+    def transport_slopes(self, z: np.ndarray) -> np.ndarray:
+        return np.asarray(_transport_slopes(self.system, z))
+
+    def mode_matrices(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """J + Σ weight · transport matrix, for each row of weights. A row of zeros is the kinetics."""
+        jacobian = self.jacobian(z)
+        if not weights.any():
+            return np.broadcast_to(jacobian, (len(weights), *jacobian.shape))
+        matrices = jacobian + np.tensordot(weights, self.transport(z), 1)
+        return (
+            matrices + np.any(weights[:, :, None], axis=1, keepdims=True) * self.pull
+            if self.conserves
+            else matrices
+        )

@@ -1,0 +1,103 @@
+"""Checks what the user asked for."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rdsim._base.errors import InputError, warn
+from rdsim._problem.case import Case
+from rdsim._problem.case.events import EVENTS_LEFT_OUT
+from rdsim._problem.case.values import fill_outside, read_data
+from rdsim._problem.expression import normalise
+from rdsim._problem.geometry import Grid, Point
+from rdsim._solve.densities import find_densities
+from rdsim._store import open_result
+from rdsim._studies.continuation.setting import Setting
+
+
+def _range(name: str, given: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, () if isinstance(given, str) else given)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not (low < high and np.isfinite(high - low)):
+        raise InputError(f"--vary {name}: expected finite (LO, HI) with LO below HI; found {given!r:.80}.")
+    if high - low < 1e-7 * abs(high):
+        raise InputError(
+            f"--vary {name}: the range {low!r} to {high!r} is too narrow to be resolved. Widen it."
+        )
+    return low, high
+
+
+def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Setting:
+    if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
+        raise InputError(f"--vary: expected one or two parameters, each with its range; found {vary!r:.80}.")
+    ranges = {normalise(str(name)): _range(name, given) for name, given in vary.items()}
+    case = case.freed(ranges, "--vary")
+    used = case.inputs
+    if case.events:
+        warn(EVENTS_LEFT_OUT)
+    if "t" in used:
+        raise InputError(
+            "case: the equations depend on t, so they have no steady states. Use a constant in its place."
+        )
+    if isinstance(case.domain, Grid):
+        used |= case.domain.bound_names
+    elif isinstance(case.domain, Point):
+        used = frozenset().union(*case.model.dependencies(case.values).reaction) | (
+            used if len(ranges) == 2 else frozenset()
+        )
+    for name, ends in ranges.items():
+        moved = [case.at({name: end}) for end in ends]
+        if case.mask is not None and any(np.any(other.mask != case.mask) for other in moved):
+            raise InputError(f"--vary {name}: the mask changes with it, cell by cell. Use rdsim sweep.")
+        if name not in used:
+            remedy = (
+                "Add a [domain] or a [network]."
+                if name in case.model.inputs(case.values)
+                else "Vary another parameter."
+            )
+            raise InputError(f"--vary {name}: the steady states of this case do not depend on it. {remedy}")
+    count = len(case.species)
+    densities = np.array(find_densities(case, ranges=ranges))
+    declared = densities & (case.densities is not None)
+    return Setting(
+        case,
+        tuple(ranges),
+        np.array(list(ranges.values())),
+        steps,
+        np.ones(count),
+        declared,
+        densities & ~declared,
+    )
+
+
+def read_start(setting: Setting, start: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The state [species, *cells], and the values of the varied parameters at which it was computed."""
+    case, stored = setting.case, {}
+    if isinstance(start, str | os.PathLike) or hasattr(start, "data_vars"):
+        result = open_result(start)
+        if result.attrs.get("kind", "run") != "run" or not result.sizes.get("time"):
+            raise InputError("start: expected the result of rdsim run, with at least one frame.")
+        stored = result.attrs.get("case", {}).get("parameters", {})
+        start = {name: result[name].isel(time=-1).values for name in case.species if name in result}
+    if not isinstance(start, Mapping) or set(case.species) - set(start):
+        raise InputError(
+            f"start: expected a run, or a dictionary, with values for {', '.join(case.species)}."
+        )
+    fields = [
+        fill_outside(f"start.{name}", read_data(f"start.{name}", start[name], case.domain), case.mask)
+        for name in case.species
+    ]
+    values = np.array(
+        [
+            value if isinstance(value := stored.get(name), int | float) else case.parameters[name]
+            for name in setting.names
+        ],
+        float,
+    )
+    if not setting.inside(values):
+        raise InputError(f"start: it belongs to {setting.where(values)}, outside the range. Widen --vary.")
+    return np.array(fields), values

@@ -1,0 +1,56 @@
+"""The equilibria that a cycle of growing period runs into."""
+
+import numpy as np
+
+from rdsim._studies.continuation.collocation import Orbits
+from rdsim._studies.continuation.mesh import refined
+
+
+def _equilibrium(problem: Orbits, z: np.ndarray, units: np.ndarray) -> np.ndarray | None:
+    n, z = problem.field.size, z.copy()
+    for _ in range(25):
+        rate, jacobian = problem.field.first(z)
+        if not np.isfinite(jacobian).all() or np.linalg.slogdet(jacobian[:, :n])[0] == 0:
+            return None
+        change = np.linalg.solve(jacobian[:, :n], rate)
+        z[:n] -= change
+        if np.abs(change / units).max() < 1e-10:
+            return np.where(np.abs(z[:n]) < 1e-13 * units, 0, z[:n])
+    return None
+
+
+def _units(problem: Orbits, x: np.ndarray, states: np.ndarray) -> np.ndarray:
+    return np.maximum(np.ptp(states, axis=0), 1e-6 * problem.extent(x) * problem.sizes)
+
+
+def gap(problem: Orbits, x: np.ndarray, state: np.ndarray) -> float:
+    """The distance from a state to the orbit, relative to the orbit's extent."""
+    states = problem.states(refined(problem.orbit(x)))
+    units = _units(problem, x, states)
+    return float(np.linalg.norm((states - state) / units, axis=1).min())
+
+
+def approached(problem: Orbits, x: np.ndarray, lengthening: np.ndarray) -> list[tuple[np.ndarray, float]]:
+    """The saddles that the orbit nears as its period grows, with their gaps. `lengthening` is dx/d(log T)."""
+    z = problem.arguments(problem.orbit(x), x)
+    units = _units(problem, x, z[:, : problem.field.size])
+    speed = np.linalg.norm(problem.field.many(z)[0] / units, axis=1)
+    slow = np.flatnonzero((speed <= np.roll(speed, 1)) & (speed < np.roll(speed, -1)))
+    seen: list[np.ndarray] = []
+    saddles = []
+    for index in slow[np.argsort(speed[slow])]:
+        if any(np.abs((z[index, : len(units)] - other) / units).max() < 1e-3 for other in seen):
+            continue
+        state = _equilibrium(problem, z[index], units)
+        if state is None or any(np.abs((state - other) / units).max() < 1e-6 for other in seen):
+            continue
+        seen.append(state)
+        rates = np.linalg.eigvals(problem.field.jacobian(np.append(state, problem.parameters(x)))).real
+        now, later = gap(problem, x, state), gap(problem, x + 0.02 * lengthening, state)
+        if rates.min() < 0 < rates.max() and (now < 1e-6 or (now < 0.2 and later < 0.99 * now)):
+            saddles.append((state, now))
+    return saddles
+
+
+def loop_kind(saddles: list) -> str:
+    return "homoclinic" if len(saddles) == 1 else "heteroclinic"

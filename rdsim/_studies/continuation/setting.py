@@ -1,0 +1,102 @@
+"""What all parts of one continuation share: the ranges, the sizes of things, and what has been found."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rdsim._problem.case import Case
+from rdsim._studies.continuation.records import Branch, Row
+
+ZERO = 1e-8  # a density this far below zero, relative to its usual size, is negative
+
+
+@dataclass
+class Setting:
+    case: Case
+    names: tuple[str, ...]
+    ranges: np.ndarray  # [parameter, (low, high)]
+    steps: int | None
+    sizes: np.ndarray  # [species], a usual magnitude
+    declared: np.ndarray  # [species], true for declared densities, at whose zero a branch stops
+    presumed: np.ndarray  # [species], true for inferred densities, whose negative states are set apart
+    held: np.ndarray | None = None  # a whole state, of which the entries `free` are the unknowns
+    free: np.ndarray | None = None
+    continuum: bool = False  # whether the kinetics have equilibria that are not isolated
+    crowded: bool = False  # whether there are more equilibria than branches can be followed
+    branches: list[Branch] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        """Records something that was left out or assumed."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def doubt(self, text: str) -> None:
+        """Records something that the user is warned of."""
+        if text not in self.doubts:
+            self.doubts.append(text)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """One value per unknown, from one per species."""
+        return values if self.free is None else np.repeat(values, len(self.free) // len(values))
+
+    def parameter_scale(self, axis: int, value: float) -> float:
+        """The width of the range, or less towards zero, so that a range of many decades is resolved."""
+        low, high = self.ranges[axis]
+        floor = min(abs(low), abs(high)) if low * high > 0 else 0.01 * (high - low)
+        return min(high - low, 4 * max(abs(value), floor))
+
+    def scale(self, z: np.ndarray) -> np.ndarray:
+        """The sizes against which changes of z = (unknowns, all varied parameters) are measured."""
+        count = len(self.names)
+        states = np.maximum(np.abs(z[:-count]), self.spread(self.sizes))
+        return np.append(states, [self.parameter_scale(*pair) for pair in enumerate(z[-count:])])
+
+    def inside(self, parameters: np.ndarray) -> bool:
+        return bool(((self.ranges[:, 0] <= parameters) & (parameters <= self.ranges[:, 1])).all())
+
+    def values(self, shares: Any, axis: int) -> np.ndarray:
+        """Values at these shares of a range, and more towards zero if it spans decades."""
+        low, high = self.ranges[axis]
+        even = low + np.asarray(shares) * (high - low)
+        if low > 0 and high > 30 * low:
+            spaced = low * (high / low) ** np.asarray(shares)
+            return np.append(even, spaced[spaced < 0.15 * high])
+        return even
+
+    def own_values(self) -> np.ndarray:
+        """The case's own values of the varied parameters, or the nearest within the ranges."""
+        return np.clip([self.case.parameters[name] for name in self.names], *self.ranges.T)
+
+    def where(self, parameters: np.ndarray) -> str:
+        return ", ".join(f"{name} = {value:.7g}" for name, value in zip(self.names, parameters, strict=True))
+
+    def below_zero(self, u: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """The unknowns that are negative, among the species marked by `which`."""
+        return self.spread(which) & (u < -ZERO * self.spread(self.sizes))
+
+    def row(self, z: np.ndarray, orbit: np.ndarray | None = None, weights: Any = None, **known: Any) -> Row:
+        """`orbit` is [time, unknown] for a cycle, and `weights` are those of its mean."""
+        u, parameters = z[: -len(self.names)], z[-len(self.names) :]
+        # What is left of a zero by rounding would only be noise in a table.
+        parameters = np.where(np.abs(parameters) < 1e-14 * np.abs(self.ranges).min(axis=1), 0, parameters)
+        if orbit is None:
+            u = np.where(np.abs(u) < 1e-14 * self.spread(self.sizes), 0, u)
+        if orbit is None and self.free is None:
+            summary = np.array([u, u, u])
+        else:
+            values = (u if orbit is None else orbit).reshape(-1, len(self.sizes), len(u) // len(self.sizes))
+            mean = np.average(values.mean(axis=2), axis=0, weights=weights)
+            summary = np.array([mean, values.min(axis=(0, 2)), values.max(axis=(0, 2))])
+        state = u
+        if self.held is not None:
+            state = self.held.copy()
+            state.ravel()[self.free] = u
+        negative = bool((self.presumed & (summary[1] < -ZERO * self.sizes)).any())
+        return Row(parameters, state, summary, negative=negative, **known)
+
+    def unknowns(self, row: Row) -> np.ndarray:
+        """z of a row."""
+        return np.append(row.state if self.free is None else row.state.ravel()[self.free], row.parameters)

@@ -1,0 +1,5 @@
+"""Estimates parameters from observations, by gradients through the simulation."""
+
+from rdsim._studies.fit.api import fit
+
+__all__ = ["fit"]

@@ -1,0 +1,199 @@
+"""Starts or resumes a run, and takes it through its saved times."""
+
+import os
+import time
+from collections.abc import Mapping
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from rdsim._base.devices import devices
+from rdsim._base.errors import ComputationError, InputError, warn
+from rdsim._base.progress import progress_bar
+from rdsim._problem.case import Case, CaseSource, load_case
+from rdsim._problem.geometry import Grid, Network
+from rdsim._solve.initial import initial_state
+from rdsim._solve.integrator.checkpoint import Checkpoint
+from rdsim._solve.integrator.integration import Integration
+from rdsim._solve.integrator.plan import check_solver, make_plan, survey
+from rdsim._store import ZarrWriter, check_target, open_result, provenance
+from rdsim._store.format import FORMAT_VERSION
+from rdsim._store.identity import check_same_case, input_digests
+from rdsim._studies.run import hosts
+from rdsim._studies.run.frames import MemoryFrames, StoredFrames, StoredRun, define_run
+from rdsim._studies.run.times import extended_times
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DRAWN_EDGES = 5000
+
+
+def describe(case: Case, kind: str = "run") -> dict[str, Any]:
+    """The attributes of a result that follow from its case."""
+    attributes = {
+        **provenance(kind, case.document, case.species),
+        "inputs": input_digests(case),
+        "warnings": [],
+    }
+    if isinstance(case.domain, Grid):
+        attributes["bounds"] = [
+            [float(low), float(high)] for low, high in case.domain.extent(case.parameters)
+        ]
+    if isinstance(case.domain, Network) and len(case.domain.edges) <= _DRAWN_EDGES:
+        attributes["edges"] = case.domain.edges.tolist()
+    return attributes
+
+
+class _Run:
+    """An integration, with what its result should say of it."""
+
+    def __init__(self, case: Case, stored: StoredRun | None = None) -> None:
+        device = devices(case.solver.device)[0]
+        check_solver(case, device)
+        self.case, self.times, self.saved = case, case.times, 0
+        self._warnings: tuple[str, ...] = ()
+        self._seconds_before = 0.0
+        if stored is not None:
+            self._continue(stored)
+        read = partial(initial_state if stored is None else stored.last_frame, case)
+        pieces = hosts.local_rows(case) if case.solver.shards > 1 else [None]
+        parts = hosts.together(lambda: {rows: read(rows) for rows in pieces})
+        if stored is None:
+            found = [survey(case, part, rows.start if rows else 0) for rows, part in parts.items()]
+            merged = hosts.largest(jax.tree.map(lambda *leaves: np.max(leaves, axis=0), *found))
+            plan, control = make_plan(case, merged, device, self._report), None
+        else:
+            plan, control = Checkpoint.from_plain(
+                stored.attributes["checkpoint"], case, partial(stored.extremes, case)
+            )
+        state = parts.get if case.solver.shards > 1 else parts[None]
+        self.integration = Integration(case, plan, state, device, control, report=self._report)
+        self._machine = self.integration.machine
+        if (
+            stored is not None
+            and (before := {key: stored.attributes[key] for key in self._machine}) != self._machine
+        ):
+            self._report(
+                f"The run began with {before} and goes on with {self._machine}, which rounds differently."
+            )
+
+    def _report(self, message: str) -> None:
+        self._warnings += (str(message),) * (message not in self._warnings)
+        warn(message)
+
+    def _continue(self, stored: StoredRun) -> None:
+        check_same_case(stored.attributes, "run", self.case, free=("time",))
+        past = stored.times()
+        self.times, self.saved = extended_times(past, self.times), len(past)
+        self._warnings = tuple(stored.attributes["warnings"])
+        self._seconds_before = stored.attributes["statistics"]["seconds"]
+
+    def record(self, frames: MemoryFrames | StoredFrames | hosts.ShardedFrames, progress: bool) -> None:
+        frames.attributes.update(
+            self._machine,
+            format_version=FORMAT_VERSION,
+            case=self.case.document,
+            status="incomplete",
+            message="",
+        )
+        ending: dict[str, Any] = {}
+        start, integration = time.perf_counter() - self._seconds_before, self.integration
+        try:
+            with progress_bar(
+                "t =", self.times[-1], progress, float(integration.control.t), self.times[0]
+            ) as show:
+                for state in integration.frames(self.times[self.saved :], show):
+                    seconds = time.perf_counter() - start
+                    frames.append(
+                        state, partial(_as_of, self.case, integration.checkpoint, seconds, self._warnings)
+                    )
+            ending = {"status": "complete"}
+        except ComputationError as error:
+            ending = {"status": "failed", "message": str(error)}
+            raise
+        finally:
+            frames.finish(ending)
+
+
+def _as_of(case: Case, checkpoint: Checkpoint, seconds: float, warnings: tuple[str, ...]) -> dict[str, Any]:
+    least = checkpoint.control.magnitudes.least
+    return {
+        "statistics": {**checkpoint.statistics, "seconds": seconds},
+        "least": dict(zip(case.species, least.tolist(), strict=True)) if np.isfinite(least).all() else {},
+        "checkpoint": checkpoint.plain(),
+        "warnings": list(warnings),
+    }
+
+
+def simulate(
+    case: Case,
+    output: str | os.PathLike,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """`run` to a store, without importing xarray to open it. Returns the store's attributes."""
+    path, leads = Path(output), jax.process_index() == 0
+    exists = hosts.together(lambda: check_target(path, overwrite, resume))
+    resume = exists and StoredRun(path).has_frames()
+    # A new run is checked before anything is written; a stored one is read once it is locked.
+    fresh = None if resume else _Run(case)
+    store = hosts.together(
+        lambda: (
+            ZarrWriter(path, overwrite=not resume and (overwrite or exists), resume=resume) if leads else None
+        )
+    )
+    with store or nullcontext():
+        job = fresh or _Run(case, StoredRun(path))
+        if store and fresh:
+            store.attributes.update(describe(case))
+            define_run(store, case)
+        frames = (
+            StoredFrames(store, case, job.times)
+            if store and case.solver.shards == 1
+            else hosts.ShardedFrames(store, path, case, job.times, job.saved)
+        )
+        job.record(frames, progress and leads)
+    hosts.together(lambda: None)
+    return StoredRun(path).attributes
+
+
+def run(
+    case: CaseSource,
+    output: str | os.PathLike | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> "xr.Dataset":
+    """Simulates a case. The result has one variable per species, over (time, x, y, z) or (time, patch).
+
+    With `output`, frames stream to that Zarr store; otherwise they are kept in memory. `resume` goes on
+    from a store's last frame, also to a later `time.end`. If the computation fails, the
+    `ComputationError` carries the frames so far as `result`.
+    """
+    case = load_case(case, overrides)
+    if output is None and (resume or jax.process_count() > 1):
+        raise InputError("output: resuming, and running in several processes, need an output store.")
+    frames = None
+    try:
+        if output is not None:
+            simulate(case, output, overwrite=overwrite, resume=resume, progress=progress)
+            return open_result(output)
+        job = _Run(case)
+        frames = MemoryFrames(case, describe(case))
+        job.record(frames, progress)
+        return frames.dataset()
+    except ComputationError as error:
+        if frames is not None:
+            error.result = frames.dataset()
+        elif output is not None and os.path.exists(output):
+            error.result = open_result(output)
+        raise

@@ -1,0 +1,202 @@
+"""Where the frames of a run go: to a store, or to memory."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rdsim._base.machine import require_memory
+from rdsim._problem.case import Case
+from rdsim._problem.case.values import fill_outside
+from rdsim._solve.integrator.checkpoint import Extremes
+from rdsim._store import ZarrWriter
+from rdsim._store.format import check_version, read_metadata
+from rdsim._store.zarr import read_chunk
+from rdsim._studies.run.times import read_times, write_times
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_CHUNK_BYTES = 2**18
+_TIME_CHUNK = 4096
+_COMMIT_SECONDS = 0.05
+
+Snapshot = Callable[[], dict[str, Any]]
+"""Gives the attributes of a run as of one frame. Most frames' are never needed."""
+
+
+def coordinates(case: Case) -> dict[str, np.ndarray]:
+    centres = zip(case.domain.axes, case.domain.centres(case.parameters), strict=True)
+    return {axis: along.ravel().astype(int if axis == "patch" else float) for axis, along in centres}
+
+
+def as_frame(case: Case, state: Any) -> np.ndarray:
+    """A copy on the host, with NaN outside the mask."""
+    return np.array(state) if case.mask is None else np.where(case.mask, np.asarray(state), np.nan)
+
+
+def fill_state(frame: Any, mask: np.ndarray | None) -> np.ndarray:
+    """The state to go on from, given each species' stored field."""
+    return np.stack([fill_outside("output", field, mask) for field in frame])
+
+
+class MemoryFrames:
+    def __init__(self, case: Case, attributes: dict[str, Any]) -> None:
+        shape = (len(case.species), len(case.times), *case.domain.shape)
+        needed = math.prod(shape) * np.dtype(case.solver.dtype).itemsize
+        require_memory("time.frames", needed, "Give an output store, to which frames are streamed.")
+        self._case, self.attributes = case, attributes
+        self._frames, self._count = np.empty(shape, case.solver.dtype), 0
+        self._snapshot: Snapshot = dict
+
+    def append(self, state: Any, snapshot: Snapshot) -> None:
+        self._frames[:, self._count] = state if self._case.mask is None else as_frame(self._case, state)
+        self._count, self._snapshot = self._count + 1, snapshot
+
+    def finish(self, attributes: dict[str, Any]) -> None:
+        self.attributes.update(self._snapshot(), **attributes)
+
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        case, dims = self._case, ("time", *self._case.domain.axes)
+        variables = {
+            name: (dims, frames[: self._count])
+            for name, frames in zip(case.species, self._frames, strict=True)
+        }
+        return xr.Dataset(
+            variables, {"time": case.times[: self._count], **coordinates(case)}, self.attributes
+        )
+
+
+def define_run(store: ZarrWriter, case: Case) -> None:
+    """Small frames share a chunk. Each shard has chunks of its own."""
+    shape, shards = case.domain.shape, case.solver.shards
+    frame_bytes = math.prod(shape) * np.dtype(case.solver.dtype).itemsize
+    together = 1 if shards > 1 else int(np.clip(_CHUNK_BYTES // frame_bytes, 1, min(len(case.times), 1024)))
+    store.define("time", ["time"], [0], [min(len(case.times), _TIME_CHUNK)], float)
+    for axis, values in coordinates(case).items():
+        store.add(axis, [axis], values)
+    for name in case.species:
+        chunks = (together, *(count // shards for count in shape[:1]), *shape[1:])
+        store.define(name, ("time", *case.domain.axes), (0, *shape), chunks, case.solver.dtype)
+
+
+def commit_frames(store: ZarrWriter, case: Case, count: int) -> None:
+    for name in ("time", *case.species):
+        store.layout(name)["shape"][0] = count
+    store.commit()
+
+
+class StoredRun:
+    """Reads what a run needs to go on from a store."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._metadata = path, read_metadata(path) or {}
+        check_version(path, self._metadata)
+        self.attributes: dict[str, Any] = self._metadata[".zattrs"]
+
+    def _chunk(self, name: str, index: Sequence[int]) -> np.ndarray:
+        return read_chunk(self._path / name, self._metadata[f"{name}/.zarray"], index)
+
+    def has_frames(self) -> bool:
+        """False only for a sharded run that was stopped before its first frame."""
+        return self.attributes["kind"] != "run" or "checkpoint" in self.attributes
+
+    def times(self) -> np.ndarray:
+        return read_times(self._path, self._metadata["time/.zarray"])
+
+    def extremes(self, case: Case) -> Extremes:
+        """Reads every stored frame, a chunk at a time."""
+        least, peak = np.full(len(case.species), np.inf), np.zeros(len(case.species))
+        for i, name in enumerate(case.species):
+            shape, chunks = (np.array(self._metadata[f"{name}/.zarray"][key]) for key in ("shape", "chunks"))
+            for index in np.ndindex(*-(-shape // chunks)):
+                values = self._chunk(name, index)[: shape[0] - index[0] * chunks[0]].ravel()
+                least[i] = np.fmin.reduce(values, initial=least[i], dtype=float)
+                peak[i] = np.fmax.reduce(np.abs(values), initial=peak[i], dtype=float)
+        return Extremes(least, peak)
+
+    def last_frame(self, case: Case, rows: range | None) -> np.ndarray:
+        """The whole state, or one shard's rows."""
+        layout = self._metadata[f"{case.species[0]}/.zarray"]
+        chunk, within = divmod(layout["shape"][0] - 1, layout["chunks"][0])
+        index = [chunk, rows.start // len(rows) if rows else 0, 0, 0][: len(layout["shape"])]
+        mask = case.mask if case.mask is None or rows is None else case.mask[rows.start : rows.stop]
+        return fill_state([self._chunk(name, index)[within] for name in case.species], mask)
+
+
+class StoredFrames:
+    """Appends to a store from a thread of its own, so that saving overlaps computing.
+
+    Only that thread touches the store. An interrupt in the main thread therefore never splits a frame.
+    """
+
+    def __init__(self, store: ZarrWriter, case: Case, times: np.ndarray) -> None:
+        self._store, self._case = store, case
+        self._count = store.layout("time")["shape"][0]
+        self._together = store.layout(case.species[0])["chunks"][0]
+        self._snapshot: Snapshot = dict
+        write_times(store, times)
+        chunk, within = divmod(self._count, self._together)
+        self._open: list[np.ndarray] = []  # the frames of the chunk being filled
+        if within:
+            self._open = list(
+                np.stack(
+                    [store.read_chunk(name, self._index(chunk))[:within] for name in case.species], axis=1
+                )
+            )
+        self._thread = ThreadPoolExecutor(1)
+        self._pending: Future | None = None
+        self._committed_at = -math.inf
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self._store.attributes
+
+    def _index(self, chunk: int) -> tuple[int, ...]:
+        return (chunk, *[0] * len(self._case.domain.shape))
+
+    def _write_open_chunk(self) -> None:
+        for i, name in enumerate(self._case.species if self._open else ()):
+            frames = (
+                self._open[0][i : i + 1]
+                if len(self._open) == 1
+                else np.stack([frame[i] for frame in self._open])
+            )
+            self._store.write_chunk(name, self._index((self._count - 1) // self._together), frames)
+
+    def _commit(self) -> None:
+        self._write_open_chunk()
+        self.attributes.update(self._snapshot())
+        commit_frames(self._store, self._case, self._count)
+        self._committed_at = time.monotonic()
+
+    def _save(self, frame: np.ndarray, snapshot: Snapshot) -> None:
+        self._open.append(frame)
+        self._count, self._snapshot = self._count + 1, snapshot
+        if len(self._open) == self._together:
+            self._write_open_chunk()
+            self._open = []
+        if time.monotonic() - self._committed_at > _COMMIT_SECONDS:
+            self._commit()
+
+    def append(self, state: Any, snapshot: Snapshot) -> None:
+        first = self._pending is None
+        if self._pending is not None:
+            self._pending.result()
+        self._pending = self._thread.submit(self._save, as_frame(self._case, state), snapshot)
+        if first:  # The store exists, under its name, before any computing starts.
+            self._pending.result()
+
+    def finish(self, attributes: dict[str, Any]) -> None:
+        """After a failed write nothing more is committed: the store stays as it last was."""
+        self._thread.shutdown()
+        if self._pending is not None:
+            self._pending.result()
+        self.attributes.update(attributes)
+        self._commit()

@@ -1,0 +1,80 @@
+"""The unstable bands and the fastest mode of one state, to full precision."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rdsim._studies.stability.dispersion import Dispersion, leading_eigenvalue
+
+
+class Spectrum(NamedTuple):
+    relation: Dispersion
+    bands: list[tuple[float, float]]
+    k: np.ndarray  # [1], of the fastest mode
+    eigenvalue: np.ndarray  # [1]
+
+
+def at_wavevectors(relation: Dispersion, vectors: np.ndarray) -> np.ndarray:
+    """The matrices of the first state at wavevectors [mode, axis]."""
+    squares = (vectors**2).sum(axis=1)[:, None, None]
+    still = relation.jacobian[:1] - squares * relation.diffusion[:1]
+    return still - 1j * np.tensordot(vectors, relation.drift[0], 1) if relation.drifts else still
+
+
+def fastest_wavevector(relation: Dispersion, k: float) -> np.ndarray:
+    if not relation.drifts:
+        return np.array([k])
+    vectors = k * relation.headings
+    return vectors[leading_eigenvalue(at_wavevectors(relation, vectors)).real.argmax()]
+
+
+def _aimed(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> Dispersion:
+    """The relation with one more heading: that of the fastest mode, which lies between those sampled."""
+    from scipy.optimize import minimize
+
+    size = k[1:][growth[1:].argmax()]
+    best = minimize(
+        lambda vector: -leading_eigenvalue(at_wavevectors(relation, size * vector[None]))[0].real,
+        fastest_wavevector(relation, size) / size,
+        method="Nelder-Mead",
+        options={"xatol": 1e-8, "fatol": np.inf},
+    ).x
+    headings = np.concatenate([relation.headings, best[None] / max(float(np.linalg.norm(best)), 1e-300)])
+    return Dispersion(relation.jacobian, relation.diffusion, relation.drift, headings)
+
+
+def _bands(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> list[tuple[float, float]]:
+    from scipy.optimize import brentq
+
+    noise = relation.noise(k[None])[0]
+    grows = growth > noise
+
+    def edge(index: int) -> float:
+        """Where growth passes zero; beside a neutral stretch, where it leaves the rounding."""
+        ends = slice(index, index + 2)
+        level = 0 if (growth < -noise)[ends].any() else noise[ends].max()
+
+        def excess(wavenumber: float) -> float:
+            return relation.eigenvalue(np.array([[wavenumber]]))[0, 0].real - level
+
+        if excess(k[index]) * excess(k[index + 1]) > 0:
+            return float(k[ends].mean())
+        return float(brentq(excess, *k[ends], xtol=1e-300, rtol=1e-14, disp=False))
+
+    edges = [edge(int(index)) for index in np.flatnonzero(grows[1:] != grows[:-1])]
+    if grows[0]:
+        edges.insert(0, 0.0)
+    elif edges and (growth >= -noise)[: grows.argmax()].all():
+        edges[0] = 0.0  # from a neutral uniform mode, growth starts at once
+    if grows[-1]:
+        edges.append(np.inf)
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def spectrum(relation: Dispersion, thorough: bool) -> Spectrum:
+    """For a relation of one state."""
+    k, values = relation.survey(thorough)
+    if relation.drifts and relation.drift.shape[1] > 1:
+        relation = _aimed(relation, k[0], values[0].real)
+        k, values = relation.survey(thorough)
+    return Spectrum(relation, _bands(relation, k[0], values[0].real), *relation.fastest(k, values))

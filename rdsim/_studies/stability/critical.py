@@ -1,0 +1,94 @@
+"""`critical_value`: where the coexistence state gains or loses stability as one parameter moves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rdsim._base.checks import number
+from rdsim._base.errors import ComputationError, InputError, warn
+from rdsim._problem.case import CaseSource, load_case
+from rdsim._studies.stability.points import domain_wavenumbers, evaluate_points
+from rdsim._studies.stability.ranges import freed_setting, read_range
+from rdsim._studies.stability.regimes import Regime
+from rdsim._studies.stability.setting import Setting
+
+_SCAN, _SECTIONS, _LEVELS = 2001, 33, 9
+
+
+def _growth(setting: Setting, name: str, values: np.ndarray, modes: np.ndarray | None) -> np.ndarray:
+    """The greatest growth rate; NaN where there is no state. The rounding at a neutral state is not growth."""
+    verdict = evaluate_points(setting, {name: values}, modes, grid=True).verdict
+    return np.where((verdict.regime == Regime.NEUTRAL) & (verdict.k_max == 0), 0, verdict.growth_max)
+
+
+def _changes(growth: np.ndarray) -> np.ndarray:
+    known = ~np.isnan(growth)
+    return np.flatnonzero(np.diff(growth > 0) & known[:-1] & known[1:])
+
+
+def _refine(
+    setting: Setting, name: str, ends: np.ndarray, rise: float, modes: np.ndarray | None
+) -> float | None:
+    """The crossing between two values; None if growth only jumps there, from one state to another."""
+    for _ in range(_LEVELS):
+        values = np.linspace(ends[0], ends[1], _SECTIONS)
+        growth = _growth(setting, name, values, modes)
+        if not len(changes := _changes(growth)):
+            return None
+        ends, jump = values[changes[0] :][:2], np.ptp(growth[changes[0] :][:2])
+        if ends[1] - ends[0] <= 1e-12 * np.abs(ends).max():
+            break
+    # Into ill-posedness the growth rate leaps to infinity, and that is a true threshold.
+    return float(ends.mean()) if jump <= 1e-2 * rise or np.isinf(jump) else None
+
+
+def critical_value(
+    case: CaseSource,
+    parameter: str,
+    *,
+    within: tuple[float, float] | None = None,
+    k: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> float:
+    """The value of `parameter`, nearest to the case's, at which the greatest growth rate passes zero.
+
+    That is the onset of a Turing, wave or Hopf instability of the coexistence state. With `k`, it is the
+    onset of that one mode. The search is `within` a range, or else a factor of 1000 either way.
+    """
+    setting, named = freed_setting(load_case(case, overrides), "parameter", {parameter: None})
+    (name,) = named
+    now = setting.values[name]
+    if within is not None:
+        values = read_range("within", within, prefer_log=True).at(np.linspace(0, 1, _SCAN))
+    elif now == 0:
+        raise InputError(
+            f"within: {name} is 0, which gives no scale. Give a range, as in --critical {name}=0:1."
+        )
+    else:
+        values = np.sort(now * np.geomspace(1e-3, 1e3, _SCAN))
+    setting = setting.over({name: values})
+    modes = domain_wavenumbers(setting) if k is None else np.array([number("k", k)])
+    growth = _growth(setting, name, values, modes)
+    changes = _changes(growth)
+    found: list[float] = []
+    for index in changes[np.argsort(np.abs(changes + 0.5 - np.interp(now, values, np.arange(_SCAN))))][:8]:
+        crossing = _refine(setting, name, values[index : index + 2], np.ptp(growth[index : index + 2]), modes)
+        found += [] if crossing is None else [crossing]
+        if found and within is None:
+            break
+    if not found:
+        state = (
+            "there is no coexistence state"
+            if np.isnan(growth).all()
+            else "the growth rate does not pass zero"
+        )
+        raise ComputationError(
+            f"for {name} from {values[0]:.6g} to {values[-1]:.6g}, {state}. Try another range "
+            f"(--critical {name}=LO:HI), or see the whole picture with `rdsim sweep --linear`."
+        )
+    if len(found) > 1:
+        warn(
+            f"Stability also changes at {name} = {', '.join(f'{value:.8g}' for value in sorted(found[1:]))}."
+        )
+    return found[0]

@@ -1,0 +1,131 @@
+"""The linear stability of the coexistence state at many parameter values."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rdsim._base.errors import InputError, warn
+from rdsim._studies.stability.coexistence import Coexistence
+from rdsim._studies.stability.linearisation import in_chunks, matrices, select
+from rdsim._studies.stability.regimes import Regime, Verdict, judge_all
+from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.two_species import two_species_verdict
+
+# Of several states at a point, the one reported is the first in this order.
+_PREFERENCE = np.argsort(
+    [
+        *(Regime.TURING, Regime.WAVE, Regime.STABLE, Regime.NEUTRAL),
+        *(Regime.ILL_POSED, Regime.UNSTABLE_KINETICS, Regime.UNDEFINED, Regime.NO_COEXISTENCE),
+    ]
+)
+
+
+class Points(NamedTuple):
+    verdict: Verdict
+    state: np.ndarray  # [species, point]
+    counts: np.ndarray
+
+
+def domain_wavenumbers(setting: Setting) -> np.ndarray | None:
+    """The wavenumbers of a network; None where all count. Says what of the domain is left out."""
+    for note in setting.ignored_walls:
+        warn(note)
+    if setting.network is None:
+        return None
+    if setting.graph is None:
+        raise InputError(
+            "network.weights: the species' weights are not proportional, so the modes do not separate. Use "
+            "`rdsim analyze` at single points."
+        )
+    if not setting.graph.complete:
+        warn("The network is large, so a fine sample of its eigenvalues stands in for all of them.")
+    return np.unique(setting.graph.wavenumbers)
+
+
+def _blank(count: int, regime: Regime) -> Verdict:
+    return Verdict(np.full(count, regime, np.int8), np.zeros(count, bool), *np.full((3, count), np.nan))
+
+
+def _put(target: Verdict, index: Any, source: Verdict) -> None:
+    for field, values in zip(target, source, strict=True):
+        field[index] = values
+
+
+def verdicts(
+    setting: Setting, states: np.ndarray, values: Mapping[str, Any], wavenumbers: np.ndarray | None
+) -> Verdict:
+    """For states [species, point]."""
+    if len(states) == 2 and not setting.drifts and wavenumbers is None:
+        verdict = Verdict(*in_chunks(partial(two_species_verdict, setting.model), states, values))
+    else:
+        verdict = _blank(states.shape[1], Regime.UNDEFINED)
+    left = np.flatnonzero(verdict.regime == Regime.UNDEFINED)
+    _put(verdict, left, _blank(len(left), Regime.UNDEFINED))
+    modes = 64 if wavenumbers is None else max(64, len(wavenumbers))
+    batch = max(1, 2**21 // (modes * len(states) ** 2))
+    for first in range(0, len(left), batch):
+        index = left[first : first + batch]
+        found = matrices(setting.model, states[:, index], select(values, index))[1:]
+        finite = np.all([np.isfinite(array).all(axis=tuple(range(1, array.ndim))) for array in found], axis=0)
+        if finite.any():
+            relation = setting.relation(*(array[finite] for array in found))
+            _put(verdict, index[finite], judge_all(relation, wavenumbers))
+    return verdict
+
+
+def _coexistence(
+    setting: Setting, varied: Mapping[str, np.ndarray], grid: bool
+) -> tuple[Coexistence, np.ndarray]:
+    """The states, solved over the parameters of the kinetics alone, and each point's index among them."""
+    kinetic = {name: values for name, values in varied.items() if name in setting.kinetic_inputs}
+    if not grid:
+        count = len(next(iter(varied.values())))
+        index = np.arange(count) if kinetic else np.zeros(count, int)
+        return Coexistence(setting, {**setting.values, **kinetic}, None), index
+    index = np.zeros((), int)
+    for name, values in varied.items():
+        rank = np.argsort(np.argsort(values))
+        index = index[..., None] * len(values) + rank if name in kinetic else index[..., None] + 0 * rank
+    meshes = np.meshgrid(*map(np.sort, kinetic.values()), indexing="ij")
+    flat = {name: mesh.ravel() for name, mesh in zip(kinetic, meshes, strict=True)}
+    return Coexistence(setting, {**setting.values, **flat}, tuple(map(len, kinetic.values()))), index.ravel()
+
+
+def evaluate_points(
+    setting: Setting,
+    varied: Mapping[str, np.ndarray],
+    wavenumbers: np.ndarray | None,
+    grid: bool = False,
+    show: Callable[[float], None] = lambda done: None,
+) -> Points:
+    """`varied` holds each parameter's value at every point, or with `grid` the axes, the last fastest."""
+    found, index = _coexistence(setting, varied, grid)
+    shape = tuple(map(len, varied.values()))
+    count, counts = len(index), found.counts[index]
+    result = Points(
+        _blank(count, Regime.NO_COEXISTENCE), np.full((len(setting.species), count), np.nan), counts
+    )
+    block = 2**17 if len(setting.species) == 2 and not setting.drifts else 2**12
+    for first in range(0, count, block):
+        for slot in range(counts[first : first + block].max()):
+            points = first + np.flatnonzero(counts[first : first + block] > slot)
+            values = {
+                name: axis[points // math.prod(shape[place + 1 :]) % len(axis) if grid else points]
+                for place, (name, axis) in enumerate(varied.items())
+            }
+            states = found.states[slot].take(index[points], axis=1)
+            verdict = verdicts(setting, states, {**setting.values, **values}, wavenumbers)
+            if slot:
+                ahead = _PREFERENCE[result.verdict.regime[points]] - _PREFERENCE[verdict.regime]
+                larger = states.sum(axis=0) > result.state[:, points].sum(axis=0)
+                better = (ahead > 0) | ((ahead == 0) & larger)
+                points, states = points[better], states[:, better]
+                verdict = Verdict(*(field[better] for field in verdict))
+            _put(result.verdict, points, verdict)
+            for row, species in zip(result.state, states, strict=True):
+                row[points] = species
+        show(min(first + block, count))
+    return result

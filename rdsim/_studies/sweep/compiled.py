@@ -1,0 +1,49 @@
+"""A member's compiled call: the steps of a run, watched one by one. Alone, or for a batch."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from rdsim._base.compiling import Program
+from rdsim._problem.model import Parameters
+from rdsim._solve.integrator.compiled import advance_through
+from rdsim._solve.operator import Operator
+from rdsim._solve.stepper import Settings
+from rdsim._solve.stepper.state import Taken
+from rdsim._studies.sweep.trace import Trace, observe, share_done
+
+
+class Request(NamedTuple):
+    operator: Operator
+    values: Parameters
+    settings: Settings
+    u: Any
+    control: Any  # packed
+    trace: Trace
+    probes: Any
+    times: Any  # the ends of the next save intervals; NaN beyond the last
+    end: Any  # of the whole run
+    budget: Any  # evaluations
+
+
+class Reply(NamedTuple):
+    trace: Trace
+    frames: Any  # [interval, species, *cells]
+    controls: Any  # [interval, packed]; NaN for intervals not begun
+
+
+def _advance(request: Request) -> Reply:
+    def watch(trace: Trace, now: Taken) -> Trace:
+        probed = now.u.reshape(len(now.u), -1)[:, request.probes].astype(float)
+        return observe(trace, share_done(now.control.t, request.settings.start, request.end), probed, jnp)
+
+    problem = request.operator, request.values, request.settings
+    u, frames, controls, trace = advance_through(
+        *problem, request.u, request.control, request.times, request.budget, request.trace, watch
+    )
+    return Reply(trace, u[None] if frames is None else frames, controls)
+
+
+advance_one = Program(_advance)
+advance_batch = Program(jax.vmap(_advance))

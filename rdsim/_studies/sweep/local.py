@@ -1,0 +1,61 @@
+"""The default engine: a thread for each core or device. Compiled calls release Python's lock."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+
+from rdsim._base.devices import devices
+from rdsim._base.errors import InputError
+from rdsim._solve.operator.build import thread_count
+from rdsim._studies.sweep.history import Recall
+from rdsim._studies.sweep.lane import Lane, Programs, default_batch, fitting_batch
+from rdsim._studies.sweep.member import Record
+from rdsim._studies.sweep.study import Study
+from rdsim_kernels.cpu import available_threads
+
+_SPARE_LANES = 2
+
+
+def plan_lanes(study: Study, workers: int | None, batch: int | None) -> list[Lane]:
+    found, cores = devices(study.case.solver.device), thread_count()
+    device = found[0]
+    count = min(workers or (max(cores, len(found)) if device.platform == "cpu" else len(found)), study.size)
+    while count > 1 and fitting_batch(study, device, count) < 1:
+        count -= 1
+    width = min(batch or default_batch(study, device, count), -(-study.size // count))
+    if width > (fitting := max(fitting_batch(study, device, count), 1)):
+        raise InputError(f"batch: {batch} members at once do not fit in memory. Use at most {fitting}.")
+    # Cores left over by a few large members go to the native kernel.
+    threads, programs = max((workers or cores) // count, 1), Programs()
+    # XLA's pool computes on one thread per core. Spare lanes keep it fed while others wait for Python's lock.
+    if device.platform == "cpu" and count >= max(available_threads(), 2):
+        spare = min(_SPARE_LANES, study.size // width - count)
+        count += spare * (spare > 0 and fitting_batch(study, device, count + spare) >= width)
+    return [Lane(study, found[lane % len(found)], width, threads, programs) for lane in range(count)]
+
+
+def run_locally(
+    lanes: list[Lane],
+    members: Sequence[int],
+    recall: Recall,
+    deliver: Callable[[Record], None],
+    tick: Callable[[], None],
+) -> None:
+    """The lanes' threads call `recall` and `deliver`. This one calls `tick`, several times a second."""
+    queue, lock, stop = iter(members), threading.Lock(), threading.Event()
+
+    def take() -> int | None:
+        with lock:
+            number = next(queue, None)
+        return None if number is None else int(number)
+
+    with ThreadPoolExecutor(len(lanes), "rdsim-sweep") as pool:
+        try:
+            running = {pool.submit(lane.work, take, deliver, stop.is_set, recall) for lane in lanes}
+            while running:
+                ended, running = wait(running, 0.2, FIRST_EXCEPTION)
+                for lane in ended:
+                    lane.result()
+                tick()
+        finally:
+            stop.set()

@@ -1,0 +1,147 @@
+"""What a sweep is to compute. Members are numbered in the order of the grid, the last axis fastest."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rdsim._base import input_limits
+from rdsim._base.checks import whole_number
+from rdsim._base.errors import InputError, nearest, warn
+from rdsim._problem.case import Case
+from rdsim._problem.expression import normalise
+from rdsim._problem.geometry import Grid
+
+_SEED = "solver.seed"
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    case: Case
+    times: np.ndarray  # the case's, unless a store is extended
+    axes: dict[str, np.ndarray]
+    seed_axis: str | None
+    judged: int  # the species whose pattern is described
+    steady: float | None  # the tolerance at which a member stops early
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def frame_bytes(self) -> int:
+        """Of one species."""
+        return math.prod(self.case.domain.shape) * np.dtype(self.case.solver.dtype).itemsize
+
+    @property
+    def member_bytes(self) -> int:
+        return self.frame_bytes * len(self.case.species) * len(self.times)
+
+    def position(self, member: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(member, self.shape)))
+
+    def values(self, member: int) -> dict[str, Any]:
+        pairs = zip(self.axes.items(), self.position(member), strict=True)
+        return {name: along[index].item() for (name, along), index in pairs}
+
+    def label(self, member: int) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in self.values(member).items())
+
+    def member_case(self, member: int) -> Case:
+        values = self.values(member)
+        seed = values.pop(self.seed_axis) if self.seed_axis else None
+        return self.case.at(values, seed)
+
+
+def free_name(name: str, taken: Any) -> str:
+    """Users' names come first: ours give way, by trailing underscores."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _axis(name: str, given: Any) -> np.ndarray:
+    try:
+        if len(given) > input_limits.SWEEP_MEMBERS:
+            raise OverflowError
+        values = np.array([]) if np.iscomplexobj(given) else np.array(given, float)
+    except (TypeError, ValueError, OverflowError):
+        values = np.array([])
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise InputError(
+            f"vary {name}: expected a list of 1 to {input_limits.SWEEP_MEMBERS:,} finite numbers; found {given!r:.80}."
+        )
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(f"vary {name}: {distinct[counts.argmax()]:g} is given twice. Give each value once.")
+    return values
+
+
+def _seeds(case: Case, values: np.ndarray) -> np.ndarray:
+    for value in values[(values < 0) | (values >= 2**53) | (values != np.floor(values))][:1]:
+        raise InputError(f"vary seed: expected whole numbers from 0 to 2^53; found {value:g}.")
+    names = (name for start in case.initial.values() for name in getattr(start, "names", ()))
+    if len(values) > 1 and not any(name.startswith("noise ") for name in names):
+        warn("The initial state has no noise(), so all seeds give the same result.")
+    return values.astype(np.int64)
+
+
+def _check_steady(case: Case, steady: float) -> None:
+    if not 0 < steady < 1:
+        raise InputError(
+            f"steady: expected a relative tolerance between 0 and 1, such as 1e-6; found {steady}."
+        )
+    if "t" in case.inputs or case.events:
+        raise InputError("steady: the case depends on t, so a state at rest may move again. Leave this out.")
+
+
+def plan_study(
+    case: Case, vary: Mapping[str, Any], seeds: int | None, species: str | None, steady: float | None
+) -> Study:
+    if not isinstance(vary, Mapping):
+        raise InputError(
+            f'vary: expected values by name, such as {{"D1": [0.01, 0.02]}}; found {vary!r:.80}.'
+        )
+    declared = {*case.values, *case.derived}
+    given = [(normalise(str(name)), values) for name, values in vary.items()]
+    given = [(_SEED if name == "seed" and name not in declared else name, values) for name, values in given]
+    if seeds is not None:
+        whole_number("seeds", seeds, 1, input_limits.SWEEP_MEMBERS)
+        given.append((_SEED, range(case.solver.seed, case.solver.seed + seeds)))
+    axes = {name: _axis(name, values) for name, values in given}
+    if len(axes) < len(given):
+        raise InputError("vary: a parameter, or the seed, is given twice. Give each once.")
+    if not axes:
+        raise InputError("vary: nothing is varied. Give --vary NAME=LO:HI:N, or --seeds N.")
+    if (size := math.prod(map(len, axes.values()))) > input_limits.SWEEP_MEMBERS:
+        raise InputError(f"vary: the grid has {size:,} members; the limit is {input_limits.SWEEP_MEMBERS:,}.")
+    case = case.freed([name for name in axes if name != _SEED], "vary")
+    if "time" in axes:
+        raise InputError("vary time: the result has a dimension of this name. Rename the parameter.")
+    if case.solver.shards > 1:
+        raise InputError("solver.shards: a sweep gives each member one device. Leave this key out.")
+    seed_axis = None
+    if _SEED in axes:
+        seed_axis, axes[_SEED] = free_name("seed", {*declared, *case.species}), _seeds(case, axes[_SEED])
+        axes = {seed_axis if name == _SEED else name: values for name, values in axes.items()}
+    judged = case.species[0] if species is None else normalise(species)
+    if judged not in case.species:
+        raise InputError(f"species: the case has no species '{judged}'. {nearest(judged, case.species)}")
+    if steady is not None:
+        _check_steady(case, steady)
+    return Study(case, case.times, axes, seed_axis, case.species.index(judged), steady)
+
+
+def moving_axes(study: Study) -> dict[str, list[str]]:
+    """The axes of the domain whose bounds follow swept parameters, each with those parameters."""
+    grid = study.case.domain
+    if not isinstance(grid, Grid):
+        return {}
+    used = {axis: low.names | high.names for axis, (low, high) in zip(grid.axes, grid.bounds, strict=True)}
+    return {axis: swept for axis in used if (swept := [name for name in study.axes if name in used[axis]])}

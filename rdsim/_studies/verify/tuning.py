@@ -1,0 +1,99 @@
+"""Finds settings that reach a given error, by prediction from the observed orders and then by trial."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rdsim._base.errors import ComputationError, InputError
+from rdsim._problem.case import Case
+from rdsim._problem.geometry import Grid
+from rdsim._solve.stepper import METHODS
+from rdsim._studies.verify.estimate import NOMINAL_ORDERS, Estimate, distance, estimate
+from rdsim._studies.verify.runs import FINEST_RTOL, Run, compute, finer_grid
+
+# Of the error asked for, these shares are planned for the grid and for the steps. The rest is a margin.
+_SPACE_SHARE, _TIME_SHARE = 0.6, 0.2
+# A run's error falls at least as this power of the tolerance.
+_ORDER_IN_RTOL = 0.8
+# Spectral convergence speeds up, and is planned with this order until it has been seen to.
+_SPECTRAL_ORDER = 6.0
+# A first estimate can vouch for a trial if its own uncertainty is below this share of the error asked for.
+_VOUCHING_SHARE = 0.25
+# Trials after this many have stopped converging.
+_MOST_TRIALS = 5
+# No trial has more cells than this. It would take hours, and the prediction is then reported instead.
+_MOST_CELLS = 2**23
+# float32 cannot be relied on below this error.
+_FLOAT32_ERROR = 1e-4
+
+
+class Tuning(NamedTuple):
+    overrides: dict[str, Any]
+    error: float
+    cost: dict[str, Any]
+
+
+def _improvement(case: Case, found: Estimate, goal: float, excess: float) -> dict[str, Any]:
+    """Overrides that should reach the goal. `excess` is the factor by which earlier predictions fell short."""
+    solver, changes = case.solver, dict[str, Any]()
+    time_ratio = excess * found.time_error[-1].max() / (_TIME_SHARE * goal)
+    space_ratios, factor = excess * found.space_error[-1] / (_SPACE_SHARE * goal), 1.0
+    if isinstance(case.domain, Grid) and space_ratios.max() > 1:
+        nominal = _SPECTRAL_ORDER if solver.space == "spectral" else NOMINAL_ORDERS[solver.space]
+        orders = np.clip(np.nan_to_num(found.space_order[-1], nan=nominal), 0.5, nominal)
+        factor = float((space_ratios ** (1 / orders)).max())
+        changes |= finer_grid(case, factor)
+    if solver.dt is not None:
+        stepper = METHODS[found.own.statistics["method"]]
+        # An explicit step is bound by the square of the cell size.
+        shrinking = max(time_ratio ** (1 / stepper.order), factor**2 if stepper.stability_limit else factor)
+        changes |= {"solver.dt": float(f"{solver.dt / shrinking:.2g}")} if shrinking > 1 else {}
+    elif time_ratio > 1:
+        changes["solver.rtol"] = max(
+            float(f"{solver.rtol / time_ratio ** (1 / _ORDER_IN_RTOL):.1g}"), FINEST_RTOL
+        )
+    if time_ratio > 1 and solver.atol:
+        changes["solver.atol"] = (
+            float(np.finfo(float).tiny) ** 0.5 if excess > 1 else solver.atol / time_ratio
+        )
+    if solver.dtype == "float32" and min(goal, changes.get("solver.rtol", 1) * 100) < _FLOAT32_ERROR:
+        changes["solver.dtype"] = "float64"
+    return changes
+
+
+def _cost(case: Case, run: Run) -> dict[str, Any]:
+    return {"cells": math.prod(case.domain.shape), **run.statistics}
+
+
+def tune(case: Case, found: Estimate, goal: float, on_run: Callable[[], None]) -> Tuning:
+    """Raises `ComputationError`, with the reason, if no such settings are found."""
+    overrides: dict[str, Any] = {}
+    excess, error = 1.0, float(found.error[-1].max())
+    if error + found.uncertainty[-1].max() <= goal:
+        return Tuning(overrides, error, _cost(case, found.own))
+    for _ in range(_MOST_TRIALS):
+        changes = _improvement(case, found, goal, excess)
+        try:
+            trial = case.changed(changes)
+            if math.prod(trial.domain.shape) > _MOST_CELLS:
+                raise ComputationError(f"it would take about {changes}, which is too large to try")
+            if found.uncertainty[-1].max() <= _VOUCHING_SHARE * goal:
+                run = compute(trial, case)
+                on_run()
+                errors, uncertainty = distance(run.frames, found.exact)[-1], found.uncertainty[-1]
+                excess *= max(np.nan_to_num(errors.max(), nan=np.inf) / goal, 1) * 1.5
+            else:  # The trial needs finer references of its own, which also make the better start for another.
+                case, found, excess = trial, estimate(trial, on_run), 1.0
+                overrides, changes = overrides | changes, {}
+                run, errors, uncertainty = found.own, found.error[-1], found.uncertainty[-1]
+                if any(found.objections):
+                    raise ComputationError(f"with {overrides}, {next(filter(None, found.objections))}")
+        except InputError as refusal:
+            raise ComputationError(f"it would take about {changes}; {refusal}") from None
+        if run.failure:
+            raise ComputationError(f"with {overrides | changes}, {run.failure}")
+        if (errors + uncertainty).max() <= goal:
+            return Tuning(overrides | changes, float(errors.max()), _cost(trial, run))
+    raise ComputationError(f"after {_MOST_TRIALS} trials the error was still {errors.max():.2g}")

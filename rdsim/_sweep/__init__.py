@@ -1,5 +1,0 @@
-"""Many simulations of one case, over a grid of parameter values and seeds."""
-
-from rdsim._sweep.api import sweep
-
-__all__ = ["sweep"]

@@ -1,6 +1,0 @@
-"""The error of a run, estimated from runs with tighter tolerances and on finer grids."""
-
-from rdsim._verify.api import verify
-from rdsim._verify.result import Verification
-
-__all__ = ["Verification", "verify"]
