@@ -20,7 +20,7 @@ def check_output(path: str | os.PathLike, suffixes: Collection[str], overwrite: 
     if path.is_dir():
         raise InputError(f"output: '{path}' is a folder. Choose another name.")
     if os.path.lexists(path) and not overwrite:
-        raise InputError(f"output: '{path}' already exists. Use --overwrite, or choose another name.")
+        raise InputError(f"output: '{path}' already exists. Use `overwrite=True`, or choose another name.")
     check_parent(path)
     return path
 

@@ -17,7 +17,8 @@ def devices(kind: str, local: bool = True) -> list[Any]:
     except RuntimeError:
         raise InputError(
             f"solver.device: JAX finds no {kind.upper()}. For an NVIDIA GPU, install rdsim with its cuda extra "
-            "(pip install '.[cuda]' in the checkout) and check with `rdsim doctor`. Otherwise use --device cpu."
+            "(pip install '.[cuda]' in the checkout) and check with the doctor command. "
+            'Otherwise use `overrides={"solver.device": "cpu"}`.'
         ) from None
 
 
@@ -38,5 +39,5 @@ def join_processes() -> bool:
     try:
         jax.distributed.initialize(address, int(count) if count else None, int(rank) if rank else None)
     except (ValueError, RuntimeError) as error:
-        raise InputError(f"--distributed: {error} Outside Slurm or MPI, set {', '.join(names)}.") from None
+        raise InputError(f"distributed: {error} Outside Slurm or MPI, set {', '.join(names)}.") from None
     return jax.process_index() == 0

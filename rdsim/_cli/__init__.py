@@ -13,6 +13,7 @@ import click
 from rdsim import __version__
 from rdsim._base.errors import ComputationError, InputError
 from rdsim._cli import commands, startup
+from rdsim._cli.wording import with_flags
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -35,7 +36,7 @@ def _terminate(*_: Any) -> NoReturn:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     if not startup.repair_cache(str(message)):
-        click.echo(f"warning: {message}", err=True)
+        click.echo(f"warning: {with_flags(str(message))}", err=True)
 
 
 def execute(arguments: Sequence[str] | None = None) -> int:
@@ -49,10 +50,10 @@ def execute(arguments: Sequence[str] | None = None) -> int:
         error.show()
         return 2
     except InputError as error:
-        click.echo(f"error: {error}", err=True)
+        click.echo(f"error: {with_flags(str(error))}", err=True)
         return 2
     except (ComputationError, OSError, MemoryError) as error:
-        click.echo(f"error: {str(error) or 'out of memory.'}", err=True)
+        click.echo(f"error: {with_flags(str(error)) or 'out of memory.'}", err=True)
         return 1
     except click.Abort as error:
         click.echo("Interrupted. A run or sweep goes on from what was saved with --resume.", err=True)

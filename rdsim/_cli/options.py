@@ -11,6 +11,7 @@ import click
 from rdsim._base.atomic_files import FIGURE_SUFFIXES, check_output
 from rdsim._base.display import strict_json
 from rdsim._base.errors import InputError
+from rdsim._cli.wording import messages_with_flags, with_flags
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -73,4 +74,7 @@ def plot_options(subject: str) -> Callable[[Command], Command]:
 
 def emit(as_json: bool, data: Mapping[str, Any], summary: str) -> None:
     """Prints a command's result on standard output."""
-    click.echo(json.dumps(strict_json(data), allow_nan=False) if as_json else summary)
+    if as_json:
+        click.echo(json.dumps(strict_json(messages_with_flags(data)), allow_nan=False))
+    else:
+        click.echo(with_flags(summary))

@@ -176,7 +176,7 @@ def steps(
         if landed:
             raise Ended(RANGE)
         a, length = b, min(problem.longest, length * min(2, 0.6 * problem.turn / max(angle, 1e-9)))
-    raise Ended(f"used its {limit} steps; raise --steps", complete=False)
+    raise Ended(f"used its {limit} steps; raise `steps`", complete=False)
 
 
 def between(problem: Problem, a: Sample, b: Sample, share: float) -> Sample:

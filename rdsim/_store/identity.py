@@ -81,7 +81,7 @@ def _with_defaults(document: Mapping[str, Any]) -> dict[str, Any]:
 def check_same_case(attributes: Mapping[str, Any], kind: str, case: Case, free: tuple[str, ...] = ()) -> None:
     """Refuses, with the differences, unless the store holds this case. Keys under `free` may differ."""
     if attributes.get("kind") != kind:
-        raise InputError(f"--resume: the store holds a {attributes.get('kind')}, not a {kind}.")
+        raise InputError(f"resume: the store holds a {attributes.get('kind')}, not a {kind}.")
     stored, given = (
         dict(_flatten(_with_defaults(document))) for document in (attributes["case"], case.document)
     )
@@ -102,6 +102,6 @@ def check_same_case(attributes: Mapping[str, Any], kind: str, case: Case, free: 
     ]
     if differences:
         raise InputError(
-            f"--resume: the case differs from the stored one: {'; '.join(differences[:10])}. "
+            f"resume: the case differs from the stored one: {'; '.join(differences[:10])}. "
             "Restore it, or write to another output."
         )

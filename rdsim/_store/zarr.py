@@ -43,7 +43,7 @@ def _lock(folder: Path, shown: Path) -> BinaryIO:
 def check_target(path: Path, overwrite: bool = False, resume: bool = False) -> bool:
     """Checks that a result may be written here, and tells whether there is one to resume."""
     if overwrite and resume:
-        raise InputError("output: --resume and --overwrite exclude each other.")
+        raise InputError("output: `resume` and `overwrite` exclude each other.")
     if not os.path.lexists(path) or (path.is_dir() and not any(path.iterdir())):
         check_parent(path)
         return False
@@ -54,7 +54,7 @@ def check_target(path: Path, overwrite: bool = False, resume: bool = False) -> b
         )
     if not (overwrite or resume):
         raise InputError(
-            f"output: '{path}' already exists. Use --overwrite or --resume, or choose another name."
+            f"output: '{path}' already exists. Use `overwrite=True` or `resume=True`, or choose another name."
         )
     own = {key.split("/")[0] for key in metadata} | {".zmetadata", ".DS_Store"}
     if overwrite and (foreign := sorted(set(os.listdir(path)) - own)):
@@ -189,7 +189,7 @@ def write_file(path: Path, data: Any, shown: Path) -> None:
     except OSError as error:
         path.unlink(missing_ok=True)
         raise ComputationError(
-            f"cannot write to '{shown}': {error.strerror}. What was saved is whole; make room, then use --resume."
+            f"cannot write to '{shown}': {error.strerror}. What was saved is whole; make room, then use `resume=True`."
         ) from None
 
 

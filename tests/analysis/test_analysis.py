@@ -1,4 +1,5 @@
 import math
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -182,13 +183,13 @@ def test_a_conserved_total_comes_from_the_start_or_the_user():
 
 
 def test_what_varies_is_refused_or_frozen():
-    with pytest.raises(rdsim.InputError, match="--at x=0"):
+    with pytest.raises(rdsim.InputError, match=re.escape('at={"x": 0}')):
         rdsim.analyze("gurney-nisbet")
     frozen = rdsim.analyze("gurney-nisbet", at={"x": 1})
     assert frozen.equilibria[0].growth_max == pytest.approx(1 - 7 / 4) and "x = 1" in frozen.notes[0]
     with pytest.raises(rdsim.InputError, match="depend on t"):
         rdsim.analyze("bd-cross", overrides={"r": "1 + sin(t)"})
-    with pytest.raises(rdsim.InputError, match="--set r=2"):
+    with pytest.raises(rdsim.InputError, match=re.escape('overrides={"r": 2')):
         rdsim.analyze("bd-cross", overrides={"r": np.full((256, 256), 2.0)})
     with pytest.warns(rdsim.RdsimWarning, match=r"\[boundary\] is left out"):
         assert first("bd-cross", overrides={"boundary.N.x_min": {"value": 0}}).modes is None

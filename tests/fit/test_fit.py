@@ -126,5 +126,5 @@ def test_bounds_are_spelled_like_the_free_parameters():
 
 
 def test_counts_are_whole_numbers():
-    with pytest.raises(rdsim.InputError, match="--steps: expected a whole number"):
+    with pytest.raises(rdsim.InputError, match=r"^steps: expected a whole number"):
         rdsim.fit(LOGISTIC, logistic_data(0), ["a"], steps=2.5)

@@ -64,7 +64,7 @@ def test_bad_pairs(change, cause):
 
 @pytest.mark.parametrize("eps", ["1e-2,1e-3", [0.1, None], None, -0.1])
 def test_eps_must_be_positive_numbers(eps):
-    with pytest.raises(rdsim.InputError, match="--eps"):
+    with pytest.raises(rdsim.InputError, match=r"^eps"):
         rdsim.limit(OWN, eps)
 
 

@@ -103,7 +103,7 @@ def test_a_full_disk_leaves_whole_frames(tmp_path, monkeypatch, failing_write):
     with monkeypatch.context() as patch:
         patch.setattr("rdsim._studies.run.frames._COMMIT_SECONDS", -1)
         patch.setattr(Path, "write_bytes", filling)
-        with pytest.raises(rdsim.ComputationError, match=r"No space left.*--resume"):
+        with pytest.raises(rdsim.ComputationError, match=r"No space left.*resume=True"):
             rdsim.run(SMALL, tmp_path / "out.zarr")
     for consolidated in (True, False):
         kept = xr.open_zarr(tmp_path / "out.zarr", consolidated=consolidated)

@@ -85,7 +85,9 @@ def _write_collection(path: Path, series: Series, indices: np.ndarray, overwrite
                 f"output: '{folder}' exists and holds more than exported frames. Choose another name."
             )
         if not overwrite:
-            raise InputError(f"output: '{folder}' already exists. Use --overwrite, or choose another name.")
+            raise InputError(
+                f"output: '{folder}' already exists. Use `overwrite=True`, or choose another name."
+            )
     with writing(path) as listing, writing(folder) as partial, open(listing, "w", encoding="utf-8") as file:
         partial.mkdir()
         file.write('<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0"><Collection>\n')

@@ -46,7 +46,7 @@ def animate(
     every, fps = whole_number("every", every, 1), None if fps is None else number("fps", fps)
     if fps is not None and not 0.1 <= fps <= _FASTEST:
         raise InputError(
-            f"fps: expected 0.1 to {_FASTEST} frames a second; found {fps}. To go faster, use --every."
+            f"fps: expected 0.1 to {_FASTEST} frames a second; found {fps}. To go faster, use `every`."
         )
     series = Series(select_members(open_result(result), select), species)
     indices = np.append(np.arange(0, len(series.times) - 1, every), len(series.times) - 1)

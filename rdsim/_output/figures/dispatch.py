@@ -59,7 +59,7 @@ def plot(
         figure = importlib.import_module(f"rdsim._output.figures.{_DRAWN_BY[kind]}").draw(dataset)
     elif swept_dims(dataset):
         if time is not None:
-            raise InputError("time: a sweep's figure shows final states. Choose one member with --select.")
+            raise InputError("time: a sweep's figure shows final states. Choose one member with `select`.")
         figure = importlib.import_module("rdsim._output.figures.atlas").draw(dataset, species)
     else:
         series = Series(dataset, species)

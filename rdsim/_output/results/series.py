@@ -74,11 +74,11 @@ class Series:
     def __init__(self, dataset: "xr.Dataset", species: str | Sequence[str] | None = None) -> None:
         kind = dataset.attrs.get("kind", "run")
         if kind not in ("run", "sweep"):
-            raise InputError(f"result: a result of kind '{kind}' has no frames. Use `rdsim plot`.")
+            raise InputError(f"result: a result of kind '{kind}' has no frames. Use `rdsim.plot`.")
         if swept := swept_dims(dataset):
             raise InputError(
-                f"result: this is a sweep over {', '.join(swept)}. Choose a member, as in --select {swept[0]}="
-                f"{dataset[swept[0]].values[0]:g}."
+                f"result: this is a sweep over {', '.join(swept)}. Choose a member, as in "
+                f'`select={{"{swept[0]}": {dataset[swept[0]].values[0]:g}}}`.'
             )
         self.species = choose_species(dataset, species)
         if "time" not in dataset.coords:

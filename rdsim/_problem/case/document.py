@@ -123,7 +123,7 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
             dotted += [f"{section}.{name}" for name, section in HOMES.items()]
             elsewhere = [name for name in dotted if name.endswith(f".{path[1]}")]
             advice = f"Did you mean '{elsewhere[0]}'?" if elsewhere else nearest(path[1], known)
-            raise InputError(f"--set {key}: the case has no {path[0][:-1]} '{path[1]}'. {advice}")
+            raise InputError(f"overrides {key}: the case has no {path[0][:-1]} '{path[1]}'. {advice}")
     if path[0] in ("domain", "network"):
         document.pop("network" if path[0] == "domain" else "domain", None)
     if path == ["initial", "file"]:
@@ -163,7 +163,7 @@ def resolve(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
     document = _checked({**given, **({"model": overrides["model"]} if "model" in overrides else {})})
     if ("model" in document) == bool(document.get("equations")):
         raise InputError(
-            'case: give exactly one of model = "…" and [equations]. `rdsim models` lists models.'
+            'case: give exactly one of model = "…" and [equations]. `rdsim.models` lists models.'
         )
     if document.get("domain") and document.get("network"):
         raise InputError("network: [network] takes the place of [domain]. Remove one of them.")

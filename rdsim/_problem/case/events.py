@@ -77,7 +77,7 @@ def build_events(
     """Times may depend on the `scalars`, and new values on any of the `names`."""
     if len(tables) > input_limits.EVENTS:
         raise InputError(
-            f"events: found {len(tables):,}; the limit is {input_limits.EVENTS}. List times in `at`."
+            f"events: found {len(tables):,}; the limit is {input_limits.EVENTS}. List several times in one event."
         )
     return tuple(
         _build_event(f"events[{index}]", table, species, scope, scalars, names)

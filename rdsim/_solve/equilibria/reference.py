@@ -37,7 +37,7 @@ def reference_equilibrium(model: AbstractModel, parameters: Parameters) -> np.nd
     if len(states) > 1:
         warn(
             f"NAME_eq is ambiguous: {len(states)} equilibria fit equally well. Using the largest, {chosen}. "
-            "`rdsim analyze` lists them; for another, give its values in [initial]."
+            "`rdsim.analyze` lists them; for another, give its values in [initial]."
         )
     if absent := [name for name, value in zip(model.species, states[0], strict=True) if value == 0]:
         warn(

@@ -55,7 +55,7 @@ def _on_cpu(operator: FiniteVolume, case: Case, threads: int | None) -> FiniteVo
 
 def _on_gpu(operator: FiniteVolume, case: Case, device: Any) -> FiniteVolume:
     if case.solver.backend == "native":
-        raise InputError('solver.backend: "native" is for CPUs. Use --device cpu, or backend = "auto".')
+        raise InputError('solver.backend: "native" is for CPUs. Use device = "cpu", or backend = "auto".')
     if objection := pallas_objection(operator, case.values, case.solver.dtype, device):
         _say_once(f"Running on the XLA back end, because the Pallas kernel {objection}.")
         return operator

@@ -195,7 +195,7 @@ def trace_equilibria(problem: Equilibria, seeds: Iterable[np.ndarray]) -> list[B
         if len(problem.modes.beyond) and len(setting.names) == 1 and problem.misses_modes(samples):
             setting.note(
                 f"Waves shorter than mode {list(problem.modes.members[-1][0])} also bifurcate, and are not "
-                "listed. Raise --modes, or domain.cells if the grid holds no shorter wave."
+                "listed. Raise `modes`, or domain.cells if the grid holds no shorter wave."
             )
         while problem.junctions:
             junction, multiplicity = problem.junctions.pop()

@@ -165,5 +165,5 @@ def as_text(data: dict[str, Any]) -> str:
     lines = []
     for title, rows, more in tables(data):
         lines += [title, *(f"  {line}" for line in text_table(rows).splitlines())]
-        lines += [f"  … and {more:,} more, which --json lists."] * bool(more)
+        lines += [f"  … and {more:,} more, which `to_dict()` lists."] * bool(more)
     return "\n".join([*lines, *(f"Note: {note}" for note in data["notes"])])

@@ -106,7 +106,7 @@ class PatternSearch:
             self.budget -= 1
         if left:
             self.setting.note(
-                f"{left} branches of patterns from the uniform state were not followed. Raise --patterns."
+                f"{left} branches of patterns from the uniform state were not followed. Raise `patterns`."
             )
 
     def _reached(self, point: Row, grid: Grid) -> bool:
@@ -165,6 +165,6 @@ class PatternSearch:
                 self._away(start, self.setting.row(junction.x), "a branch point", None)
         if left:
             self.setting.note(
-                f"The branches from {left} secondary branch points were not followed. Raise --patterns; "
+                f"The branches from {left} secondary branch points were not followed. Raise `patterns`; "
                 "multiple branch points of patterns are never switched at."
             )

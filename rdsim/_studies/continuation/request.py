@@ -23,19 +23,19 @@ def _range(name: str, given: Any) -> tuple[float, float]:
     except (TypeError, ValueError):
         low = high = np.nan
     if not (low < high and np.isfinite(high - low)):
-        raise InputError(f"--vary {name}: expected finite (LO, HI) with LO below HI; found {given!r:.80}.")
+        raise InputError(f"vary {name}: expected finite (LO, HI) with LO below HI; found {given!r:.80}.")
     if high - low < 1e-7 * abs(high):
         raise InputError(
-            f"--vary {name}: the range {low!r} to {high!r} is too narrow to be resolved. Widen it."
+            f"vary {name}: the range {low!r} to {high!r} is too narrow to be resolved. Widen it."
         )
     return low, high
 
 
 def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Setting:
     if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
-        raise InputError(f"--vary: expected one or two parameters, each with its range; found {vary!r:.80}.")
+        raise InputError(f"vary: expected one or two parameters, each with its range; found {vary!r:.80}.")
     ranges = {normalise(str(name)): _range(name, given) for name, given in vary.items()}
-    case = case.freed(ranges, "--vary")
+    case = case.freed(ranges, "vary")
     used = case.inputs
     if case.events:
         warn(EVENTS_LEFT_OUT)
@@ -52,14 +52,14 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Sett
     for name, ends in ranges.items():
         moved = [case.at({name: end}) for end in ends]
         if case.mask is not None and any(np.any(other.mask != case.mask) for other in moved):
-            raise InputError(f"--vary {name}: the mask changes with it, cell by cell. Use rdsim sweep.")
+            raise InputError(f"vary {name}: the mask changes with it, cell by cell. Use `rdsim.sweep`.")
         if name not in used:
             remedy = (
                 "Add a [domain] or a [network]."
                 if name in case.model.inputs(case.values)
                 else "Vary another parameter."
             )
-            raise InputError(f"--vary {name}: the steady states of this case do not depend on it. {remedy}")
+            raise InputError(f"vary {name}: the steady states of this case do not depend on it. {remedy}")
     count = len(case.species)
     densities = np.array(find_densities(case, ranges=ranges))
     declared = densities & (case.densities is not None)
@@ -80,7 +80,7 @@ def read_start(setting: Setting, start: Any) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(start, str | os.PathLike) or hasattr(start, "data_vars"):
         result = open_result(start)
         if result.attrs.get("kind", "run") != "run" or not result.sizes.get("time"):
-            raise InputError("start: expected the result of rdsim run, with at least one frame.")
+            raise InputError("start: expected the result of `rdsim.run`, with at least one frame.")
         stored = result.attrs.get("case", {}).get("parameters", {})
         start = {name: result[name].isel(time=-1).values for name in case.species if name in result}
     if not isinstance(start, Mapping) or set(case.species) - set(start):
@@ -99,5 +99,5 @@ def read_start(setting: Setting, start: Any) -> tuple[np.ndarray, np.ndarray]:
         float,
     )
     if not setting.inside(values):
-        raise InputError(f"start: it belongs to {setting.where(values)}, outside the range. Widen --vary.")
+        raise InputError(f"start: it belongs to {setting.where(values)}, outside the range. Widen `vary`.")
     return np.array(fields), values

@@ -239,7 +239,7 @@ class Study:
         modes = list_modes(setting, grid, count, drifts)
         self._small(self.kinetics, modes if count else replace(modes, beyond=modes.beyond[:0]))
         if plane:
-            setting.note(f"Curves of single modes are given for the {count} longest waves only. See --modes.")
+            setting.note(f"Curves of single modes are given for the {count} longest waves only. See `modes`.")
             return
         points = [
             row
@@ -257,7 +257,7 @@ class Study:
         if points and not budget and options.patterns is None:
             setting.note(
                 f"No branch of patterns was followed, because the grid has {unknowns:,} unknowns. Use fewer "
-                "cells, or ask for some with --patterns."
+                "cells, or ask for some with `patterns`."
             )
         if not budget or not (points or options.start):
             return
@@ -273,12 +273,10 @@ class Study:
         setting, options = self.setting, self.options
         if len(setting.names) == 2:
             raise InputError(
-                f"--vary: only one parameter can be varied in a case with {reason}. Fix one with --set."
+                f"vary: only one parameter can be varied in a case with {reason}. Fix one with `overrides`."
             )
         if options.patterns == 0:
-            raise InputError(
-                f"--patterns: with {reason} all steady states count as patterns. Give 1 or more."
-            )
+            raise InputError(f"patterns: with {reason} all steady states count as patterns. Give 1 or more.")
         unknowns = len(self.case.species) * int(np.prod(self.case.domain.shape))
         search = self._search([], options.patterns or max(default_budget(unknowns), 1))
         setting.note(
@@ -300,14 +298,14 @@ class Study:
             for u, relax in guesses:
                 if search.budget <= 0:
                     setting.note(
-                        "Not every equilibrium of the kinetics was tried as a start. Raise --patterns."
+                        "Not every equilibrium of the kinetics was tried as a start. Raise `patterns`."
                     )
                 elif (start := search.problem.steady_near(np.append(u, own), relax)) is not None:
                     search.through(start)
             if not search.branches:
                 raise ComputationError(
                     f"No steady state was found at {setting.where(np.array([own]))}. Simulate the case until it "
-                    "settles, and give the result as --start."
+                    "settles, and give the result as `start`."
                 )
         search.switch()
         setting.branches += search.branches

@@ -119,12 +119,12 @@ def _doubts(local: Linearisation, bias: np.ndarray, converged: bool, names: Sequ
 def _prepare(case: Case, free: Sequence[str]) -> tuple[Case, list[str]]:
     names = [normalise(name).strip() for name in (free.split(",") if isinstance(free, str) else free)]
     if not names or len(set(names)) < len(names):
-        raise InputError(f"--free: expected distinct parameter names, such as D1,mu; found {names}.")
-    case = case.freed(names, "--free")
+        raise InputError(f"free: expected distinct parameter names, such as D1,mu; found {names}.")
+    case = case.freed(names, "free")
     sizing = case.domain.bound_names if isinstance(case.domain, Grid) else frozenset()
     for name in (case.mask_parameters | sizing) & set(names):
         raise InputError(
-            f"--free: '{name}' shapes the domain, on which the observations' places depend. Fix it."
+            f"free: '{name}' shapes the domain, on which the observations' places depend. Fix it."
         )
     return case, names
 
@@ -146,13 +146,13 @@ def fit(
     number of starting points, and `steps` the most L-BFGS steps from each.
     """
     case, names = _prepare(load_case(case, overrides), free)
-    starts, steps = whole_number("--starts", starts, 1), whole_number("--steps", steps, 1)
+    starts, steps = whole_number("starts", starts, 1), whole_number("steps", steps, 1)
     limits = {normalise(name): ends for name, ends in (bounds or {}).items()}
     coordinates = Coordinates({name: case.parameters[name] for name in names}, limits)
     observed = read_observations(data, case)
     if len(observed.value) <= len(names):
         raise InputError(
-            f"--data: {len(observed.value)} observations cannot determine {len(names)} parameters."
+            f"data: {len(observed.value)} observations cannot determine {len(names)} parameters."
         )
     most, done = _ADAM_STEPS + steps + _CONFIRMING_STEPS, itertools.count(1)
     with jax.enable_x64(), progress_bar("step", starts * most, progress) as show:
@@ -165,7 +165,7 @@ def fit(
         best = min(searches, key=lambda search: search.loss)
         if best.loss == np.inf:
             raise ComputationError(
-                "the simulation or its gradient fails at every start. Try other values with --set."
+                "the simulation or its gradient fails at every start. Try other values with `overrides`."
             )
         local = best.confirm(_CONFIRMING_STEPS)
         bias = _solver_bias(case, observed, best, local, coordinates)

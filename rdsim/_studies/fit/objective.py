@@ -23,7 +23,7 @@ class Coordinates:
         self.names = list(start)
         for name in bounds.keys() - start.keys():
             raise InputError(
-                f"--bounds {name}: only free parameters have bounds; those are {', '.join(start)}."
+                f"bounds {name}: only free parameters have bounds; those are {', '.join(start)}."
             )
         values = np.array(list(start.values()))
         low, high = np.array(
@@ -32,7 +32,8 @@ class Coordinates:
         for i in np.flatnonzero(~((low <= values) & (values <= high) & (low < high)))[:1]:
             name = self.names[i]
             raise InputError(
-                f"--bounds {name}: the start {values[i]:g} is not within [{low[i]:g}, {high[i]:g}]. Use --set {name}=…."
+                f"bounds {name}: the start {values[i]:g} is not within [{low[i]:g}, {high[i]:g}]. "
+                f'Use `overrides={{"{name}": …}}`.'
             )
         self.logarithmic = (values > 0) & (low >= 0)
         self._units = np.where(

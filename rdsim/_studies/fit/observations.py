@@ -14,7 +14,7 @@ from rdsim._problem.expression import normalise
 from rdsim._problem.readers.maps import TABLES, open_labelled
 from rdsim._problem.readers.tables import read_table
 
-_KEY = "--data"
+_KEY = "data"
 
 
 class Observations(NamedTuple):

@@ -23,14 +23,12 @@ def _along(case: Case, axis: int, position: np.ndarray) -> tuple[np.ndarray, np.
     domain, count, name = case.domain, case.domain.shape[axis], case.domain.axes[axis]
     if not isinstance(domain, Grid):
         for patch in position[~np.isin(position, np.arange(count))][:1]:
-            raise InputError(
-                f"--data: patch {patch:g} does not exist; patches are numbered 0 to {count - 1}."
-            )
+            raise InputError(f"data: patch {patch:g} does not exist; patches are numbered 0 to {count - 1}.")
         return position.astype(int)[None], np.ones((1, len(position)))
     low, high = domain.extent(case.parameters)[axis]
     cell = (position - low) / (high - low) * count - 0.5
     for outside in position[np.abs(cell - (count - 1) / 2) > count / 2 + 1e-6][:1]:
-        raise InputError(f"--data: {name} = {outside:g} lies outside the domain, [{low:g}, {high:g}].")
+        raise InputError(f"data: {name} = {outside:g} lies outside the domain, [{low:g}, {high:g}].")
     if count == 1 or np.abs(cell - cell.round()).max() < 1e-6:
         return np.clip(cell.round(), 0, count - 1).astype(int)[None], np.ones((1, len(cell)))
     below = np.floor(cell) if domain.periodic[axis] else np.clip(np.floor(cell), 0, count - 2)
@@ -49,7 +47,7 @@ def sampling(case: Case, observed: Observations) -> tuple[np.ndarray, Sampling]:
     if case.mask is not None:
         weight = weight * case.mask.ravel()[cells]
         for place in observed.position[weight.sum(axis=0) < 1e-3][:1]:
-            raise InputError(f"--data: the position {place.tolist()} lies outside the mask.")
+            raise InputError(f"data: the position {place.tolist()} lies outside the mask.")
         weight /= weight.sum(axis=0)
     field = np.searchsorted(times, observed.time) * len(case.species) + observed.species
     return times, Sampling(field * int(np.prod(shape)) + cells, weight)

@@ -52,7 +52,7 @@ class Pair:
         if declared is None or (declared.model is None) == (not declared.equations):
             raise InputError(
                 "limit: the case needs a [limit] section with either model or equations, and a map and a residual. "
-                "`rdsim models searching-handling --toml` shows one."
+                '`rdsim.load_case("searching-handling").to_toml()` shows one.'
             )
         if not declared.residual:
             raise InputError("limit.residual: give the expression that the fast reaction drives to zero.")

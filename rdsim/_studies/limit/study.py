@@ -126,14 +126,12 @@ def limit(
     ε/1000 or the case's own, whichever is smaller.
     """
     values = [
-        number("--eps", value) for value in (eps if np.iterable(eps) and not isinstance(eps, str) else [eps])
+        number("eps", value) for value in (eps if np.iterable(eps) and not isinstance(eps, str) else [eps])
     ]
     if not values or len(set(values)) < len(values) or min(values) <= 0:
-        raise InputError(
-            f"--eps: expected distinct positive numbers, such as 1e-2,1e-3,1e-4; found {values}."
-        )
-    if rtol is not None and not 0 < number("--rtol", rtol) < 1:
-        raise InputError(f"--rtol: expected a number between 0 and 1; found {rtol}.")
+        raise InputError(f"eps: expected distinct positive numbers, such as 1e-2,1e-3,1e-4; found {values}.")
+    if rtol is not None and not 0 < number("rtol", rtol) < 1:
+        raise InputError(f"rtol: expected a number between 0 and 1; found {rtol}.")
     pair = Pair(load_case(case, overrides))
     said: dict[str, str] = {}
 
@@ -161,7 +159,7 @@ def limit(
     if unsure:
         warn(
             f"At ε = {', '.join(f'{value:g}' for value in unsure)} the solver's error is not well below the ε error, "
-            "so these values and the fitted orders are unreliable. Tighten the tolerance with --rtol, or use larger ε."
+            "so these values and the fitted orders are unreliable. Tighten the tolerance with `rtol`, or use larger ε."
         )
     orders = _order(values, error), _order(values, residuals)
     return LimitStudy(values, error, residuals, *orders, solver_error, solver_residual, not unsure)

@@ -38,7 +38,7 @@ def _read_at(case: Case, at: Mapping[str, Any]) -> tuple[dict[str, float], np.nd
     given = {normalise(str(name)): number(f"at.{name}", value) for name, value in at.items()}
     known = [*case.species, *case.domain.axes, "t"]
     for name in given.keys() - set(known):
-        advice = f"Use --set {name}=…" if name in case.values else nearest(name, known)
+        advice = f'Use `overrides={{"{name}": …}}`' if name in case.values else nearest(name, known)
         raise InputError(f"at.{name}: expected a species, a coordinate or t. {advice}")
     state = [given.pop(name) for name in case.species if name in given]
     if 0 < len(state) < len(case.species):
@@ -70,7 +70,7 @@ class _Study:
         for doubt in found.doubts:
             self.note(f"{doubt} Some equilibria may be missing.", doubt=True)
         if not len(found.states) and not len(spread):
-            advice = " To admit negative values, list the species that are densities: --set 'densities=[]'."
+            advice = ' To admit negative values, list the species that are densities: `overrides={"densities": []}`.'
             self.note(
                 f"No {'non-negative ' * (not signed.all())}equilibrium was found.{advice * (not signed.all())}"
             )
@@ -94,7 +94,7 @@ class _Study:
             self.note(
                 f"Taken as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. Equilibria "
                 f"where {subject} negative {'are left out' if searched else 'were not sought'}. To choose "
-                "otherwise, list the densities in the case, or none: --set 'densities=[]'."
+                'otherwise, list the densities in the case, or none: `overrides={"densities": []}`.'
             )
 
     def from_initial(self, found: Equilibria) -> np.ndarray | None:
@@ -106,9 +106,9 @@ class _Study:
             if len(conservation_laws(self.setting, mean)):
                 state = equilibrium_near(self.setting, mean)
         which = (
-            "Only isolated ones are listed. Choose another with --at NAME=VALUE for each species."
+            "Only isolated ones are listed. Choose another by giving each species a value in `at`."
             if state is None
-            else "Listed first is one with the totals of [initial]; choose another with --at NAME=VALUE."
+            else "Listed first is one with the totals of [initial]; choose another with `at`."
         )
         self.note(f"{describe_continuum(case.model, found)} {which}", doubt=state is None)
         return state
@@ -282,7 +282,7 @@ def analyze_setting(
         chosen = equilibrium_near(setting, start)
         if chosen is None:
             raise ComputationError(
-                f"no equilibrium was found near {describe_state(case.model, start)}. Give a closer state in --at."
+                f"no equilibrium was found near {describe_state(case.model, start)}. Give a closer state in `at`."
             )
         multiple = multiple[np.isclose(states, chosen[None], rtol=1e-5, atol=0).all(axis=1)].any(
             keepdims=True

@@ -99,7 +99,7 @@ class Coexistence:
             if len(search_equilibria(setting.model, shifted, coexistence=True).continuum):
                 raise InputError(
                     "case: the kinetics have a continuum of equilibria, as with a conserved total, so the "
-                    "parameters do not determine a state. `rdsim analyze` takes one from [initial] or --at."
+                    "parameters do not determine a state. `rdsim.analyze` takes one from [initial] or `at`."
                 )
             where = ", ".join(f"{name} = {values[name]:g}" for name in values if np.ndim(self._values[name]))
             warn(f"At {where} the equilibria form a continuum. The map counts isolated states only.")
@@ -235,7 +235,7 @@ class Coexistence:
         if missed:
             warn(
                 f"A full search at {len(audited)} points of the map found further coexistence states at {missed}, "
-                "so others may be missing. Narrow the ranges, and check points with `rdsim analyze`."
+                "so others may be missing. Narrow the ranges, and check points with `rdsim.analyze`."
             )
         if self.counts.max() == _MOST_STATES:
             warn(f"Some points have {_MOST_STATES} or more coexistence states; only so many were examined.")

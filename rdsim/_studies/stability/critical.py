@@ -63,7 +63,7 @@ def critical_value(
         values = read_range("within", within, prefer_log=True).at(np.linspace(0, 1, _SCAN))
     elif now == 0:
         raise InputError(
-            f"within: {name} is 0, which gives no scale. Give a range, as in --critical {name}=0:1."
+            f"within: {name} is 0, which gives no scale. Give a range for {name}, as in `within=(0, 1)`."
         )
     else:
         values = np.sort(now * np.geomspace(1e-3, 1e3, _SCAN))
@@ -85,7 +85,7 @@ def critical_value(
         )
         raise ComputationError(
             f"for {name} from {values[0]:.6g} to {values[-1]:.6g}, {state}. Try another range "
-            f"(--critical {name}=LO:HI), or see the whole picture with `rdsim sweep --linear`."
+            f"for {name}, as in `within=(LO, HI)`, or see the whole picture with `rdsim.linear_sweep`."
         )
     if len(found) > 1:
         warn(

@@ -38,7 +38,7 @@ def domain_wavenumbers(setting: Setting) -> np.ndarray | None:
     if setting.graph is None:
         raise InputError(
             "network.weights: the species' weights are not proportional, so the modes do not separate. Use "
-            "`rdsim analyze` at single points."
+            "`rdsim.analyze` at single points."
         )
     if not setting.graph.complete:
         warn("The network is large, so a fine sample of its eigenvalues stands in for all of them.")

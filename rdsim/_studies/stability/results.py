@@ -127,7 +127,9 @@ class Analysis:
         header = [*self.species, "regime", "unstable k", "k_max", "growth_max"]
         lines = [line for equilibrium in shown for line in equilibrium._details()]
         if len(shown) < len(self.equilibria):
-            lines.append(f"Shown are {len(shown)} of {len(self.equilibria):,} equilibria; --json has all.")
+            lines.append(
+                f"Shown are {len(shown)} of {len(self.equilibria):,} equilibria; `to_dict()` has all."
+            )
         return [header, *(equilibrium._row() for equilibrium in shown)] if shown else [], lines + self.notes
 
     def __repr__(self) -> str:

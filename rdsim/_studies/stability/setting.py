@@ -43,17 +43,17 @@ class Setting:
         for name in sorted(self.inputs & case.maps.keys()):
             raise InputError(
                 f"parameters.{name}: it is a map, so the case has no homogeneous state. Analyse one value "
-                f"of it, such as its mean: --set {name}={np.mean(case.maps[name]):.6g}."
+                f'of it, such as its mean: `overrides={{"{name}": {np.mean(case.maps[name]):.6g}}}`.'
             )
         varying = self.inputs - self.values.keys()
         besides_drift = jax.tree.leaves([terms.reaction, [part[:3] for part in terms.transport]])
         in_drift_alone = not varying & {"t"}.union(*besides_drift)
         if varying and not (in_drift_alone and not case.maps and _has_uniform_drift(case)):
-            frozen = " ".join(f"--at {name}=0" for name in sorted(varying))
+            frozen = ", ".join(f'"{name}": 0' for name in sorted(varying))
             raise InputError(
                 f"case: the equations depend on {' and '.join(sorted(varying))}, so there is no homogeneous "
-                f"steady state. {remedy or 'Replace what varies by a number with --set, or use'}"
-                f"{'' if remedy else ' `rdsim analyze` with'} {frozen}."
+                f"steady state. {remedy or 'Replace what varies by a number with `overrides`, or use'}"
+                f"{'' if remedy else ' `rdsim.analyze` with'} `at={{{frozen}}}`."
             )
 
     @cached_property

@@ -43,8 +43,8 @@ class Found:
         rows = [["parameter", "value"], *([name, f"{value:.10g}"] for name, value in self.parameters.items())]
         state = ", ".join(f"{name} = {value:.6g}" for name, value in found.state.items())
         summary = f"Turing at {state}: wavelength {found.wavelength:.6g}, growth rate {found.growth_max:.6g}."
-        options = " ".join(f"--set {name}={value}" for name, value in rows[1:])
-        return rows, [summary, *self.notes, f"To use them: {options}"]
+        options = ", ".join(f'"{name}": {value}' for name, value in rows[1:])
+        return rows, [summary, *self.notes, f"To use them: `overrides={{{options}}}`"]
 
     def __repr__(self) -> str:
         rows, lines = self._content()

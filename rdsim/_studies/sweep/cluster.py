@@ -108,7 +108,7 @@ def run_on_cluster(
     except Exception as error:  # Whatever a worker raised, or the loss of the scheduler.
         raise ComputationError(
             f"the cluster failed: {type(error).__name__}: {error!s:.300}. Check that every worker has the same "
-            "rdsim and can read the case's files, then use --resume."
+            "rdsim and can read the case's files, then use `resume=True`."
         ) from error
     finally:
         if client.status == "running":
@@ -116,5 +116,5 @@ def run_on_cluster(
     if lost:
         raise ComputationError(
             f"{lost} task(s) were given up after their workers died repeatedly, perhaps for lack of memory. "
-            "Their members are still pending: use --resume."
+            "Their members are still pending: use `resume=True`."
         )

@@ -17,7 +17,7 @@ from rdsim._studies.sweep.study import Study
 
 def _refuse(difference: str) -> NoReturn:
     raise InputError(
-        f"--resume: the stored sweep differs: {difference}. Restore that, or write to another output."
+        f"resume: the stored sweep differs: {difference}. Restore that, or write to another output."
     )
 
 
@@ -49,7 +49,7 @@ def resumed_study(study: Study, store: ZarrWriter) -> Study:
         if not np.array_equal(before := store.read_chunk(name, [0]), values):
             was, now = (np.array2string(v, threshold=8, precision=12) for v in (before, values))
             _refuse(f"{name} took the values {was}, and now takes {now}")
-    for key, option in (("judged", "--species"), ("steady", "--steady")):
+    for key, option in (("judged", "`species`"), ("steady", "`steady`")):
         if stored[key] != described[key]:
             _refuse(f"{option} was {stored[key] or 'off'}, and is now {described[key] or 'off'}")
     return replace(study, times=extended_times(read_times(store.path, store.layout("time")), study.times))

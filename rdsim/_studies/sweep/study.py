@@ -118,7 +118,7 @@ def plan_study(
     if len(axes) < len(given):
         raise InputError("vary: a parameter, or the seed, is given twice. Give each once.")
     if not axes:
-        raise InputError("vary: nothing is varied. Give --vary NAME=LO:HI:N, or --seeds N.")
+        raise InputError("vary: nothing is varied. Give values in `vary`, or a number in `seeds`.")
     if (size := math.prod(map(len, axes.values()))) > input_limits.SWEEP_MEMBERS:
         raise InputError(f"vary: the grid has {size:,} members; the limit is {input_limits.SWEEP_MEMBERS:,}.")
     case = case.freed([name for name in axes if name != _SEED], "vary")
