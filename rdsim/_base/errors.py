@@ -26,7 +26,7 @@ class RdsimWarning(UserWarning):
 
 
 class Notice(str):
-    """The text of a warning, with a `topic` that it shares with the same doubt at other times or in other runs."""
+    """The text of a warning, with a `topic` that it shares with the same warning at other times or in other runs."""
 
     topic: str
 
@@ -47,8 +47,8 @@ _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 @contextmanager
-def collect_warnings(found: list[str]) -> Iterator[None]:
-    """This thread's warnings go to the list. `warnings.catch_warnings` is shared by all threads."""
+def collect_warnings(found: list[str] | None) -> Iterator[None]:
+    """This thread's warnings go to the list, or with None to the user. `catch_warnings` is shared by all threads."""
     token = _collector.set(found)
     try:
         yield

@@ -8,7 +8,7 @@ import numpy as np
 
 from rdsim._base.errors import warn
 from rdsim._problem.case.case import Case
-from rdsim._problem.case.refinement import given_shape, refined
+from rdsim._problem.case.refinement import refined
 from rdsim._problem.case.values import fill_outside, read_data
 from rdsim._problem.expression import Node, evaluate
 from rdsim._problem.expression.scope import in_order
@@ -24,7 +24,7 @@ def _noise(seed: int, label: str, shape: tuple[int, ...], rows: range) -> np.nda
 
 def _refined_noise(case: Case, label: str, rows: range) -> np.ndarray:
     """The noise belongs to the case's own cells, so that `domain.refine` does not change it."""
-    shape = given_shape(case.domain)
+    shape = case.domain.given_shape
     if shape == case.domain.shape:
         return _noise(case.solver.seed, label, shape, rows)
     return refined(_noise(case.solver.seed, label, shape, range(shape[0])), case.domain)[

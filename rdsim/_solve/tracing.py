@@ -160,7 +160,8 @@ def trace_model(
 
     def own_slopes(values: dict[str, Any]) -> list[Any]:
         return [
-            slope.reaction[index] for index, slope in enumerate(model.linearise(*arguments(values)).slopes)
+            slope.reaction[index]
+            for index, slope in enumerate(model.linearise(*arguments(values)).derivatives)
         ]
 
     terms = traced.trace(lambda values: model.terms(*arguments(values)))

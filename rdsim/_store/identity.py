@@ -16,7 +16,6 @@ from rdsim._problem.case.document import digest
 from rdsim._problem.case.schema import Solver
 from rdsim._problem.case.values import read_data
 from rdsim._problem.expression import Node
-from rdsim._problem.geometry import Network
 from rdsim._problem.model import CodedModel
 from rdsim._problem.readers.text import as_number
 
@@ -28,8 +27,7 @@ def input_digests(case: Case) -> dict[str, str]:
     arrays = {f"parameters.{name}": array for name, array in case.maps.items()}
     if case.mask is not None:
         arrays["domain.mask"] = case.mask
-    if isinstance(case.domain, Network):
-        arrays["network.edges"] = np.vstack([case.domain.edges.T, case.domain.weights])
+    arrays |= case.domain.arrays()
     digests = {key: digest(array) for key, array in arrays.items()}
     if isinstance(case.model, CodedModel):
         with jax.enable_x64():

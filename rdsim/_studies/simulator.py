@@ -12,13 +12,19 @@ from rdsim._base.devices import devices
 from rdsim._base.errors import ComputationError, InputError, nearest, warn
 from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._solve.adjoint.trajectory import Problem, trajectory
+from rdsim._solve.capabilities import BASIC, Capabilities, Need, require
 from rdsim._solve.equilibria import follow_equilibrium, reference_equilibrium
 from rdsim._solve.initial import equilibrium_names, initial_fields, initial_state, typical_parameters
-from rdsim._solve.integrator import Integration, check_solver
+from rdsim._solve.integrator import Integrator, check_solver
 from rdsim._solve.integrator.plan import check_rtol, has_limiter
 
-_HEADROOM = 4  # over the steps of the trial run
-_SPARE_STEPS = 64  # for a trial run that took hardly any
+_CAPABILITIES = Capabilities(
+    "solver.shards: a simulator", BASIC & ~Need.SHARDS, "It runs on one device. Leave this key out."
+)
+# Other parameters may take this many times the steps of the trial run.
+_HEADROOM = 4
+# These steps are added, for a trial run that took hardly any.
+_SPARE_STEPS = 64
 
 
 class Simulator:
@@ -40,15 +46,14 @@ class Simulator:
             raise InputError(
                 f"times: expected two or more increasing times, the first of them {case.times[0]:g}."
             )
-        if case.solver.shards > 1:
-            raise InputError("solver.shards: a simulator runs on one device. Leave this key out.")
+        require(case, _CAPABILITIES)
         if max_steps is not None and max_steps < 1:
             raise InputError(f"max_steps: expected a positive number; found {max_steps}.")
         check_solver(case, devices(case.solver.device)[0])
         self._case, self._equilibrium = case, None
         if equilibrium_names(case):
             self._equilibrium = reference_equilibrium(case.model, typical_parameters(case))
-        trial = Integration.start(case, initial_state(case, equilibrium=self._equilibrium))
+        trial = Integrator.start(case, initial_state(case, equilibrium=self._equilibrium))
         # A compiled function can't change its method or grow its memory, so one run settles both. It also gives
         # the warnings of a run.
         try:

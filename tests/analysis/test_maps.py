@@ -9,7 +9,7 @@ from rdsim._output.figures import maps
 from rdsim._studies.stability.linearisation import matrices
 from rdsim._studies.stability.points import verdicts
 from rdsim._studies.stability.regimes import Regime, judge_all
-from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.setting import HomogeneousModel
 
 CROSS, LINEAR = rdsim.load_case("bd-cross"), rdsim.load_case("bd-linear")
 
@@ -77,7 +77,7 @@ def test_three_fast_species_approach_their_limit():
 
 def test_the_closed_form_agrees_with_the_general_scan():
     equations = {"u": "laplace(p*u + q*v) + a*u + b*v", "v": "laplace(r*u + s*v) + c*u + d*v"}
-    setting = Setting(rdsim.Case(equations=equations, parameters=dict.fromkeys("abcdpqrs", 1)))
+    setting = HomogeneousModel(rdsim.Case(equations=equations, parameters=dict.fromkeys("abcdpqrs", 1)))
     generator, count = np.random.default_rng(0), 8000
     values = {
         name: generator.normal(size=count) * 10 ** generator.uniform(-2, 2, count) for name in "abcdpqrs"

@@ -12,7 +12,7 @@ from rdsim._solve.equilibria import reference_equilibrium, search_equilibria
 
 def find_equilibria(model, parameters, signed=False):
     found = search_equilibria(model, parameters, signed=signed)
-    assert not found.doubts and not len(found.continuum)
+    assert not found.warnings and not len(found.continuum)
     return found.states
 
 
@@ -102,7 +102,7 @@ def test_negative_equilibria_only_on_request():
 )
 def test_a_continuum_is_said_and_not_listed(equations, isolated):
     found = search_equilibria(*typed(**equations))
-    assert len(found.continuum) and len(found.states) == isolated and not found.doubts
+    assert len(found.continuum) and len(found.states) == isolated and not found.warnings
     with pytest.raises(rdsim.InputError, match=r"continuum.*\[initial\]"):
         reference_equilibrium(*typed(**equations))
 

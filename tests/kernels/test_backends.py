@@ -15,7 +15,7 @@ from rdsim._solve.stepper import METHODS, start_control
 from rdsim._solve.stepper.base import Step
 from rdsim._solve.stepper.state import pack
 from rdsim_kernels.cpu import kernel as native_kernel
-from rdsim_kernels.ir.stages import Gauge
+from rdsim_kernels.ir.stages import ErrorNorm
 
 EQUATIONS = {
     "a": "laplace((K + b^2)*a) - div(k*a*grad(b) - a*grad(sin(x))) + tanh(a - t*x)",
@@ -55,11 +55,11 @@ def exercise(operator, values, u):
     """Those, a step of a recurrence and of a tableau with their errors, and the Jacobian's bounds."""
     system, t, h, ones = operator.bind(values, u.dtype), jnp.array(0.3), jnp.array(1e-3), jnp.ones(len(u))
     singles, step = single_stages.__wrapped__(operator, values, u), Step(t, h, 300 / h)
-    gauge = Gauge(1e-3 * ones, ones[0], ones, jnp.array(u.size, u.dtype), jnp.array(1e9, u.dtype))
+    error_norm = ErrorNorm(1e-3 * ones, ones[0], ones, jnp.array(u.size, u.dtype), jnp.array(1e9, u.dtype))
     stepped = [
-        METHODS[name].attempt(system, u, singles[0], step, gauge, False)[0] for name in ("rkc3", "rk45")
+        METHODS[name].attempt(system, u, singles[0], step, error_norm, False)[0] for name in ("rkc3", "rk45")
     ]
-    return *singles, *stepped[0], *stepped[1], jnp.array(system.scales(u, t)[0])
+    return *singles, *stepped[0], *stepped[1], jnp.array(system.spectral_bounds(u, t)[0])
 
 
 def random_state(case):

@@ -87,7 +87,7 @@ def test_a_run_starts_from_an_earlier_result(tmp_path):
 
 
 def test_a_state_too_large_for_one_step_per_call_still_advances(monkeypatch):
-    monkeypatch.setattr("rdsim._solve.integrator.integration._WORK_CPU", 0.1)
+    monkeypatch.setattr("rdsim._solve.integrator.integrator._WORK_CPU", 0.1)
     result = rdsim.run({**DECAY, "time": {"end": 1, "frames": 2}, "solver": {"rtol": 1e-9}})
     assert float(result.u[-1]) == pytest.approx(np.exp(-1), rel=1e-8)
 

@@ -20,7 +20,7 @@ NARROW = {
 SQUARE = {"x": [0, 10], "y": [0, 8], "cells": [50, 40]}
 
 
-def doubts(**keys):
+def warnings_of(**keys):
     case = {"equations": {"u": "laplace(u)"}, "domain": {"x": [0, 10], "cells": 50}, "initial": {"u": 1}}
     return list(check_inputs(rdsim.load_case({**case, **keys})))
 
@@ -61,7 +61,7 @@ def test_a_point_source_is_right_on_any_grid(cells):
     ids=lambda keys: str(keys)[:70],
 )
 def test_what_the_cells_miss_is_reported(keys):
-    (message,) = doubts(**keys)
+    (message,) = warnings_of(**keys)
     assert "is not resolved by the grid" in message and "true total" in message
 
 
@@ -78,13 +78,13 @@ def test_what_the_cells_miss_is_reported(keys):
     ids=lambda keys: str(keys)[:70],
 )
 def test_what_the_cells_resolve_is_not(keys):
-    assert doubts(**keys) == []
+    assert warnings_of(**keys) == []
 
 
 def test_a_map_that_is_finer_than_the_grid(tmp_path):
     np.save(tmp_path / "source.npy", np.arange(1000) == 333)
     with pytest.warns(RdsimWarning, match=r"Its mean is 0\.001, and that of the values at the cells is 0"):
-        doubts(
+        warnings_of(
             equations={"u": "s"},
             parameters={"s": {"file": str(tmp_path / "source.npy"), "resample": "nearest"}},
         )
@@ -108,10 +108,10 @@ def test_a_point_has_unit_mass_and_stays_in_its_place(place, periodic):
 def test_a_point_on_a_network_or_out_of_place():
     case = rdsim.Case(equations={"u": "0"}, network={"edges": [[0, 1], [1, 2]]}, initial={"u": "point(2)"})
     assert initial_state(case).tolist() == [[0, 0, 1]]
-    assert "puts a mass of 0 into the habitat" in doubts(initial={"u": "point(12)"})[0]
+    assert "puts a mass of 0 into the habitat" in warnings_of(initial={"u": "point(12)"})[0]
     with pytest.raises(InputError, match="Give a value for each of: x"):
-        doubts(initial={"u": "point(1, 2)"})
-    assert doubts(equations={"u": "point*u"}, parameters={"point": 2}) == []
+        warnings_of(initial={"u": "point(1, 2)"})
+    assert warnings_of(equations={"u": "point*u"}, parameters={"point": 2}) == []
 
 
 def test_a_boundary_that_touches_no_cell():
@@ -123,7 +123,7 @@ def test_a_boundary_that_touches_no_cell():
     }
     with pytest.warns(RdsimWarning, match=r"boundary\.u\.all: this condition touches no cell"):
         rdsim.run({**case, "time": {"end": 20, "frames": 3}})
-    assert doubts(**{**case, "domain": {**case["domain"], "mask": "radius() < 4 or x > 0"}}) == []
+    assert warnings_of(**{**case, "domain": {**case["domain"], "mask": "radius() < 4 or x > 0"}}) == []
 
 
 @pytest.mark.parametrize(("model", "cells"), [("schnakenberg", 24), ("bd-classic", 100)])

@@ -78,7 +78,9 @@ def test_every_third_order_stage_count_is_stable_and_meets_the_order_conditions(
         return stages, z, growth, trees.last_stages(jnp.zeros(5), jnp.eye(5)[0], stages)[0]
 
     for count in counts:
-        stages, z, growth, trees = jax.tree.map(np.asarray, one_step(stepper.reach(count) * (1 - 1e-9)))
+        stages, z, growth, trees = jax.tree.map(
+            np.asarray, one_step(stepper.stability_interval(count) * (1 - 1e-9))
+        )
         assert stages.length == count and 0 < stages.rows[:, 0].min() < stages.rows[:, 0].max() <= 1
         assert np.abs(growth).max() <= 1 and np.abs(growth[z < -2]).max() < 0.77
         np.testing.assert_allclose(trees, [1, 1 / 2, 1 / 6, 1 / 3, 1 / 3], rtol=1e-10)
@@ -131,7 +133,7 @@ def test_auto_turns_stiff_and_small_eps_costs_no_more(space):
 
 def test_auto_does_not_switch_to_a_method_that_cannot_fit(monkeypatch):
     monkeypatch.setattr(
-        "rdsim._solve.integrator.integration.device_memory", lambda device: 20 * 3 * 16 * 8
+        "rdsim._solve.integrator.integrator.device_memory", lambda device: 20 * 3 * 16 * 8
     )  # 20 states
     with pytest.warns(rdsim.RdsimWarning, match='"stiff" would be quicker, but it needs') as said:
         result = rdsim.run(FAST, overrides={"eps": 1e-5})

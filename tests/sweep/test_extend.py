@@ -78,7 +78,7 @@ def test_a_member_that_seemed_at_rest_moves_on(tmp_path, starts):
 
 
 def test_a_member_too_slow_for_the_later_end_fails_where_it_would_have(tmp_path, starts, monkeypatch):
-    monkeypatch.setattr("rdsim._solve.integrator.integration._STALLED", 3e4)
+    monkeypatch.setattr("rdsim._solve.integrator.integrator._STALLED", 3e4)
     vary, store = {"k": [1, 1e4]}, tmp_path / "out.zarr"
     assert quietly(MIXED, vary, store, overrides=until(4)).status.values.tolist() == ["complete"] * 2
     extended = quietly(MIXED, vary, store, overrides=until(40), resume=True)

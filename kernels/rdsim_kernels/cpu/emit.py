@@ -1,4 +1,4 @@
-"""The pointwise functions that `row.c`, `sweep.c` and `slopes.c` call."""
+"""The pointwise functions that `row.c`, `sweep.c` and `jacobian.c` call."""
 
 from functools import partial
 
@@ -22,7 +22,7 @@ def emit_sweep(writer: Writer) -> Source:
     kept = [graph.accumulate(graph.number(0), graph.number(1), q) for q in faces.needs]
 
     def with_fluxes(steep: int) -> str:
-        arrays = [f"results[{plane}]" for plane in range(len(stencil.shares) + 1)]
+        arrays = [f"results[{plane}]" for plane in range(len(stencil.stencil_weights) + 1)]
         starts = zip(*(writer.inputs(array, len(u)) for array in arrays), strict=True)
         results = (faces.add(n, bool(steep), gain, start) for n, start in enumerate(starts))
         return writer.body(dict(zip(arrays, zip(*results, strict=True), strict=True)), "face")
@@ -33,9 +33,9 @@ def emit_sweep(writer: Writer) -> Source:
         walls[writer.wall_number(*place)] = writer.body({"flux": writer.or_zero(outflow)}, "face")
 
     try:
-        slopes = writer.trace(stencil.slopes, u, writer.values, writer.t)
+        jacobian_entries = writer.trace(stencil.jacobian_entries, u, writer.values, writer.t)
     except Unavailable:  # XLA finds the same bounds
-        slopes = []
+        jacobian_entries = []
 
     given, guarded = "const real *c, const real *", any(faces.watched.values())
     functions = [
@@ -52,14 +52,17 @@ def emit_sweep(writer: Writer) -> Source:
         switch(
             f"wall(int which, {given}u0, const real *m0, const real *u1, const real *m1, real *flux)", walls
         ),
-        function(f"slopes({given}u, const real *m, real *found)", writer.body({"found": slopes}, "cell")),
+        function(
+            f"jacobian_entries({given}u, const real *m, real *found)",
+            writer.body({"found": jacobian_entries}, "cell"),
+        ),
     ]
     rows = stencil.shape[1] if len(stencil.shape) == 3 else 1
     return writer.finish(
         functions,
-        ("team.c", "ffi.c", "row.c", "sweep.c", "sequence.c", "slopes.c"),
+        ("team.c", "ffi.c", "row.c", "sweep.c", "sequence.c", "jacobian.c"),
         KEPT=len(kept),
-        SLOPES=len(slopes),
+        JACOBIAN_ENTRIES=len(jacobian_entries),
         LANES=64,
         GUARDED=int(guarded),
         BOX_ROWS=min(rows, max(_BOX_CELLS // (1 + guarded) // stencil.shape[-1], 8)),

@@ -1,6 +1,6 @@
 """The pointwise functions that `adjoint.c` calls, from JAX's derivatives of a stencil's own.
 
-Each gives a `change`: a cell's rate, then the slopes of Σ λ·rate over the whole grid in that cell's state,
+Each gives a `change`: a cell's rate, then the gradients of Σ λ·rate over the whole grid in that cell's state,
 and in its copy of each chosen input. Fluxes come with their weights, and are zero through closed faces.
 """
 
@@ -36,8 +36,8 @@ def _pull_cell(
             rates = [r if flux is None else r + inward * flux for r, flux in zip(rates, fluxes, strict=True)]
         return total, rates
 
-    slopes, rates = jax.grad(weighted, (0, 1), has_aux=True)(here[0], [here[1][name] for name in names])
-    return [*rates, *slopes[0], *slopes[1]]
+    gradients, rates = jax.grad(weighted, (0, 1), has_aux=True)(here[0], [here[1][name] for name in names])
+    return [*rates, *gradients[0], *gradients[1]]
 
 
 def _pull_wall(
@@ -59,11 +59,11 @@ def _pull_wall(
         rates = [None if flux is None else -weight * flux for flux in stencil.wall(*place, first, second, t)]
         return _dot(rates, adjoint, t), rates
 
-    slopes, rates = jax.grad(weighted, has_aux=True)(
+    gradients, rates = jax.grad(weighted, has_aux=True)(
         [(u, [values[n] for n in names]) for u, values in points]
     )
     return [
-        [*own, *u, *chosen] for own, (u, chosen) in zip((rates, [None] * len(rates)), slopes, strict=True)
+        [*own, *u, *chosen] for own, (u, chosen) in zip((rates, [None] * len(rates)), gradients, strict=True)
     ]
 
 

@@ -21,7 +21,7 @@ class Faces:
         graph, stencil = self._graph, writer.stencil
         self._span = graph.input("span", STATE)
         # Faces of a wide stencil are too many to store what depends on position alone.
-        self._last_fixed = SPACE if len(stencil.shares) == 1 else TIME
+        self._last_fixed = SPACE if len(stencil.stencil_weights) == 1 else TIME
         self._fluxes: dict[tuple[int, bool], list[int]] = {}  # by axis, and whether the cells differ steeply
         self.watched: dict[int, set[int]] = {}
         for axis, slot in enumerate(writer.axes):
@@ -86,8 +86,10 @@ class Faces:
         """
         graph, weights, results = self._graph, self._writer.inputs("weights", 3, UNIFORM), list(results)
         slots = sorted({slot for slot, _ in self._fluxes}, reverse=True)
-        for slot, (distance, share) in itertools.product(slots, enumerate(self._writer.stencil.shares, 1)):
-            scale = graph.apply("mul", graph.apply("mul", gain, weights[slot]), graph.number(share))
+        for slot, (distance, coefficient) in itertools.product(
+            slots, enumerate(self._writer.stencil.stencil_weights, 1)
+        ):
+            scale = graph.apply("mul", graph.apply("mul", gain, weights[slot]), graph.number(coefficient))
             for factor, value in graph.terms(self._fluxes[slot, steep][component]):
                 factor, outflow = graph.apply("mul", scale, factor), self._through(slot, distance, value)
                 if slot == 0:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from rdsim_kernels.cpu.library import Bound, load
-from rdsim_kernels.ir.stages import Gauge, Pullback, Recurrence, Settled, Stages, Tableau
+from rdsim_kernels.ir.stages import ErrorNorm, Pullback, Recurrence, Stages, StepResult, Tableau
 from rdsim_kernels.ir.stencil import Stencil, Values
 
 _CELLS_PER_THREAD = 4096  # below this, barriers cost more than a thread saves
@@ -69,7 +69,7 @@ class NativeKernel(Stages):
             band = max(_TILE_BYTES // (sizes["BOX_ROWS"] * row), 8)
             # Seams between threads grow with the depth, and rows can't lean further than once round.
             lean = min(band, own // 6, 32, sizes["N1"] if sizes["N1"] > 1 else band)
-            depth = max(lean // sizes["REACH"], 2)
+            depth = max(lean // sizes["HALO"], 2)
         return [count, self._threads, depth, band]
 
     def rate(self, u: Array, t: Any) -> Array:
@@ -89,38 +89,49 @@ class NativeKernel(Stages):
         f: Array,
         rows: Array,
         count: Any,
-        gauge: Gauge,
+        error_norm: ErrorNorm,
         estimate: Sequence[Any],
         *mixtures: Array,
-    ) -> Settled:
-        """`estimate` has the weights of a `Gauge` in row.c."""
-        numbers = jnp.hstack([gauge.rtol, gauge.size, gauge.threshold, *estimate, gauge.atol, gauge.positive])
+    ) -> StepResult:
+        """`estimate` has the weights of an `ErrorNorm` in row.c."""
+        numbers = jnp.hstack(
+            [
+                error_norm.rtol,
+                error_norm.size,
+                error_norm.threshold,
+                *estimate,
+                error_norm.atol,
+                error_norm.positive,
+            ]
+        )
         arrays, work = (rows, u, f, numbers, *mixtures), 2 + _SLOTS * len(mixtures)
         plan, shapes = self._plan(count, 2 + work), [u.shape, u.shape, ()]
-        return Settled(
+        return StepResult(
             *self._bound.call(
                 "recur", shapes, plan, *arrays, work_arrays=work, input_output_aliases={5: 1, 6: 2}
             )
         )
 
-    def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
+    def recur(self, u: Array, f: Array, recurrence: Recurrence, error_norm: ErrorNorm) -> StepResult:
         weight = recurrence.estimate_weight
         half = 0.5 * weight * recurrence.step
-        return self._step(u, f, recurrence.rows, recurrence.length, gauge, [half, half, -weight])
+        return self._step(u, f, recurrence.rows, recurrence.length, error_norm, [half, half, -weight])
 
     def runge_kutta(
-        self, u: Array, f: Array, t: Array, step: Array, tableau: Tableau, gauge: Gauge
-    ) -> Settled:
+        self, u: Array, f: Array, t: Array, step: Array, tableau: Tableau, error_norm: ErrorNorm
+    ) -> StepResult:
         rows = jnp.tile(jnp.array([0, 1, 0, 0, 1, 0], t.dtype), (len(tableau.rows), 1))
         rows = rows.at[:, 0].set(t + step * tableau.rows.sum(axis=1)).at[0, 1].set(step * tableau.rows[0, 0])
         estimate = [1, step * tableau.error[-1], 0]
-        return self._step(u, f, rows, len(rows), gauge, estimate, _mixtures(tableau, step))
+        return self._step(u, f, rows, len(rows), error_norm, estimate, _mixtures(tableau, step))
 
-    def largest_slopes(self, u: Array, t: Any) -> Array | None:
-        return self._bound.survey(self._threads, t, u) if self._bound.library.sizes["SLOPES"] else None
+    def largest_jacobian_entries(self, u: Array, t: Any) -> Array | None:
+        return (
+            self._bound.survey(self._threads, t, u) if self._bound.library.sizes["JACOBIAN_ENTRIES"] else None
+        )
 
     def pullback(self, names: Sequence[str]) -> Pullback | None:
-        if len(self._stencil.shares) > 1:
+        if len(self._stencil.stencil_weights) > 1:
             return None
         adjoint = self._bind(tuple(names))
 
@@ -135,9 +146,9 @@ class NativeKernel(Stages):
                 *self.last_stages(u, f, recurrence),
             )
             shape = (len(u) + len(names), *u.shape[1:])
-            slopes = adjoint.call("pull", [shape], [count, self._threads], *arrays, cotangent)[0]
-            pairs = zip(names, slopes[len(u) :], strict=True)
+            gradients = adjoint.call("pull", [shape], [count, self._threads], *arrays, cotangent)[0]
+            pairs = zip(names, gradients[len(u) :], strict=True)
             inputs = {name: cells if jnp.ndim(self._values[name]) else cells.sum() for name, cells in pairs}
-            return inputs, slopes[: len(u)]
+            return inputs, gradients[: len(u)]
 
         return pull

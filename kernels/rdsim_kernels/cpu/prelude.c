@@ -50,8 +50,8 @@ VECTORISED real MATH(tanh)(real), MATH(expm1)(real), MATH(log1p)(real), MATH(ata
 
 /* A cell and its neighbours along each axis. */
 #define CENTRE 0
-#define AT(axis, offset) (1 + (axis) * (2 * REACH + 1) + REACH + (offset))
-#define PLACES AT(3, -REACH)
+#define AT(axis, offset) (1 + (axis) * (2 * HALO + 1) + HALO + (offset))
+#define PLACES AT(3, -HALO)
 
 /* Beyond a wall lie mirror images. */
 INLINE long neighbour(long index, long count, int periodic) {

@@ -1,17 +1,17 @@
 /* One stage on one row of cells.
  *
- * One loop evaluates the cells REACH planes ahead, keeping what their faces need, and finishes those of this
+ * One loop evaluates the cells HALO planes ahead, keeping what their faces need, and finishes those of this
  * plane. `pending` is a cell's result so far: its own part, and the fluxes from the planes that are finished.
  */
 
-/* A kept plane has the rows of a box, and REACH more on either side. Planes start at odd places in a page of 4 KiB,
+/* A kept plane has the rows of a box, and HALO more on either side. Planes start at odd places in a page of 4 KiB,
  * so that they fall into different cache sets, and a load is not mistaken for one of a recent store. */
 #define PAGE (4096 / (long)sizeof(real))
 #define STAGGER(count, lines) (((count) + PAGE - 1 - (lines) * MARGIN) / PAGE * PAGE + (lines) * MARGIN)
-#define PLANE STAGGER((N1 > 1 ? BOX_ROWS + 2 * REACH : 1) * ROW, 25)
+#define PLANE STAGGER((N1 > 1 ? BOX_ROWS + 2 * HALO : 1) * ROW, 25)
 
 #define SLOTS 4
-#define OFFSETS(d) _Pragma("GCC unroll 9") for (long d = -REACH; d <= REACH; d++)
+#define OFFSETS(d) _Pragma("GCC unroll 9") for (long d = -HALO; d <= HALO; d++)
 
 #define SEGMENT (GUARDED && N2 > 128 ? 128 : N2)
 #define SEGMENTS ((N2 + SEGMENT - 1) / SEGMENT)
@@ -20,13 +20,13 @@ typedef struct {
   real rtol, size, threshold;
   real of_earlier, of_new_rate, of_z; /* the weights that make the error estimate */
   real atol[COMPONENTS], positive[COMPONENTS];
-} Gauge;
+} ErrorNorm;
 
 typedef struct {
   const real *scalars, *weights;
   const real *faces, *statics; /* as `prepare` leaves them */
   const real *base, *rate;     /* u and f of a recurrence; null for Euler steps */
-  const Gauge *gauge;
+  const ErrorNorm *error_norm;
   real *slots[SLOTS]; /* for the rates of a Runge–Kutta step */
   real *errors; /* [N0][N1][2]: sum of squares, worst undershoot */
 } Problem;
@@ -58,7 +58,7 @@ typedef struct {
 
 typedef struct {
   Place ahead;
-  real *kept[REACH + 1], *pending[REACH + 1]; /* in this plane and the next */
+  real *kept[HALO + 1], *pending[HALO + 1]; /* in this plane and the next */
   real *out;
   long out_stride;
   const real *faces;
@@ -77,9 +77,9 @@ INLINE Place place_at(int recurrence, const Context *x, long at) {
 
 INLINE Row from_cell(Row r, long k) {
   MOVE(r.ahead.z); MOVE(r.ahead.base); MOVE(r.ahead.before); MOVE(r.ahead.rate); MOVE(r.ahead.statics);
-  EACH(plane, REACH + 1) { MOVE(r.kept[plane]); MOVE(r.pending[plane]); }
+  EACH(plane, HALO + 1) { MOVE(r.kept[plane]); MOVE(r.pending[plane]); }
   MOVE(r.out); MOVE(r.faces); MOVE(r.spans);
-  if (!GUARDED) r.pending[REACH] = r.pending[0];
+  if (!GUARDED) r.pending[HALO] = r.pending[0];
   return r;
 }
 
@@ -105,7 +105,7 @@ INLINE void evaluate_cell(int recurrence, const Context *x, Place row, long k, r
 }
 
 INLINE void set_ghosts(real *row) {
-  EACH(n, KEPT) EACH(d, REACH) {
+  EACH(n, KEPT) EACH(d, HALO) {
     row[n * PLANE - 1 - d] = row[n * PLANE + neighbour(-1 - d, N2, PERIODIC2)];
     row[n * PLANE + N2 + d] = row[n * PLANE + neighbour(N2 + d, N2, PERIODIC2)];
   }
@@ -134,7 +134,7 @@ INLINE void load_kept(const Row *r, long k, real q[][KEPT + 1]) {
     const long at = n * PLANE + k;
     q[CENTRE][n] = r->kept[0][at];
     OFFSETS(d) {
-      if (N0 > 1 && 0 < d && d < REACH) q[AT(0, d)][n] = r->kept[d][at];
+      if (N0 > 1 && 0 < d && d < HALO) q[AT(0, d)][n] = r->kept[d][at];
       if (N1 > 1) q[AT(1, d)][n] = r->kept[0][at + d * ROW];
       q[AT(2, d)][n] = r->kept[0][at + d];
     }
@@ -157,18 +157,18 @@ INLINE bits contrast(int axis, int offset, real q[][KEPT + 1]) {
  * All loads come before all stores: a load that seems to overlap an earlier store waits for it. */
 INLINE bits advance_cell(int recurrence, int bounded, const Context *x, const Row *r, long k) {
   const long step[3] = {FACE_ROWS * FACE_ROW, FACE_ROW, 1};
-  real q[PLACES][KEPT + 1], f[FACE_STATICS + 1][2], span[PLACES], results[REACH + 1][COMPONENTS];
-  if (N0 > 1) evaluate_cell(recurrence, x, r->ahead, k, q[AT(0, REACH)], results[REACH]);
+  real q[PLACES][KEPT + 1], f[FACE_STATICS + 1][2], span[PLACES], results[HALO + 1][COMPONENTS];
+  if (N0 > 1) evaluate_cell(recurrence, x, r->ahead, k, q[AT(0, HALO)], results[HALO]);
   load_kept(r, k, q);
   EACH(side, 2) EACH(n, FACE_STATICS) f[n][side] = r->faces[n * ROW + k + side * step[FACE_AXIS[n]]];
   OFFSETS(d) {
     EACH(axis, 2) span[AT(axis, d)] = r->spans_across[AT(axis, d)];
     if (d) span[AT(2, d)] = d > 0 ? r->spans[(d - 1) * ROW + k + d] : r->spans[(-d - 1) * ROW + k];
   }
-  EACH(plane, REACH) EACH(n, COMPONENTS) results[plane][n] = r->pending[plane][n * PLANE + k];
+  EACH(plane, HALO) EACH(n, COMPONENTS) results[plane][n] = r->pending[plane][n * PLANE + k];
   add_fluxes(bounded, x->c, q, f, span, results);
-  if (N0 > 1) EACH(d, REACH) EACH(n, COMPONENTS) r->pending[d + 1][n * PLANE + k] = results[d + 1][n];
-  if (N0 > 1) EACH(n, KEPT) r->kept[REACH][n * PLANE + k] = q[AT(0, REACH)][n];
+  if (N0 > 1) EACH(d, HALO) EACH(n, COMPONENTS) r->pending[d + 1][n * PLANE + k] = results[d + 1][n];
+  if (N0 > 1) EACH(n, KEPT) r->kept[HALO][n * PLANE + k] = q[AT(0, HALO)][n];
   EACH(n, COMPONENTS) r->out[n * r->out_stride + k] = results[0][n];
   return contrast(0, 1, q) | contrast(1, -1, q) | contrast(1, 1, q) | contrast(2, 1, q);
 }
@@ -198,5 +198,5 @@ INLINE void advance_row(int recurrence, const Context *context, const Context *x
     if (GUARDED && *steep && advance_with_bounds(context, row, first)) continue;
     if ((*steep = advance_segment(recurrence, 0, x, row, first))) advance_with_bounds(context, row, first);
   }
-  if (N0 > 1) set_ghosts(row->kept[REACH]);
+  if (N0 > 1) set_ghosts(row->kept[HALO]);
 }

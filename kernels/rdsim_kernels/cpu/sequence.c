@@ -21,7 +21,7 @@ static Stage stage_of(const Sequence *s, long index) {
   Stage stage = {z, index < 2 ? s->start : out, out, r[0], r[1], r[2], r[3], r[4], r[5]};
   if (index < s->count - 1)
     stage.mixture = s->mixtures ? s->mixtures + index : 0;
-  else if (s->problem.gauge)
+  else if (s->problem.error_norm)
     stage.earlier = s->mixtures ? s->problem.slots[0] : s->problem.rate;
   return stage;
 }
@@ -36,17 +36,17 @@ static void narrow(long *low, long *high, long start, long width) {
 
 /* Runs `depth` stages on a thread's own planes, without waiting for its neighbours.
  *
- * Each stage gives up REACH more planes on each side that borders other planes; `close_seams` makes up for them.
- * Tiles lean back by REACH planes and rows per stage, so each passes through all its stages while it is in cache.
+ * Each stage gives up HALO more planes on each side that borders other planes; `close_seams` makes up for them.
+ * Tiles lean back by HALO planes and rows per stage, so each passes through all its stages while it is in cache.
  * On a periodic axis the rows' ends move on likewise, so the first tile needs nothing of the last.
  */
 static void run_tiles(const Sequence *s, long from, long depth, long first, long stop, real *scratch) {
   const long rise = first > 0 || PERIODIC0, fall = stop < N0 || PERIODIC0;
   const long lean = s->band < stop - first, tilt = BOX_ROWS < N1, shift = tilt && PERIODIC1;
-  for (long plane = first; plane < (lean ? stop + REACH * depth : first + 1); plane += s->band)
-    for (long row = 0; row < N1 + (tilt + shift) * REACH * (depth - 1); row += BOX_ROWS)
-      for (long d = 0; d < REACH * depth; d += REACH) {
-        const Stage stage = stage_of(s, from + d / REACH);
+  for (long plane = first; plane < (lean ? stop + HALO * depth : first + 1); plane += s->band)
+    for (long row = 0; row < N1 + (tilt + shift) * HALO * (depth - 1); row += BOX_ROWS)
+      for (long d = 0; d < HALO * depth; d += HALO) {
+        const Stage stage = stage_of(s, from + d / HALO);
         Box box = {first + d * rise, stop - d * fall, d * shift, N1 + d * shift};
         if (lean) narrow(&box.first, &box.stop, plane - d, s->band);
         if (tilt) narrow(&box.low, &box.high, row - d, BOX_ROWS);
@@ -68,7 +68,7 @@ static real total_error(const Problem *problem) {
     squares += problem->errors[2 * row];
     worst = problem->errors[2 * row + 1] > worst ? problem->errors[2 * row + 1] : worst;
   }
-  const double norm = sqrt(squares / problem->gauge->size);
+  const double norm = sqrt(squares / problem->error_norm->size);
   return worst > norm ? worst : norm;
 }
 
@@ -85,18 +85,18 @@ static void accept_step(const Sequence *s, long first, long stop) {
 static void run_sequence(Job *job, int rank) {
   const Sequence *s = (Sequence *)job;
   const long first = N0 * rank / job->size, stop = N0 * (rank + 1) / job->size;
-  const long most = clamp((N0 / job->size - 1) / (2 * REACH), 1, s->depth);
+  const long most = clamp((N0 / job->size - 1) / (2 * HALO), 1, s->depth);
   real *scratch = s->scratch + rank * SCRATCH;
   prepare_scratch(scratch);
   for (long from = 0; from < s->count; from += most) {
     const long depth = clamp(s->count - from, 1, most);
     run_tiles(s, from, depth, first, stop, scratch);
     barrier(job);
-    for (long d = 1; d < depth; d++, barrier(job)) close_seams(s, from + d, REACH * d, first, stop, scratch);
+    for (long d = 1; d < depth; d++, barrier(job)) close_seams(s, from + d, HALO * d, first, stop, scratch);
   }
-  if (!s->problem.gauge) return;
+  if (!s->problem.error_norm) return;
   const real error = total_error(&s->problem);
-  if (error <= s->problem.gauge->threshold) accept_step(s, first, stop);
+  if (error <= s->problem.error_norm->threshold) accept_step(s, first, stop);
   if (rank == 0) *s->error = error;
 }
 
@@ -161,11 +161,11 @@ XLA_FFI_Error *stages(XLA_FFI_CallFrame *frame) {
   return 0;
 }
 
-/* u, f, gauge, and for a Runge–Kutta step its mixtures → u and f, changed in place if the step is accepted, and
+/* u, f, error_norm, and for a Runge–Kutta step its mixtures → u and f, changed in place if the step is accepted, and
  * the error */
 XLA_FFI_Error *recur(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
-  Sequence s = {.problem = {.base = RESULT(1), .rate = RESULT(2), .gauge = ARGUMENT(7)},
+  Sequence s = {.problem = {.base = RESULT(1), .rate = RESULT(2), .error_norm = ARGUMENT(7)},
                 .mixtures = frame->args.size > 8 ? ARGUMENT(8) : 0,
                 .start = RESULT(2),
                 .error = RESULT(3)};

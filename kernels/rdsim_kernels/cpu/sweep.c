@@ -7,7 +7,7 @@ typedef struct {
 
 INLINE long row_start(long i, long j) { return (neighbour(i, N0, PERIODIC0) * N1 + neighbour(j, N1, PERIODIC1)) * N2; }
 
-INLINE long kept_row(const Box *box, long j) { return N1 > 1 ? (j - box->low + REACH) * ROW : 0; }
+INLINE long kept_row(const Box *box, long j) { return N1 > 1 ? (j - box->low + HALO) * ROW : 0; }
 
 INLINE void add_wall(const Context *x, int which, long at, long inward) {
   real u0[COMPONENTS], u1[COMPONENTS], m0[STATICS + 1], m1[STATICS + 1], flux[COMPONENTS];
@@ -32,7 +32,7 @@ APART void add_walls(const Context *x, long i, long j) {
 }
 
 APART void measure_row(const Context *x, long at) {
-  const Gauge g = *x->p.gauge;
+  const ErrorNorm g = *x->p.error_norm;
   real squares = 0, worst = 0;
   for (long n = 0; n < COMPONENTS; n++) {
     const real *z = x->s.z + n * CELLS + at, *new_rate = x->s.out + n * CELLS + at;
@@ -69,7 +69,7 @@ APART void mix_row(const Context *x, long at) {
 }
 
 /* Scratch: the spans along a row, a row of results to discard, and some planes of kept and of pending values. */
-#define SCRATCH (2 * MARGIN + (REACH + COMPONENTS) * ROW + (REACH + 1) * (KEPT + COMPONENTS) * PLANE)
+#define SCRATCH (2 * MARGIN + (HALO + COMPONENTS) * ROW + (HALO + 1) * (KEPT + COMPONENTS) * PLANE)
 
 /* From the lower to the upper of a cell and the one `offset` cells on. It is not used on a periodic axis. */
 INLINE real span_between(long index, long offset, long count) {
@@ -78,14 +78,14 @@ INLINE real span_between(long index, long offset, long count) {
 }
 
 static void prepare_scratch(real *scratch) {
-  for (long d = 1; d <= REACH; d++)
+  for (long d = 1; d <= HALO; d++)
     for (long k = 0; k < N2 + d; k++) scratch[(d - 1) * ROW + k] = span_between(k, -d, N2);
 }
 
 INLINE void rotate(real **planes, int in_place) {
   real *spent = planes[0];
-  EACH(plane, REACH) planes[plane] = planes[plane + 1];
-  planes[REACH] = in_place ? planes[0] : spent;
+  EACH(plane, HALO) planes[plane] = planes[plane + 1];
+  planes[HALO] = in_place ? planes[0] : spent;
 }
 
 INLINE void start_rows(const Context *x, const Box *box, long i, long low, long high, real *kept, real *pending) {
@@ -95,23 +95,23 @@ INLINE void start_rows(const Context *x, const Box *box, long i, long low, long 
 /* The planes just before the box are run too, for their fluxes into it. */
 INLINE void sweep(int recurrence, const Context *context, const Box *box, real *scratch) {
   const Context x = *context;
-  real *discarded = scratch + REACH * ROW + MARGIN, *kept[REACH + 1], *pending[REACH + 1];
-  EACH(plane, REACH + 1) {
+  real *discarded = scratch + HALO * ROW + MARGIN, *kept[HALO + 1], *pending[HALO + 1];
+  EACH(plane, HALO + 1) {
     pending[plane] = discarded + COMPONENTS * ROW + plane * (KEPT + COMPONENTS) * PLANE;
     kept[plane] = pending[plane] + COMPONENTS * PLANE;
   }
-  if (!GUARDED) pending[REACH] = pending[0]; /* Only a segment that is done again needs the old values. */
+  if (!GUARDED) pending[HALO] = pending[0]; /* Only a segment that is done again needs the old values. */
   char steep[SEGMENTS] = {0};
-  const long start = box->first - REACH * (N0 > 1 && (box->first > 0 || PERIODIC0 || REACH > 1));
-  EACH(d, N0 > 1 ? REACH : 1) start_rows(context, box, start + d, box->low, box->high, kept[d], pending[d]);
+  const long start = box->first - HALO * (N0 > 1 && (box->first > 0 || PERIODIC0 || HALO > 1));
+  EACH(d, N0 > 1 ? HALO : 1) start_rows(context, box, start + d, box->low, box->high, kept[d], pending[d]);
 
   for (long i = start; i < box->stop; i++, rotate(kept, 0), rotate(pending, !GUARDED)) {
-    if (N1 > 1) start_rows(context, box, i, box->low - REACH, box->low, kept[0], pending[0]);
-    if (N1 > 1) start_rows(context, box, i, box->high, box->high + REACH, kept[0], pending[0]);
+    if (N1 > 1) start_rows(context, box, i, box->low - HALO, box->low, kept[0], pending[0]);
+    if (N1 > 1) start_rows(context, box, i, box->high, box->high + HALO, kept[0], pending[0]);
     for (long j = box->low; j < box->high; j++) {
       const long at = row_start(i, j), wanted = i >= box->first;
-      Row r = {place_at(recurrence, &x, row_start(i + REACH, j)), .spans = scratch};
-      EACH(d, REACH + 1) r.kept[d] = kept[d] + kept_row(box, j), r.pending[d] = pending[d] + kept_row(box, j);
+      Row r = {place_at(recurrence, &x, row_start(i + HALO, j)), .spans = scratch};
+      EACH(d, HALO + 1) r.kept[d] = kept[d] + kept_row(box, j), r.pending[d] = pending[d] + kept_row(box, j);
       OFFSETS(d) r.spans_across[AT(0, d)] = span_between(i, d, N0), r.spans_across[AT(1, d)] = span_between(j, d, N1);
       r.out = wanted ? x.s.out + at : discarded, r.out_stride = wanted ? CELLS : ROW;
       r.faces = x.p.faces + (neighbour(i, N0, PERIODIC0) * FACE_ROWS + neighbour(j, N1, PERIODIC1)) * FACE_ROW;

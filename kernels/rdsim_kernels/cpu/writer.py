@@ -137,7 +137,7 @@ class Writer:
                 for slot in range(3)
             },
             "COMPONENTS": stencil.components,
-            "REACH": len(stencil.shares),
+            "HALO": len(stencil.stencil_weights),
             "FIELDS": len(self._fields),
             "STATICS": len(self.statics),
             "FACE_STATICS": len(self._face_statics),

@@ -69,14 +69,16 @@ def _block_rate(
     rates = list(sources)
     for axis, weight in enumerate(weights):
         face = _unrolled(partial(stencil.face, axis))
-        for (distance, share), sign in itertools.product(enumerate(stencil.shares, 1), (-1, 1)):
+        for (distance, coefficient), sign in itertools.product(
+            enumerate(stencil.stencil_weights, 1), (-1, 1)
+        ):
             there = moved(axis, sign * distance)
             other = evaluate(*point(there), t)[1]
             span = (sign * (there[axis] - index[axis])).astype(t.dtype)
             span = jnp.full_like(t, distance) if stencil.periodic[axis] else span
             for n, flux in enumerate(face(*(cell, other)[::sign], span)):
                 if flux is not None:
-                    rates[n] -= sign * share * weight * jnp.where(span == 0, 0, flux)
+                    rates[n] -= sign * coefficient * weight * jnp.where(span == 0, 0, flux)
     for axis, upper in stencil.open_walls:
         wall = _unrolled(partial(stencil.wall, axis, upper))
         fluxes = wall(here, point(moved(axis, -1 if upper else 1)), t)

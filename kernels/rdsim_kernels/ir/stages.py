@@ -19,7 +19,7 @@ def combine(weights: Array, arrays: Array) -> Array:
     return sum((weights[i] * arrays[i] for i in range(1, len(arrays))), weights[0] * arrays[0])
 
 
-class Gauge(NamedTuple):
+class ErrorNorm(NamedTuple):
     """How the error of a step is measured. A step is accepted if its error is at most `threshold`."""
 
     atol: Array  # [component]
@@ -44,14 +44,16 @@ class Gauge(NamedTuple):
         error = jnp.maximum(self.norm(estimate, new), undershoot.max())
         return jnp.where(jnp.isfinite(new).all(), error, jnp.nan)
 
-    def settle(self, old: tuple[Array, Array], new: tuple[Array, Array], estimate: Array) -> "Settled":
+    def accept_or_reject(
+        self, old: tuple[Array, Array], new: tuple[Array, Array], estimate: Array
+    ) -> "StepResult":
         """The new state and rate if the step is accepted, and the old ones if not."""
         error = self.error(estimate, new[0])
         u, rate = (jnp.where(error <= self.threshold, *pair) for pair in zip(new, old, strict=True))
-        return Settled(u, rate, error)
+        return StepResult(u, rate, error)
 
 
-class Settled(NamedTuple):
+class StepResult(NamedTuple):
     u: Array
     rate: Array
     error: Array
@@ -131,15 +133,15 @@ class Stages(ABC):
 
         return _in_pairs(recurrence.length - 1, advance, (f, f))
 
-    def recur(self, u: Array, f: Array, recurrence: Recurrence, gauge: Gauge) -> Settled:
+    def recur(self, u: Array, f: Array, recurrence: Recurrence, error_norm: ErrorNorm) -> StepResult:
         z = self.last_stages(u, f, recurrence)[0]
         new_rate = self.rate(u + z, recurrence.rows[recurrence.length - 1, 0])
         estimate = recurrence.estimate_weight * (0.5 * recurrence.step.astype(u.dtype) * (f + new_rate) - z)
-        return gauge.settle((u, f), (u + z, new_rate), estimate)
+        return error_norm.accept_or_reject((u, f), (u + z, new_rate), estimate)
 
     def runge_kutta(
-        self, u: Array, f: Array, t: Array, step: Array, tableau: Tableau, gauge: Gauge
-    ) -> Settled:
+        self, u: Array, f: Array, t: Array, step: Array, tableau: Tableau, error_norm: ErrorNorm
+    ) -> StepResult:
         h, count = step.astype(u.dtype), len(tableau.rows)
         rows, nodes = jnp.asarray(tableau.rows, u.dtype), jnp.asarray(tableau.rows.sum(axis=1), t.dtype)
 
@@ -148,10 +150,12 @@ class Stages(ABC):
             return state, carry[1].at[index + 1].set(self.rate(state, t + nodes[index] * step))
 
         new, rates = lax.fori_loop(0, count, stage, (u, jnp.broadcast_to(f, (count + 1, *f.shape))))
-        return gauge.settle((u, f), (new, rates[-1]), h * combine(jnp.asarray(tableau.error, u.dtype), rates))
+        return error_norm.accept_or_reject(
+            (u, f), (new, rates[-1]), h * combine(jnp.asarray(tableau.error, u.dtype), rates)
+        )
 
-    def largest_slopes(self, u: Array, t: Any) -> Array | None:
-        """The largest finite magnitude over the cells of each of `Stencil.slopes`, if the back end fuses that."""
+    def largest_jacobian_entries(self, u: Array, t: Any) -> Array | None:
+        """The largest finite magnitude of each of `Stencil.jacobian_entries`, if the back end fuses that."""
         return None
 
     def pullback(self, names: Sequence[str]) -> Pullback | None:

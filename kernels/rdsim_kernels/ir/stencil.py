@@ -18,7 +18,7 @@ class Unavailable(Exception):
 class Stencil(ABC):
     """A conservative scheme of fluxes between pairs of cells, d apart along an axis:
 
-        rate = source + Σ_axis weight[axis] · Σ_d shares[d − 1] · (flux from the lower cell − flux to the upper one)
+        rate = source + Σ_axis weight[axis] · Σ_d stencil_weights[d − 1] · (flux from below − flux to above)
 
     Beyond a wall lie the mirror images of cells.
     The functions are elementwise, so that one definition serves whole arrays, blocks and single cells.
@@ -39,7 +39,7 @@ class Stencil(ABC):
         return ()
 
     @property
-    def shares(self) -> tuple[float, ...]:
+    def stencil_weights(self) -> tuple[float, ...]:
         """With more than one, there are no open walls and no bounds on fluxes."""
         return (1.0,)
 
@@ -67,7 +67,7 @@ class Stencil(ABC):
         """What `face` gives, up to round-off, where the bounds are idle."""
         return self.face(axis, lower, upper, span)
 
-    def slopes(self, u: Sequence[Any], values: Values, t: Any) -> Sequence[Any]:
+    def jacobian_entries(self, u: Sequence[Any], values: Values, t: Any) -> Sequence[Any]:
         """Values of a cell whose largest magnitudes bound the Jacobian."""
         return ()
 

@@ -87,9 +87,9 @@ class XlaKernel(Stages):
             difference, self.stencil.face(axis, below, cells), self.stencil.face(axis, cells, above)
         )
 
-    def extended(self, axis: int, cells: Any, reach: int) -> Any:
-        """With `reach` more cells at each end: mirror images, or those from the other end."""
-        widths = [(reach * (other == axis),) * 2 for other in range(len(self.weights))]
+    def extended(self, axis: int, cells: Any, halo: int) -> Any:
+        """With `halo` more cells at each end: mirror images, or those from the other end."""
+        widths = [(halo * (other == axis),) * 2 for other in range(len(self.weights))]
         mode = "wrap" if self.stencil.periodic[axis] else "symmetric"
         return jax.tree.map(lambda q: jnp.pad(q, widths, mode), cells)
 
@@ -99,23 +99,24 @@ class XlaKernel(Stages):
 
     def wide_inflows(self, axis: int, cells: Any, like: Array) -> Sequence[Any]:
         """`net_inflows` for a stencil that reaches beyond the nearest cells."""
-        stencil, count, reach = self.stencil, like.shape[axis], len(self.stencil.shares)
+        stencil, count, halo = self.stencil, like.shape[axis], len(self.stencil.stencil_weights)
         index = (
             self.indices(axis, count)
             .astype(like.dtype)
             .reshape([-1 if i == axis else 1 for i in range(like.ndim)])
         )
-        around, places = self.extended(axis, (cells, index), reach)
+        around, places = self.extended(axis, (cells, index), halo)
 
         def inflow(offset: int) -> Sequence[Any]:
-            other, there = cut((around, places), axis, reach + offset, reach + offset + count)
+            other, there = cut((around, places), axis, halo + offset, halo + offset + count)
             span = abs(offset) if stencil.periodic[axis] else there - index if offset > 0 else index - there
             fluxes = stencil.face(axis, *((cells, other) if offset > 0 else (other, cells)), span)
             return jax.tree.map(
-                lambda flux: flux * stencil.shares[abs(offset) - 1] * (-1 if offset > 0 else 1), fluxes
+                lambda flux: flux * stencil.stencil_weights[abs(offset) - 1] * (-1 if offset > 0 else 1),
+                fluxes,
             )
 
-        offsets = (sign * distance for distance in range(1, reach + 1) for sign in (-1, 1))
+        offsets = (sign * distance for distance in range(1, halo + 1) for sign in (-1, 1))
         return jax.tree.map(lambda *parts: sum(parts), *map(inflow, offsets))
 
     def wall_fluxes(self, u: Array, t: Array, axis: int, upper: bool) -> Sequence[Any]:
@@ -131,7 +132,7 @@ class XlaKernel(Stages):
         cells = jax.tree.map(full, cells)
         rates = [full(source if with_source else 0) for source in sources]
         for axis, weight in enumerate(self.weights):
-            wide = len(self.stencil.shares) > 1
+            wide = len(self.stencil.stencil_weights) > 1
             inflows = self.wide_inflows(axis, cells, u[0]) if wide else self.net_inflows(axis, cells)
             for index, inflow in enumerate(inflows):
                 if inflow is not None:

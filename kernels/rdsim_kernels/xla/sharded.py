@@ -58,15 +58,15 @@ class _Slab(XlaKernel):
 
         return jax.tree.map(inflow, self.stencil.face(0, cells, jax.tree.map(lambda q: _roll(q, -1), cells)))
 
-    def extended(self, axis: int, cells: Any, reach: int) -> Any:
+    def extended(self, axis: int, cells: Any, halo: int) -> Any:
         if axis > 0:
-            return super().extended(axis, cells, reach)
+            return super().extended(axis, cells, halo)
 
         def extend(q: Array) -> Array:
-            below, above = _passed(q[-reach:], 1), _passed(q[:reach], -1)
+            below, above = _passed(q[-halo:], 1), _passed(q[:halo], -1)
             if not self.stencil.periodic[0]:
-                below = jnp.where(_holds_wall(upper=False), q[:reach][::-1], below)
-                above = jnp.where(_holds_wall(upper=True), q[-reach:][::-1], above)
+                below = jnp.where(_holds_wall(upper=False), q[:halo][::-1], below)
+                above = jnp.where(_holds_wall(upper=True), q[-halo:][::-1], above)
             return jnp.concatenate([below, q, above])
 
         return jax.tree.map(extend, cells)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rdsim._base.names import free_name
 from rdsim._output.export.blocks import blocks
 from rdsim._output.results.series import choose_species
 
@@ -40,7 +41,7 @@ def write_frames(dataset: "xr.Dataset", path: Path) -> None:
     positions = [dataset[own.get(f"{axis}_position", axis)].variable for axis in axes]
     header = [*swept, "time", *axes]
     for name in ("species", "value"):
-        header.append(next(free for n in itertools.count() if (free := name + "_" * n) not in header))
+        header.append(free_name(name, header))
     with open(path, "w", encoding="utf-8", newline="") as file:
         file.write(_row(header) + "\n")
         for block in blocks(first.transpose(*order)):

@@ -48,14 +48,14 @@ def _table(rows: Iterable[tuple[Any, Any]], style: str = "formulas") -> str:
 
 def introduction(dataset: "xr.Dataset") -> str:
     attributes, document = dataset.attrs, stored_document(dataset)
-    doubts, status = list(attributes.get("warnings", ())), attributes.get("status", "complete")
+    warnings, status = list(attributes.get("warnings", ())), attributes.get("status", "complete")
     if dataset.attrs.get("kind") == "sweep" and not swept_dims(dataset):
         status, message = (
             str(dataset[attributes["variables"][role]].values) for role in ("status", "message")
         )
-        doubts = [message]
+        warnings = [message]
     if status in ("failed", "incomplete"):
-        doubts.insert(
+        warnings.insert(
             0,
             f"This result is {'from a failed run' if status == 'failed' else status}. {attributes.get('message', '')}",
         )
@@ -63,7 +63,7 @@ def introduction(dataset: "xr.Dataset") -> str:
         [
             note(document.get("description"), "lead"),
             note(document.get("source")),
-            *(note(d, "warning") for d in doubts),
+            *(note(d, "warning") for d in warnings),
         ]
     )
 
@@ -92,18 +92,18 @@ def _model(dataset: "xr.Dataset", document: dict[str, Any]) -> str:
 def _dispersion(dataset: "xr.Dataset") -> str:
     from rdsim._output.figures.dispersion import plot_dispersion
 
-    doubts: list[str] = []
+    warnings: list[str] = []
     try:
         case = stored_case(dataset)
         if not (any(case.model.transported) and case.domain.shape):
             return note("Nothing moves in this case, so growth rates do not depend on a wavenumber.")
-        with collect_warnings(doubts):
+        with collect_warnings(warnings):
             drawn = figure(plot_dispersion(case), "Growth rate against wavenumber")
     except (InputError, ComputationError) as error:
         return note(f"Not drawn: {error}")
     varied = [name for name in case.parameters if name in dataset.variables and dataset[name].ndim]
     base = ", ".join(f"{name} = {case.parameters[name]:.6g}" for name in varied)
-    return drawn + note(base and f"At the case's own values: {base}.") + "".join(map(note, doubts))
+    return drawn + note(base and f"At the case's own values: {base}.") + "".join(map(note, warnings))
 
 
 def _command(dataset: "xr.Dataset") -> str:

@@ -17,13 +17,12 @@ from rdsim._problem.case.declarations import declare, warn_of_unused
 from rdsim._problem.case.events import build_events, check_event_times
 from rdsim._problem.case.grid import build_grid, check_extent, evaluate_mask, read_mask
 from rdsim._problem.case.network import build_network
-from rdsim._problem.case.refinement import given_shape
 from rdsim._problem.case.schema import GridSection, Limit, NetworkSection, Solver, convert
 from rdsim._problem.case.times import read_times
 from rdsim._problem.case.values import fill_outside, formula, is_data, read_data
 from rdsim._problem.case.walls import build_walls
 from rdsim._problem.expression import Node, evaluate
-from rdsim._problem.geometry import Domain, Grid, Point
+from rdsim._problem.geometry import Geometry, Grid, Point
 
 
 class Case:
@@ -48,13 +47,13 @@ class Case:
         self.name: str = document.get("name", "")
         self._read_settings()
 
-        self.domain: Domain = Point()
+        self.domain: Geometry = Point()
         self._mask_source: Node | np.ndarray | None = None
         if section:
             self.domain = build_grid(
                 section, self.scope, self.parameters, self.solver.space != "finite-volume"
             )
-            document["domain"] = {**document["domain"], "cells": list(given_shape(self.domain))}
+            document["domain"] = {**document["domain"], "cells": list(self.domain.given_shape)}
             if section.mask is not None:
                 self._mask_source = read_mask(section.mask, self.domain, self.scope, self.parameters)
         elif document.get("network"):
@@ -150,7 +149,7 @@ class Case:
     @property
     def mask_parameters(self) -> frozenset[str]:
         """The parameters on which it depends which cells lie inside the mask."""
-        if not isinstance(self._mask_source, Node) or not isinstance(self.domain, Grid):
+        if not isinstance(self._mask_source, Node):
             return frozenset()
         return (self._mask_source.names | self.domain.bound_names) - set(self.domain.axes)
 

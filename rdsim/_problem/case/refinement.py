@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rdsim._problem.geometry import Domain, Grid
+from rdsim._problem.geometry import Geometry, Grid
 
 
 def _series(values: np.ndarray, axis: int, factor: int, periodic: bool) -> np.ndarray:
@@ -23,13 +23,7 @@ def _series(values: np.ndarray, axis: int, factor: int, periodic: bool) -> np.nd
     return np.moveaxis(fine, -1, axis)
 
 
-def given_shape(domain: Domain) -> tuple[int, ...]:
-    """The shape of the arrays that a case gives: `domain.cells`, before any subdivision."""
-    factor = domain.refinement if isinstance(domain, Grid) else 1
-    return tuple(count // factor for count in domain.shape)
-
-
-def refined(values: np.ndarray, domain: Domain) -> np.ndarray:
+def refined(values: np.ndarray, domain: Geometry) -> np.ndarray:
     """Finite volumes take values as constant in each cell. The other discretisations take them as smooth."""
     if not isinstance(domain, Grid) or values.shape == domain.shape:
         return values

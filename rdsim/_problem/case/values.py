@@ -8,9 +8,9 @@ import numpy as np
 
 from rdsim._base.errors import InputError
 from rdsim._base.machine import require_memory
-from rdsim._problem.case.refinement import given_shape, refined
+from rdsim._problem.case.refinement import refined
 from rdsim._problem.case.schema import convert
-from rdsim._problem.geometry import Domain
+from rdsim._problem.geometry import Geometry
 from rdsim._problem.readers.maps import MapFile, names_file, read_map
 
 
@@ -32,27 +32,27 @@ def formula(key: str, value: Any) -> str:
     return str(value)
 
 
-def require_room(key: str, domain: Domain) -> None:
+def require_room(key: str, domain: Geometry) -> None:
     require_memory(key, 32 * math.prod(domain.shape), "Use fewer cells.")
 
 
-def read_data(key: str, value: Any, domain: Domain) -> np.ndarray:
+def read_data(key: str, value: Any, domain: Geometry) -> np.ndarray:
     """An array with one value per cell or patch."""
     if isinstance(value, Mapping) and "python" in value:
         raise InputError(f"{key}: this value was passed through Python ({value['python']}). Pass it again.")
     require_room(key, domain)
     if isinstance(value, Mapping | str):
         source = MapFile(value) if isinstance(value, str) else convert(key, value, MapFile)
-        return refined(read_map(key, source, given_shape(domain), domain.axes, domain.shape), domain)
+        return refined(read_map(key, source, domain.given_shape, domain.axes, domain.shape), domain)
     try:
         array = np.array(value, dtype=float) if not np.iscomplexobj(value) else None
     except (TypeError, ValueError, OverflowError):
         array = None
     if array is None:
         raise InputError(f"{key}: expected a rectangular array of real numbers; found {value!r:.80}.")
-    if array.shape not in (domain.shape, given_shape(domain)):
+    if array.shape not in (domain.shape, domain.given_shape):
         raise InputError(
-            f"{key}: the array has shape {array.shape}, but the domain has shape {given_shape(domain)}."
+            f"{key}: the array has shape {array.shape}, but the domain has shape {domain.given_shape}."
         )
     return refined(array, domain)
 

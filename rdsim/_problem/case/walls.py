@@ -7,7 +7,7 @@ from rdsim._base.errors import InputError, nearest
 from rdsim._problem.case.schema import Condition, Formula, convert
 from rdsim._problem.case.values import formula
 from rdsim._problem.expression import Scope
-from rdsim._problem.geometry import Domain, Grid, Wall
+from rdsim._problem.geometry import Geometry, Grid, Wall
 from rdsim._problem.model import AbstractModel
 
 
@@ -38,7 +38,7 @@ def _kind(key: str, condition: Condition) -> tuple[Any, Formula]:
 
 def build_walls(
     boundary: Mapping[str, Mapping[str, Any]],
-    domain: Domain,
+    domain: Geometry,
     model: AbstractModel,
     scope: Scope,
     parameters: Collection[str],

@@ -1,8 +1,7 @@
 """Where a model lives: a grid of cells, a network of patches, or a single point."""
 
-from rdsim._problem.geometry.grid import Grid, Point, Wall
+from rdsim._problem.geometry.base import Boundary, Geometry, Point
+from rdsim._problem.geometry.grid import Grid, Wall
 from rdsim._problem.geometry.network import Network
 
-Domain = Grid | Network | Point
-
-__all__ = ["Domain", "Grid", "Network", "Point", "Wall"]
+__all__ = ["Boundary", "Geometry", "Grid", "Network", "Point", "Wall"]

@@ -1,27 +1,17 @@
 """Rectangular grids of cell centres, and their walls."""
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from rdsim._problem.expression import Node, evaluate
+from rdsim._problem.geometry.base import Boundary, Geometry, Values
 
 
 @dataclass(frozen=True)
-class Point:
-    """The domain of an ODE."""
-
-    shape: tuple[int, ...] = ()
-    axes: tuple[str, ...] = ()
-
-    def centres(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
-        return []
-
-
-@dataclass(frozen=True)
-class Grid:
+class Grid(Geometry):
     """Bounds are expressions, so that the size of a habitat can be a run-time parameter."""
 
     shape: tuple[int, ...]
@@ -36,7 +26,6 @@ class Grid:
 
     @property
     def bound_names(self) -> frozenset[str]:
-        """The parameters that the size of the domain depends on."""
         return frozenset().union(*(node.names for pair in self.bounds for node in pair))
 
     @property
@@ -46,19 +35,19 @@ class Grid:
             count // 2 if ring else count - 1 for count, ring in zip(self.shape, self.periodic, strict=True)
         ]
 
-    def lowest_wavenumbers(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
+    def lowest_wavenumbers(self, parameters: Values, xp: Any = np) -> list[Any]:
         """k of mode 1 along each axis: half a wave between walls, and a whole one around a periodic axis."""
         sides = zip(self.extent(parameters, xp), self.periodic, strict=True)
         return [(1 + ring) * np.pi / (high - low) for (low, high), ring in sides]
 
-    def extent(self, parameters: Mapping[str, Any], xp: Any = np) -> list[tuple[Any, Any]]:
+    def extent(self, parameters: Values, xp: Any = np) -> list[tuple[Any, Any]]:
         return [(evaluate(low, parameters, xp), evaluate(high, parameters, xp)) for low, high in self.bounds]
 
-    def spacing(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
+    def spacing(self, parameters: Values, xp: Any = np) -> list[Any]:
         extent = self.extent(parameters, xp)
         return [(high - low) / count for (low, high), count in zip(extent, self.shape, strict=True)]
 
-    def centres(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
+    def centres(self, parameters: Values, xp: Any = np) -> list[Any]:
         """One array per axis, shaped to broadcast over the grid."""
         centres = []
         for axis, ((low, high), count) in enumerate(
@@ -67,6 +56,37 @@ class Grid:
             along = low + (xp.arange(count) + 0.5) * ((high - low) / count)
             centres.append(along.reshape([-1 if other == axis else 1 for other in range(len(self.shape))]))
         return centres
+
+    def cell_volume(self, parameters: Values) -> float:
+        return float(math.prod(self.spacing(parameters)))
+
+    def _numbers(self, axis: int) -> np.ndarray:
+        """The cells' numbers, with this axis first."""
+        return np.moveaxis(np.arange(math.prod(self.shape)).reshape(self.shape), axis, 0)
+
+    def faces(self) -> np.ndarray:
+        pairs = []
+        for axis, ring in enumerate(self.periodic):
+            lines = self._numbers(axis)
+            ends = (lines, np.roll(lines, 1, axis=0)) if ring else (lines[1:], lines[:-1])
+            pairs.append(np.reshape(ends, (2, -1)))
+        return np.hstack(pairs)
+
+    def boundary_cells(self, mask: np.ndarray | None = None) -> dict[Boundary, np.ndarray]:
+        walled = (axis for axis, ring in enumerate(self.periodic) if not ring)
+        sides = {
+            Boundary(axis, upper): self._numbers(axis)[-upper].ravel()
+            for axis in walled
+            for upper in (False, True)
+        }
+        return {side: cells if mask is None else cells[mask.flat[cells]] for side, cells in sides.items()}
+
+    @property
+    def given_shape(self) -> tuple[int, ...]:
+        return tuple(count // self.refinement for count in self.shape)
+
+    def attributes(self, parameters: Values) -> dict[str, Any]:
+        return {"bounds": [[float(low), float(high)] for low, high in self.extent(parameters)]}
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,18 @@
 """Patches joined by weighted, undirected edges."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from rdsim._problem.geometry.base import Geometry, Values
+
+# A result records the edges only of a network that is small enough to be drawn.
+_DRAWN_EDGES = 5000
+
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class Network(Geometry):
     """Δu at patch i is Σ_j w_ij (u_j − u_i), with each species' own weights."""
 
     patches: int
@@ -16,16 +20,24 @@ class Network:
     weights: np.ndarray  # [species, edge]
     fixed: np.ndarray  # [patch], true where the state is held at its initial value
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.patches,)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shape", (self.patches,))
 
     @property
     def axes(self) -> tuple[str, ...]:
         return ("patch",)
 
-    def centres(self, parameters: Mapping[str, Any], xp: Any = np) -> list[Any]:
+    def centres(self, parameters: Values, xp: Any = np) -> list[Any]:
         return [xp.arange(self.patches) * 1.0]
+
+    def faces(self) -> np.ndarray:
+        return self.edges.T
+
+    def attributes(self, parameters: Values) -> dict[str, Any]:
+        return {"edges": self.edges.tolist()} if len(self.edges) <= _DRAWN_EDGES else {}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"network.edges": np.vstack([self.edges.T, self.weights])}
 
     def laplacian(self, species: int) -> Any:
         """−Δ for one species, as a SciPy sparse matrix."""

@@ -115,30 +115,30 @@ class AbstractModel(ABC):
             ),
             *u,
         )
-        slopes, diffusion = [], []
+        derivatives, diffusion = [], []
         for j in range(len(u)):
-            slope = push(*(jnp.full_like(field, i == j) for i, field in enumerate(u)))
-            slopes.append(slope)
+            derivative = push(*(jnp.full_like(field, i == j) for i, field in enumerate(u)))
+            derivatives.append(derivative)
             diffusion.append(
                 [
                     _diffusion_entry(value, derivative, i == j)
                     for i, (value, derivative) in enumerate(
-                        zip(terms.transport, slope.transport, strict=True)
+                        zip(terms.transport, derivative.transport, strict=True)
                     )
                 ]
             )
-        return Linearised(terms, slopes, diffusion)
+        return Linearised(terms, derivatives, diffusion)
 
 
 class Linearised(NamedTuple):
     terms: Terms
-    slopes: list[Terms]  # slopes[j] is ∂terms/∂u_j
+    derivatives: list[Terms]  # derivatives[j] is ∂terms/∂u_j
     diffusion: list[list[Any]]  # diffusion[j][i] is entry (i, j) of ∂φ/∂u + D
 
 
 def _diffusion_entry(value: Transport, derivative: Transport, diagonal: bool) -> Any:
     parts = [derivative.potential, value.diffusivity if diagonal else None]
-    parts += [c * slope for (c, _), (_, slope) in zip(value.taxis, derivative.taxis, strict=True)]
+    parts += [c * derivative for (c, _), (_, derivative) in zip(value.taxis, derivative.taxis, strict=True)]
     return total(parts)
 
 

@@ -12,7 +12,7 @@ from rdsim._solve.operator import System
 from rdsim._solve.stepper import METHODS
 from rdsim._solve.stepper.base import Step
 from rdsim._solve.stepper.stabilised import Stabilised
-from rdsim_kernels.ir.stages import Gauge, Recurrence
+from rdsim_kernels.ir.stages import ErrorNorm, Recurrence
 
 Bind = Callable[[Any], System]
 """From the parameters that are differentiated to a system on the XLA back end."""
@@ -22,7 +22,7 @@ def repeat_step(method: str, system: System, u: Array, step: Step) -> Array:
     """The step's length and stage count are held fixed: they are no part of the solution."""
     stepper, ones = METHODS[method], jnp.ones(len(u), u.dtype)
     f = system.rate(u, step.t) if stepper.uses_rate else jnp.zeros((), u.dtype)
-    accept_all = Gauge(ones, ones[0], 0 * ones, ones[0], jnp.inf * ones[0])
+    accept_all = ErrorNorm(ones, ones[0], 0 * ones, ones[0], jnp.inf * ones[0])
     settled = stepper.attempt(system, u, f, step, accept_all, exact=True)[0]
     return settled.u * jnp.where(jnp.isnan(settled.error), jnp.nan, 1).astype(u.dtype)
 

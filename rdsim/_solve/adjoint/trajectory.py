@@ -19,9 +19,10 @@ from rdsim._solve.adjoint.jumps import Jumps
 from rdsim._solve.adjoint.linear import linear_map
 from rdsim._solve.adjoint.pullback import repeat_step, step_puller
 from rdsim._solve.operator import Operator, System
-from rdsim._solve.stepper import Settings, Status, start_control
+from rdsim._solve.stepper import Control, Settings, Status, advance, start_control
 from rdsim._solve.stepper.base import Step
-from rdsim._solve.stepper.loop import MONOTONE_PECLET, Passage, apply_first_events, begin, take_step
+from rdsim._solve.stepper.loop import MONOTONE_PECLET, Passage, apply_first_events
+from rdsim._solve.stepper.state import LoopState
 from rdsim._solve.stepper.tolerance import is_spoiled
 
 
@@ -57,74 +58,75 @@ class _Tape(NamedTuple):
         return Passage(self.step(index), *self.steps[index, 3:])
 
 
+class _Record(NamedTuple):
+    """What the forward pass collects."""
+
+    frame: Array  # This is the next frame to be reached.
+    accepted: Array
+    frames: Array
+    tape: _Tape | None
+    peclet: Array  # This is the largest cell Péclet number so far.
+
+
+def _blank_tape(max_steps: int, u: Array, times: Array) -> _Tape:
+    stretch = math.isqrt(max_steps - 1) + 1
+    steps, ends = jnp.zeros((stretch**2, 6), times.dtype), jnp.zeros(stretch**2, jnp.int32)
+    kept = jnp.zeros((stretch, *u.shape), u.dtype).at[0].set(u)
+    return _Tape(steps, ends, kept, jnp.int32(0), jnp.bool_(False))
+
+
+def _record_step(times: Array, record: _Record, now: LoopState, passage: Passage) -> _Record:
+    control, tape, accepted = now.control, record.tape, now.control.accepted.astype(jnp.int32)
+    reached = (control.t >= times[record.frame]) & (control.status == Status.RUNNING)
+    end = jnp.where(reached, record.frame, len(times))
+    if tape is not None:  # A rejected step's entry is overwritten by the next try.
+        entry = jnp.array([*passage.step[:3], *passage[1:]])
+        slot = jnp.where(accepted % tape.stretch == 0, accepted // tape.stretch, tape.stretch)
+        tape = tape._replace(
+            steps=tape.steps.at[record.accepted].set(entry, mode="drop"),
+            ends=tape.ends.at[record.accepted].set(end, mode="drop"),
+            kept=tape.kept.at[slot].set(now.u, mode="drop"),
+        )
+    frames = record.frames.at[end].set(now.u, mode="drop")
+    peclet = jnp.maximum(record.peclet, control.magnitudes.peclet.max())
+    return _Record(record.frame + reached, accepted, frames, tape, peclet)
+
+
 def _forward(
     problem: Problem, parameters: dict[str, Any], u: Array, max_steps: int | None
 ) -> tuple[Array, Any]:
-    system, settings, times = (
-        problem.bind(parameters, u.dtype, smooth=False),
-        replace(problem.settings, watch_drift=False),
-        problem.times,
-    )
+    system, times = problem.bind(parameters, u.dtype, smooth=False), problem.times
+    settings = replace(problem.settings, watch_drift=False)
 
-    def going(carry: tuple) -> Array:
-        control = carry[1].control
-        within = control.accepted + control.rejected < problem.budget
-        return (control.t < times[-1]) & (control.status == Status.RUNNING) & within
+    def allowed(control: Control) -> Array:
+        return control.accepted + control.rejected < problem.budget
 
-    def one_step(carry: tuple) -> tuple:
-        frame, now, frames, tape, peclet = carry
-        count = now.control.accepted.astype(jnp.int32)
-        if tape is not None:
-            slot = jnp.where(count % tape.stretch == 0, count // tape.stretch, tape.stretch)
-            tape = tape._replace(kept=tape.kept.at[slot].set(now.u, mode="drop"))
-        now, passage = take_step(system, settings, now, (times[frame - 1], times[frame]), batched=False)
-        reached = (now.control.t >= times[frame]) & (now.control.status == Status.RUNNING)
-        end = jnp.where(reached, frame, len(times))
-        if tape is not None:  # A rejected step's entry is overwritten by the next try.
-            noted = tape.steps.at[count].set(jnp.array([*passage.step[:3], *passage[1:]]), mode="drop")
-            tape = tape._replace(steps=noted, ends=tape.ends.at[count].set(end, mode="drop"))
-        return (
-            frame + reached,
-            now,
-            frames.at[end].set(now.u, mode="drop"),
-            tape,
-            jnp.maximum(peclet, now.control.magnitudes.peclet.max()),
-        )
-
-    tape = None
-    if max_steps is not None:
-        stretch = math.isqrt(max_steps - 1) + 1
-        blank = jnp.zeros((stretch**2, 6), times.dtype), jnp.zeros(stretch**2, jnp.int32)
-        tape = _Tape(*blank, jnp.zeros((stretch, *u.shape), u.dtype), jnp.int32(0), jnp.bool_(False))
-    first = begin(system, settings, u, start_control(times[0], len(u)))
     frames = jnp.full((len(times), *u.shape), jnp.nan, u.dtype).at[0].set(u)
-    frame, last, frames, tape, peclet = lax.while_loop(
-        going, one_step, (jnp.int32(1), first, frames, tape, 0 * times[0])
-    )
+    tape = None if max_steps is None else _blank_tape(max_steps, u, times)
+    record = _Record(jnp.int32(1), jnp.int32(0), frames, tape, 0 * times[0])
+    control, watch = start_control(times[0], len(u)), partial(_record_step, times)
+    _, control, record = advance(system, settings, u, control, times, allowed, record, watch, batched=False)
+    frame, count, frames, tape, peclet = record
     rippled = problem.settings.watch_drift & (peclet > MONOTONE_PECLET)
-    jax.debug.callback(
-        _warn_of_doubts,
-        rippled,
-        is_spoiled(settings, last.control.magnitudes).any(),
-        last.control.unresolved_at,
-    )
+    spoiled = is_spoiled(settings, control.magnitudes).any()
+    jax.debug.callback(_report_warnings, rippled, spoiled, control.unresolved_at)
     if tape is not None:
-        count, finished = last.control.accepted.astype(jnp.int32), frame == len(times)
+        finished = frame == len(times)
         fits = count <= len(tape.ends)
         tape = tape._replace(taken=jnp.where(finished & fits, count, 0), complete=finished & fits)
         jax.debug.callback(partial(_check_room, len(tape.ends)), jnp.where(finished, count, 0))
     return frames, tape
 
 
-def _warn_of_doubts(rippled: Any, spoiled: Any, unresolved_at: Any) -> None:
+def _report_warnings(rippled: Any, spoiled: Any, unresolved_at: Any) -> None:
     """A run reports these in full. A compiled function can only say that they arose."""
-    doubts = {
+    warnings = {
         "taxis outweighs diffusion across a cell, so fronts may ripple": rippled,
         "a species grew back from values too small to be followed": spoiled,
         "the forcing changed faster than the steps could follow": unresolved_at < np.inf,
     }
-    for doubt in (doubt for doubt, arose in doubts.items() if arose):
-        warn(f"At some of the simulator's inputs, {doubt}. rdsim.run with those inputs tells more.")
+    for message in (message for message, arose in warnings.items() if arose):
+        warn(f"At some of the simulator's inputs, {message}. rdsim.run with those inputs tells more.")
 
 
 def _check_room(room: int, needed: Any) -> None:

@@ -36,7 +36,7 @@ class Iterate(NamedTuple):
 
     state: np.ndarray
     rate: np.ndarray
-    slopes: np.ndarray  # ∂f_i/∂u_j · u_j
+    jacobian: np.ndarray  # ∂f_i/∂u_j · u_j
     step: np.ndarray  # relative
 
 
@@ -55,8 +55,8 @@ def _iterate(
     def advance(carry: tuple) -> tuple:
         index, u, stride, best = carry
         rate, push = jax.linearize(kinetics, u)
-        slopes = jax.vmap(push, 1, 1)(identity * u[None])
-        matrix = jnp.where(present[None], slopes - identity * jnp.where(per_capita, rate, 0)[None], 0)
+        jacobian = jax.vmap(push, 1, 1)(identity * u[None])
+        matrix = jnp.where(present[None], jacobian - identity * jnp.where(per_capita, rate, 0)[None], 0)
         step = -solve(jnp.where(jnp.abs(matrix) < VANISHING, 0, matrix), rate)
         length = jnp.abs(step).max(axis=0)
         length = jnp.where(jnp.isfinite(rate.sum(axis=0) + length), length, jnp.inf)
@@ -75,7 +75,7 @@ def _iterate(
         better = (index == 0) | (length <= best[-1])
         best = tuple(
             jnp.where(jnp.broadcast_to(better, new.shape), new, old)
-            for new, old in zip((u, rate, slopes, length), best, strict=True)
+            for new, old in zip((u, rate, jacobian, length), best, strict=True)
         )
         return index + 1, moved, stride, best
 
@@ -119,4 +119,4 @@ class Newton:
 
     def jacobians(self, states: np.ndarray) -> np.ndarray:
         """∂f/∂u. Where a species is absent, this is the limit as it vanishes."""
-        return self(states, steps=1).slopes / np.where(states == 0, TRACE, states)[:, None]
+        return self(states, steps=1).jacobian / np.where(states == 0, TRACE, states)[:, None]

@@ -31,14 +31,14 @@ def distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def distinct(roots: Roots) -> Roots:
     """One root, the most accurate, of each group that agrees within its errors."""
     order = np.argsort(roots.errors, kind="stable")
-    states, reach = roots.states[order], 4 * np.minimum(roots.errors[order], _WIDEST) + 1e-11
+    states, radius = roots.states[order], 4 * np.minimum(roots.errors[order], _WIDEST) + 1e-11
     faces = np.unique(np.packbits(states != 0, axis=1), axis=0, return_inverse=True)[1].ravel()
     kept = []
     for face in range(faces.max(initial=-1) + 1):
         left = np.flatnonzero(faces == face)
         while len(left):
             kept.append(left[0])
-            left = left[distance(states[left], states[left[0]]) > reach[left] + reach[left[0]]]
+            left = left[distance(states[left], states[left[0]]) > radius[left] + radius[left[0]]]
     return roots.take(order[np.array(kept, int)])
 
 
@@ -60,20 +60,20 @@ def _jitter(shape: tuple[int, ...], size: float) -> np.ndarray:
     return 1 + np.concatenate([half, -half])
 
 
-def _is_rounded_zero(newton: Newton, found: Iterate, slopes: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _is_rounded_zero(newton: Newton, found: Iterate, jacobian: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Whether a species' value is only the rounding left of a zero, as 1e-17 is a root of 1 − exp(u).
 
     Then either the rates do not feel it beside their other terms, or they move in steps and not along
     their slopes. The state with an exact zero is found on its own face.
     """
-    weight = (np.abs(slopes) / scale[:, :, None]).max(axis=1)
+    weight = (np.abs(jacobian) / scale[:, :, None]).max(axis=1)
     unfelt = (weight > 0) & (weight < 1e-13)
     shifts = _jitter((2, 1, newton.count), 1e-3) - 1
     halved, *shifted = newton.rates(
         found.state[None] * np.array([1 - unfelt / 2, *(1 + shifts + 0 * weight[None])])
     )
     change = np.array(shifted) - found.rate[None]
-    astray = np.abs(change - np.einsum("rij,sj->sri", slopes, shifts[:, 0])) > 3e-5 * scale[None]
+    astray = np.abs(change - np.einsum("rij,sj->sri", jacobian, shifts[:, 0])) > 3e-5 * scale[None]
     tiny = ((found.state != 0) & (np.abs(found.state) < 1e-11)).any(axis=1)
     stepwise = (astray & ((change == 0) | tiny[None, :, None])).all(axis=0).any(axis=1)
     return stepwise | (unfelt.any(axis=1) & (np.abs(halved) < 1e-12 * scale).all(axis=1))
@@ -87,8 +87,8 @@ def _assess(newton: Newton, found: Iterate) -> tuple[np.ndarray, np.ndarray]:
     """
     present = found.state != 0
     nearby = newton.rates(found.state[None] * _jitter((2, 1, newton.count), 0.3))
-    slopes = np.nan_to_num(np.where(present[:, None], found.slopes, 0), posinf=0, neginf=0)
-    scale = np.maximum(np.abs(np.where(np.isfinite(nearby), nearby, 0)).max(axis=0), np.abs(slopes).sum(2))
+    jacobian = np.nan_to_num(np.where(present[:, None], found.jacobian, 0), posinf=0, neginf=0)
+    scale = np.maximum(np.abs(np.where(np.isfinite(nearby), nearby, 0)).max(axis=0), np.abs(jacobian).sum(2))
     idle = (scale < 1e-8) & ~present.all(axis=1, keepdims=True)
     if idle.any():
         # The rate that traces cause shrinks with them; a true source, however weak, does not.
@@ -96,13 +96,13 @@ def _assess(newton: Newton, found: Iterate) -> tuple[np.ndarray, np.ndarray]:
     idle |= (scale == 0) & (found.rate == 0)
     scale = np.where(idle, np.inf, np.maximum(scale, 1e-300))
     residual = np.abs(found.rate) / scale
-    vectors, values, _ = np.linalg.svd(slopes / scale[:, :, None])
+    vectors, values, _ = np.linalg.svd(jacobian / scale[:, :, None])
     needed = np.arange(newton.count)[None] < present.sum(axis=1, keepdims=True)
     noise = np.einsum("ri,rij->rj", np.minimum(residual, 1) + 4 * _ROUNDING, np.abs(vectors))
     errors = np.where(needed, noise / np.maximum(values, 1e-30), 0).max(axis=1)
     worst = residual.max(axis=1)
     solved = (worst < 8 * _ROUNDING) | ((errors < 1e-9) & (worst < 1e-10))
-    return solved & ~_is_rounded_zero(newton, found, slopes, scale), errors
+    return solved & ~_is_rounded_zero(newton, found, jacobian, scale), errors
 
 
 def accept(newton: Newton, found: Iterate) -> Roots:
@@ -126,7 +126,7 @@ def _is_true_continuum(newton: Newton, states: np.ndarray) -> np.ndarray:
     """
     present, factors = states != 0, _jitter((2, newton.count), 0.3)[:1]
     ordinary, close = (
-        regularity(newton(at * factors, steps=1).slopes, present) for at in (np.sign(states), states)
+        regularity(newton(at * factors, steps=1).jacobian, present) for at in (np.sign(states), states)
     )
     moderate = (~present | ((np.abs(states) > 0.01) & (np.abs(states) < 20))).all(axis=1)
     return (ordinary < 1e-14) | (close > 1e-9) | moderate
@@ -164,12 +164,12 @@ def sharpen(newton: Newton, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
         state = states[index]
         block = np.ix_(state != 0, state != 0)
         probes = state[None] * np.concatenate([np.ones((1, len(state))), _jitter((2, len(state)), 0.1)])
-        slopes, *nearby = (matrix[block] for matrix in newton(probes, steps=1).slopes)
-        sizes = np.maximum(np.nan_to_num(np.abs([slopes, *nearby])).max(axis=(0, 2)), TRACE)[:, None]
+        jacobian, *nearby = (matrix[block] for matrix in newton(probes, steps=1).jacobian)
+        sizes = np.maximum(np.nan_to_num(np.abs([jacobian, *nearby])).max(axis=(0, 2)), TRACE)[:, None]
         flat = np.zeros_like(state)
-        flat[state != 0] = np.linalg.svd(slopes / sizes)[2][-1]
+        flat[state != 0] = np.linalg.svd(jacobian / sizes)[2][-1]
         offsets = np.array([-1e-6, 1e-6, 0, 0.05])[:, None]
-        along = newton(state[None] * (1 + offsets * flat[None]), steps=1).slopes
+        along = newton(state[None] * (1 + offsets * flat[None]), steps=1).jacobian
         before, after, at, far = (np.linalg.det(matrix[block] / sizes) for matrix in along)
         multiple[index] = abs(at) <= 1e-4 * abs(far)
         if multiple[index] and before * after < 0:

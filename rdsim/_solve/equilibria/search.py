@@ -38,7 +38,7 @@ class Equilibria(NamedTuple):
     states: np.ndarray  # [equilibrium, species], the isolated ones, those with most species first
     multiple: np.ndarray  # [equilibrium], true at a multiple root, where an eigenvalue is zero
     continuum: np.ndarray  # [sample, species], one state for each set of species that has a continuum
-    doubts: list[str]  # why the list may be incomplete
+    warnings: list[str]  # why the list may be incomplete
 
 
 def scattered(generator: np.random.Generator, shape: tuple[int, int], values: np.ndarray) -> np.ndarray:
@@ -148,11 +148,11 @@ def search_equilibria(
             roots = _without_ends(newton, roots, continuum)
         states, multiple = sharpen(newton, roots)
     order = np.lexsort((*-states.T[::-1], (states == 0).sum(axis=1)))
-    doubts = [f"Only {MOST_FACES:,} of the sets of species that could coexist were searched."] * (
+    warnings = [f"Only {MOST_FACES:,} of the sets of species that could coexist were searched."] * (
         not complete
     )
-    doubts += ["The search was still finding new equilibria when it stopped."] * (not settled)
-    return Equilibria(states[order] + 0.0, multiple[order], continuum + 0.0, doubts)
+    warnings += ["The search was still finding new equilibria when it stopped."] * (not settled)
+    return Equilibria(states[order] + 0.0, multiple[order], continuum + 0.0, warnings)
 
 
 def describe_state(model: AbstractModel, state: np.ndarray) -> str:

@@ -10,8 +10,8 @@ from rdsim._base.compiling import Program
 from rdsim._problem.model import Parameters
 from rdsim._solve.operator import Operator
 from rdsim._solve.stepper import Settings, Status, advance
-from rdsim._solve.stepper.loop import apply_first_events
-from rdsim._solve.stepper.state import Taken, pack, unpack
+from rdsim._solve.stepper.loop import Passage, apply_first_events
+from rdsim._solve.stepper.state import LoopState, pack, unpack
 
 
 class Reached(NamedTuple):
@@ -30,7 +30,7 @@ def advance_through(
     times: Array,
     budget: Array,
     notes: Any = None,
-    watch: Callable[[Any, Taken], Any] = lambda notes, now: notes,
+    watch: Callable[[Any, LoopState, Passage], Any] = lambda notes, now, passage: notes,
 ) -> Reached:
     """Steps through the intervals between `times`, which end early with NaN.
 
@@ -47,8 +47,11 @@ def advance_through(
 
     def interval(carry: tuple[Array, Array, Reached]) -> tuple[Array, Array, Reached]:
         index, vector, (u, frames, controls, notes) = carry
-        span = times[index], times[index + 1]
-        u, control, notes = advance(system, settings, u, unpack(vector), span, budget, notes, watch)
+        span, control = jnp.stack([times[index], times[index + 1]]), unpack(vector)
+        most = control.evaluations + budget
+        u, control, notes = advance(
+            system, settings, u, control, span, lambda now: now.evaluations < most, notes, watch
+        )
         vector = pack(control, jnp)
         frames = None if frames is None else frames.at[index].set(u)
         return index + 1, vector, Reached(u, frames, controls.at[index].set(vector), notes)

@@ -147,10 +147,10 @@ def explain_failure(case: Case, plan: Plan, operator: Operator, u: Array, contro
             f"the rate of {name} is not finite (NaN or infinite) at {when}. Look for a division by zero, or a "
             f"root or logarithm of a negative number, in its equation and parameters.{fixed}"
         )
-    fast = plan.method != "stiff" and control.scales.reaction * control.last_step > 1
+    fast = plan.method != "stiff" and control.bounds.reaction * control.last_step > 1
     return (
         f"the step collapsed to {control.step:.2g} at {when}, where {case.species[np.nanargmax(speeds)]} changes "
-        f"fastest (rates up to {control.scales.total:.2g}). The solver cannot follow it there to this tolerance. "
+        f"fastest (rates up to {control.bounds.total:.2g}). The solver cannot follow it there to this tolerance. "
         "That happens where a solution is singular, or slides along a jump in its equation: smooth the jump, or "
         f"""loosen solver.rtol and give a solver.atol.{' For fast reactions, use method = "stiff".' * bool(fast)}"""
     )

@@ -70,10 +70,10 @@ def _has_rough_inputs(case: Case) -> bool:
 
 
 class Monitor:
-    """Looks at each saved state, and reports each kind of doubt once."""
+    """Looks at each saved state, and reports each kind of warning once."""
 
     def __init__(self, case: Case, settings: Settings, report: Callable[[str], None]) -> None:
-        self._case, self._settings, self._report = case, settings, report
+        self.case, self._settings, self._report = case, settings, report
         self._said: set[str] = set()
         self._may_dam = bool(case.walls) and has_limiter(case)
 
@@ -83,7 +83,7 @@ class Monitor:
             self._report(Notice(topic, message))
 
     def check(self, u: Any, operator: Operator, plan: Plan, control: Control) -> None:
-        case, when = self._case, f"t = {control.t:.6g}"
+        case, when = self.case, f"t = {control.t:.6g}"
         if control.magnitudes.uncertainty.any():
             self.check_precision(plan, control)
         for i in is_negative(self._settings, control.magnitudes, np).nonzero()[0].tolist():
@@ -109,7 +109,7 @@ class Monitor:
 
     def check_precision(self, plan: Plan, control: Control) -> None:
         """Whether values too small to be followed have grown back."""
-        case = self._case
+        case = self.case
         for i in np.flatnonzero(is_spoiled(self._settings, control.magnitudes, np)).tolist():
             name, level, dtype = case.species[i], control.magnitudes.lost_below[i], case.solver.dtype
             cause, remedy = (
@@ -139,23 +139,23 @@ class Monitor:
             )
 
     def _check_steps(self, plan: Plan, control: Control, when: str) -> None:
-        solver, scales, limit = self._case.solver, control.scales, METHODS[plan.method].stability_limit
-        stiff = plan.method == "stiff" and self._case.domain.shape
-        if stiff and np.finfo(solver.dtype).eps * control.last_step * scales.reaction > 10 * solver.rtol:
+        solver, bounds, limit = self.case.solver, control.bounds, METHODS[plan.method].stability_limit
+        stiff = plan.method == "stiff" and self.case.domain.shape
+        if stiff and np.finfo(solver.dtype).eps * control.last_step * bounds.reaction > 10 * solver.rtol:
             self.say(
                 "round off",
-                f"At {when}, the reactions (rates up to {scales.reaction:.1e}) are so fast that round-off in "
+                f"At {when}, the reactions (rates up to {bounds.reaction:.1e}) are so fast that round-off in "
                 f"{solver.dtype} exceeds solver.rtol. Use float64, or the model's fast-reaction limit.",
             )
         if (
             solver.dt
             and limit
-            and control.last_step * max(scales.diffusion, scales.reaction) > _STABILITY_MARGIN * limit
+            and control.last_step * max(bounds.diffusion, bounds.reaction) > _STABILITY_MARGIN * limit
         ):
             self.say(
                 "long step",
                 f"At {when}, dt = {control.last_step:g} is beyond the stability limit of {plan.method}, about "
-                f'{limit / scales.total:.3g}. Lower solver.dt, or use method = "auto".',
+                f'{limit / bounds.total:.3g}. Lower solver.dt, or use method = "auto".',
             )
         if control.unresolved_at < np.inf:
             cause = (
@@ -169,7 +169,7 @@ class Monitor:
             )
 
     def _check_roughness(self, plan: Plan, control: Control, when: str) -> None:
-        case, magnitudes = self._case, control.magnitudes
+        case, magnitudes = self.case, control.magnitudes
         extent = magnitudes.highest - magnitudes.lowest
         if (magnitudes.roughness <= _SECOND_DIFFERENCE_IN_DRIFT * extent).all():
             return
@@ -179,7 +179,7 @@ class Monitor:
         sizes, elapsed = np.array(plan.sizes), control.t - control.restarted_at
         grown = (extent > 2 * sizes) & (sizes > 0) & (control.restarted_at == case.times[0])
         smeared = (magnitudes.peclet > MONOTONE_PECLET) & (share > _SECOND_DIFFERENCE_IN_DRIFT)
-        smeared &= grown | (control.scales.drift * elapsed > _CARRIED)
+        smeared &= grown | (control.bounds.drift * elapsed > _CARRIED)
         grown |= magnitudes.mixing * elapsed > _SMOOTHED
         rough = (share > _SECOND_DIFFERENCE) & grown & (magnitudes.mixing > 0)
         if smeared.any():
@@ -197,7 +197,7 @@ class Monitor:
             )
 
     def _check_dams(self, u: Any, operator: Operator, control: Control, when: str) -> None:
-        case = self._case
+        case = self.case
         with jax.enable_x64():
             dammed = np.asarray(_dammed(operator, case.values, u, control.t))
         for species, axis, upper in np.argwhere(dammed)[:1]:
@@ -216,7 +216,7 @@ class Monitor:
         if tails.max() > _TAIL:
             self.say(
                 "grid",
-                f"The grid is too coarse for {self._case.species[tails.argmax()]} at {when}: the tail of its "
+                f"The grid is too coarse for {self.case.species[tails.argmax()]} at {when}: the tail of its "
                 f"spectrum is {tails.max():.1e} of its size, and the error is at least that. Use more cells.",
             )
 
@@ -228,7 +228,7 @@ class Monitor:
         if roughness.max() > _FOURTH_DIFFERENCE:
             self.say(
                 "grid",
-                f"The grid is too coarse for fourth order in {self._case.species[roughness.argmax()]} at {when}: its "
+                f"The grid is too coarse for fourth order in {self.case.species[roughness.argmax()]} at {when}: its "
                 f"fourth difference reaches {roughness.max():.2g} of its size. Use more cells, or for fronts and "
                 'jumps, space = "finite-volume".',
             )

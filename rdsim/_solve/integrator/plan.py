@@ -15,6 +15,7 @@ from rdsim._base.machine import require_memory
 from rdsim._problem.case import Case
 from rdsim._problem.geometry import Grid, Point
 from rdsim._problem.model import AbstractModel, Parameters
+from rdsim._solve.capabilities import is_spectral, require
 from rdsim._solve.densities import find_densities
 from rdsim._solve.integrator.near_zero import near_zero
 from rdsim._solve.integrator.sampling import check_inputs, traced_terms
@@ -22,20 +23,13 @@ from rdsim._solve.operator import Operator, build_operator
 from rdsim._solve.operator.build import dense_axes
 from rdsim._solve.operator.fluxes import convected
 from rdsim._solve.stepper import METHODS, Settings
+from rdsim._solve.stepper.base import StateCopies
 from rdsim._solve.stepper.loop import MONOTONE_PECLET
 from rdsim._solve.stepper.tolerance import FINEST_RTOL
 
 _SAMPLES = 256  # Cells in which the transport is examined.
 _ROUNDING = 1e-9  # An eigenvalue this far below zero, beside the largest, is only rounding.
 _SKEW = 0.02  # Stabilised methods are stable only about this close to the real axis.
-# Of the state, at the peak: with the native kernel, and without.
-_COPIES = {
-    **dict.fromkeys(["auto", "euler", "rkc", "rkc3"], (8, 10)),
-    "rk4": (12, 14),
-    "rk45": (12, 16),
-    "imex": (20, 20),
-    "stiff": (28, 28),
-}
 
 
 class Plan(NamedTuple):
@@ -65,7 +59,7 @@ class Plan(NamedTuple):
             densities=self.densities,
             singular=self.singular,
             recovers=self.recovers,
-            spectral=solver.space == "spectral" and isinstance(case.domain, Grid),
+            spectral=is_spectral(case),
             watch_drift=not self.limited and has_limiter(case),
             forcing=traced_terms(case) if "t" in case.inputs else None,
             events=case.events,
@@ -102,25 +96,15 @@ def memory_needed(case: Case, method: str, device: Any) -> float:
     state = len(case.species) * math.prod(case.domain.shape) * np.dtype(solver.dtype).itemsize
     sharing = jax.process_count() if device.platform == "cpu" else solver.shards
     native = device.platform == "cpu" and solver.backend in ("auto", "native") and solver.shards == 1
-    return _COPIES[method][not native] * state / min(sharing, solver.shards)
+    copies = METHODS[method].state_copies if method in METHODS else StateCopies()
+    return (copies.native if native else copies.xla) * state / min(sharing, solver.shards)
 
 
 def check_solver(case: Case, device: Any) -> None:
     """Refuses settings that cannot work, before anything large is allocated."""
     solver = case.solver
-    if solver.method in METHODS and METHODS[solver.method].estimate_order is None and solver.dt is None:
-        raise InputError(
-            f'solver.dt: method "{solver.method}" takes a fixed step. Give dt, or use method = "auto".'
-        )
-    if solver.method == "imex" and (solver.space != "spectral" or not isinstance(case.domain, Grid)):
-        raise InputError(
-            'solver.method: "imex" needs a [domain] and space = "spectral". Use "rkc" or "stiff".'
-        )
-    if solver.method == "stiff" and solver.dealias:
-        raise InputError(
-            'solver.dealias: "stiff" solves reactions cell by cell, which de-aliasing undoes. '
-            'Use method = "imex", or dealias = false.'
-        )
+    if solver.method in METHODS:
+        require(case, METHODS[solver.method].capabilities)
     if solver.shards == 1 and jax.process_count() > 1:
         raise InputError(
             f"solver.shards: a run in {jax.process_count()} processes needs a multiple of that many shards."
@@ -202,7 +186,7 @@ def make_plan(case: Case, found: Survey, device: Any, report: Callable[[str], No
 
     method, alternatives = str(solver.method), []
     if method == "auto":
-        if on_grid and solver.space == "spectral":
+        if is_spectral(case):
             method, alternatives = "imex", ["imex"]
         elif found.skew:
             method, alternatives = "rk45", ["rk45"]

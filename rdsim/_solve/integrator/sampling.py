@@ -18,7 +18,7 @@ from rdsim._numerics.intervals import SWITCHING, Enclosure, Interval
 from rdsim._problem.case import Case
 from rdsim._problem.expression import Node, evaluate
 from rdsim._problem.expression.nodes import walk
-from rdsim._problem.geometry import Grid
+from rdsim._problem.geometry import Boundary, Grid
 from rdsim._solve.tracing import CELLWISE, Traced, TracedModel, trace_expressions, trace_model
 from rdsim_kernels.ir.graph import SPACE, STATE, TIME
 
@@ -72,7 +72,7 @@ class _Part:
             boxes = map(lambda x, half: Interval(x - half, x + half), centres, widths / 2 * (1 - 1e-9))
         return Enclosure(self._graph, {**self._known, **dict(zip(self._names, boxes, strict=True))})
 
-    def _in_doubt(self, terms: Enclosure, shape: tuple[int, ...]) -> np.ndarray:
+    def _is_undecided(self, terms: Enclosure, shape: tuple[int, ...]) -> np.ndarray:
         flags = [terms.unresolved(index) for index in self._nodes]
         flags += [
             terms.pieces(i).width > 0 for i in self._nodes if self._graph.nodes[i].operation in SWITCHING
@@ -87,40 +87,40 @@ class _Part:
             offsets
         )
 
-    def _cell_means(self, doubted: np.ndarray) -> np.ndarray:
-        means = np.where(doubted, 0, self._mean(self._centres, self._spacing)).ravel()
-        cells, widths, share = np.flatnonzero(doubted), self._spacing, 1.0
-        centres = np.array([np.broadcast_to(along, self._shape)[doubted] for along in self._centres])
+    def _cell_means(self, undecided: np.ndarray) -> np.ndarray:
+        means = np.where(undecided, 0, self._mean(self._centres, self._spacing)).ravel()
+        cells, widths, share = np.flatnonzero(undecided), self._spacing, 1.0
+        centres = np.array([np.broadcast_to(along, self._shape)[undecided] for along in self._centres])
         corners = np.array(list(itertools.product((-0.25, 0.25), repeat=len(widths)))).T
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             centres = (centres[:, :, None] + (widths[:, None] * corners)[:, None]).reshape(len(widths), -1)
             cells, widths, share = cells.repeat(corners.shape[1]), widths / 2, share / corners.shape[1]
             terms, parts = self._over(centres, widths), share * self._mean(centres, widths)
-            doubted = self._in_doubt(terms, cells.shape)
-            at_stake = share * np.sum(terms[self._index].width, where=doubted)
+            undecided = self._is_undecided(terms, cells.shape)
+            at_stake = share * np.sum(terms[self._index].width, where=undecided)
             scale = np.abs(means - np.median(means)).sum() + np.abs(parts).sum()
             if (
                 not rounds_left
-                or doubted.sum() * corners.shape[1] > _MOST_BOXES
+                or undecided.sum() * corners.shape[1] > _MOST_BOXES
                 or at_stake <= _ENOUGH * scale
             ):
-                doubted[:] = False
-            means += np.bincount(cells[~doubted], parts[~doubted], len(means))
-            centres, cells = centres[:, doubted], cells[doubted]
+                undecided[:] = False
+            means += np.bincount(cells[~undecided], parts[~undecided], len(means))
+            centres, cells = centres[:, undecided], cells[undecided]
             if not len(cells):
                 break
         return means.reshape(self._shape)
 
     def totals(self, inside: np.ndarray) -> _Totals | None:
         """None if the cells resolve the expression beyond doubt."""
-        doubted = self._in_doubt(self._over(self._centres, self._spacing), self._shape)
-        if not doubted.any():
+        undecided = self._is_undecided(self._over(self._centres, self._spacing), self._shape)
+        if not undecided.any():
             return None
         others = tuple(axis for axis, count in enumerate(self._shape) if count == 1)
         weights = self._volume * inside.sum(axis=others, keepdims=True)
         counted = weights > 0
         sampled = np.broadcast_to(self._over(self._centres)[self._index].low, self._shape)[counted]
-        true, weights = self._cell_means(doubted & counted)[counted], weights[counted]
+        true, weights = self._cell_means(undecided & counted)[counted], weights[counted]
         usual = float(np.median(sampled))
         departure = weights @ np.maximum(np.abs(true - usual), np.abs(sampled - usual))
         missed = weights @ np.abs(true - sampled) / (departure or 1)
@@ -128,7 +128,9 @@ class _Part:
 
 
 @functools.lru_cache(maxsize=256)
-def _doubt(traced: Traced, index: int, grid: Grid, known: tuple, mask: bytes | None, tolerance: float) -> str:
+def _objection(
+    traced: Traced, index: int, grid: Grid, known: tuple, mask: bytes | None, tolerance: float
+) -> str:
     """What is wrong with the samples of one part, or nothing. The members of a sweep mostly share the answer."""
     inside = (
         np.broadcast_to(True, grid.shape) if mask is None else np.frombuffer(mask, bool).reshape(grid.shape)
@@ -188,21 +190,21 @@ def _unresolved(case: Case, grid: Grid, traced: Traced) -> Iterator[str]:
             used = tuple(
                 pair for pair in {**known, "t": float(t)}.items() if pair[0] in inputs | grid.bound_names
             )
-            doubt = _doubt(traced, index, grid, used, mask, _INITIAL_ERROR if initial else _TERM_ERROR)
-            if doubt and key not in said:
+            message = _objection(traced, index, grid, used, mask, _INITIAL_ERROR if initial else _TERM_ERROR)
+            if message and key not in said:
                 said.add(key)
                 subject = "the initial state" if initial else "a part that varies in space"
                 when = f" at t = {t:.6g}" * (len(moments) > 1)
                 yield Notice(
                     f"sampling {key}",
-                    f"{key}: {subject} is not resolved by the grid{when}. {doubt} Use more cells, or for a source "
+                    f"{key}: {subject} is not resolved by the grid{when}. {message} Use more cells, or for a source "
                     "narrower than a cell, point().",
                 )
 
 
 def _lost_points(case: Case, expressions: Sequence[Node]) -> Iterator[str]:
     domain, inside = case.domain, True if case.mask is None else case.mask
-    volume = math.prod(domain.spacing(case.parameters)) if isinstance(domain, Grid) else 1
+    volume = domain.cell_volume(case.parameters)
     values = {**case.values, **dict(zip(domain.axes, domain.centres(case.parameters), strict=True))}
     for node in (node for node in walk(expressions) if node.kind == "point" and node.names <= {*values, "t"}):
         for t in case.times[[0, -1]]:
@@ -218,8 +220,8 @@ def _lost_points(case: Case, expressions: Sequence[Node]) -> Iterator[str]:
 
 
 def _idle_walls(case: Case) -> Iterator[str]:
-    assert case.mask is not None
-    touched = {wall.key for wall in case.walls if case.mask.take(-wall.upper, wall.axis).any()}
+    cells = case.domain.boundary_cells(case.mask)
+    touched = {wall.key for wall in case.walls if len(cells[Boundary(wall.axis, wall.upper)])}
     for key in dict.fromkeys(wall.key for wall in case.walls if wall.key not in touched):
         yield (
             f"{key}: this condition touches no cell, so it has no effect. It holds on the walls of the box, which "
@@ -244,7 +246,7 @@ def check_inputs(case: Case) -> Iterator[str]:
         )
     if not isinstance(grid := case.domain, Grid):
         return
-    if case.mask is not None:
+    if case.mask is not None and case.walls:
         yield from _idle_walls(case)
     if case.inputs.intersection(grid.axes):
         yield from _unresolved(case, grid, traced_terms(case))

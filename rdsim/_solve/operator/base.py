@@ -16,7 +16,7 @@ from rdsim._solve.operator.modes import Modes
 from rdsim_kernels.ir.stages import Pullback, Stages
 
 
-class Scales(NamedTuple):
+class SpectralBounds(NamedTuple):
     """Upper bounds on the spectral radius of the Jacobian and of its parts."""
 
     total: Any
@@ -111,7 +111,7 @@ class System(ABC):
 
     def reaction_jacobian(self, u: Array, t: Any) -> Array:
         """[species, species, *cells]"""
-        columns = [stack(slope.reaction, u[0]) for slope in self.linearise(u, t).slopes]
+        columns = [stack(slope.reaction, u[0]) for slope in self.linearise(u, t).derivatives]
         return self.where_active(jnp.stack(columns, axis=1))
 
     def diffusion_matrices(self, u: Array, t: Any) -> Array:
@@ -144,20 +144,20 @@ class System(ABC):
 
         return jnp.array([[largest(entry) for entry in column] for column in columns]).T
 
-    def scales(self, u: Array, t: Any) -> tuple[Scales, Array]:
+    def spectral_bounds(self, u: Array, t: Any) -> tuple[SpectralBounds, Array]:
         """Block Gershgorin bounds, and the blocks' own [whole or diffusion, species, species].
 
         Unlike power iteration they need no extra evaluations and no history.
         """
-        linear, fused = self.linearise(u, t), self.kernel.largest_slopes(u, t)
+        linear, fused = self.linearise(u, t), self.kernel.largest_jacobian_entries(u, t)
         if fused is None:
-            reaction = self._largest([slope.reaction for slope in linear.slopes], u.dtype)
+            reaction = self._largest([slope.reaction for slope in linear.derivatives], u.dtype)
             entries = self._largest(linear.diffusion, u.dtype)
         else:
             reaction, entries = fused.reshape(2, len(u), len(u)).mT
         diffusion, drift, walls = self._transport_bounds(u, t, linear, entries)
         blocks = jnp.stack([diffusion + drift + walls + reaction, diffusion, drift, reaction])
-        return Scales(*perron_root(blocks)), blocks[:2]
+        return SpectralBounds(*perron_root(blocks)), blocks[:2]
 
     def _drift_bounds(self, linear: Linearised, steepness: Any, reach: Sequence[Any], dtype: Any) -> Array:
         """`steepness(g)` bounds the size of ∇·(c ∇g) per unit of c; `reach[axis]` that of ∂b per unit of b."""
@@ -169,7 +169,7 @@ class System(ABC):
                 jnp.abs(b) * k for b, k in zip(slope.drift, reach, strict=False) if b is not None
             )
 
-        columns = [list(map(entry, linear.terms.transport, slope.transport)) for slope in linear.slopes]
+        columns = [list(map(entry, linear.terms.transport, slope.transport)) for slope in linear.derivatives]
         return self._largest(columns, dtype)
 
 

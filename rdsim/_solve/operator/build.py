@@ -12,6 +12,7 @@ from rdsim._base.devices import devices
 from rdsim._base.errors import InputError, warn
 from rdsim._problem.case import Case
 from rdsim._problem.geometry import Grid, Network
+from rdsim._solve.capabilities import BASIC, Capabilities, Need, is_spectral, require
 from rdsim._solve.operator.base import Operator
 from rdsim._solve.operator.finite_volume import FiniteVolume
 from rdsim._solve.operator.modes import grid_axes
@@ -21,6 +22,33 @@ from rdsim._solve.operator.trial import pallas_objection
 from rdsim_kernels import cpu
 from rdsim_kernels.ir.stencil import Unavailable
 from rdsim_kernels.xla.transforms import prefers_dense
+
+_SMOOTH = BASIC & ~(Need.MASK | Need.WALLS | Need.NETWORK)
+_NO_ALIASING = Capabilities(
+    'solver.dealias: space = "{solver.space}"',
+    BASIC & ~Need.DEALIASING,
+    'Only space = "spectral" has aliasing to remove. Leave this key out.',
+)
+_SPACES = {
+    "finite-volume": [_NO_ALIASING],
+    "fourth-order": [
+        Capabilities('solver.space: "fourth-order"', _SMOOTH, 'Use space = "finite-volume".'),
+        _NO_ALIASING,
+    ],
+    "spectral": [
+        Capabilities(
+            'solver.space: "spectral"',
+            _SMOOTH & ~(Need.FUSED_KERNEL | Need.SHARDS),
+            'Use space = "finite-volume".',
+        )
+    ],
+}
+_FUSED_KERNELS = Capabilities(
+    'solver.backend: "{solver.backend}"',
+    BASIC & ~(Need.NO_GRID | Need.SHARDS),
+    'It runs a grid on one device. Use backend = "xla".',
+)
+_SHARDING = Capabilities("solver.shards: sharding", BASIC & ~Need.NO_GRID, "They run on one device.")
 
 _announced: set[str] = set()
 
@@ -85,27 +113,10 @@ def shard_mesh(case: Case) -> jax.sharding.Mesh:
     return jax.sharding.Mesh(np.array(chosen).ravel(), ("x",))
 
 
-def _check_smooth(case: Case) -> None:
-    """Refuses what only finite volumes can do."""
-    solver, spectral = case.solver, case.solver.space == "spectral"
-    obstacles = {
-        "a mask": case.mask is not None,
-        "a [boundary] section": bool(case.walls),
-        "a network": isinstance(case.domain, Network),
-        f"the {solver.backend} back end": spectral and solver.backend in ("native", "pallas"),
-        "more than one shard": spectral and solver.shards > 1,
-    }
-    for obstacle, present in obstacles.items():
-        if present:
-            raise InputError(
-                f'solver.space: "{solver.space}" cannot work with {obstacle}. Use space = "finite-volume".'
-            )
-
-
 def dense_axes(case: Case, device: Any) -> tuple[bool, ...]:
     """For a spectral grid, the axes on which matrix products are quicker than FFTs."""
     grid = case.domain
-    if not isinstance(grid, Grid) or case.solver.space != "spectral":
+    if not isinstance(grid, Grid) or not is_spectral(case):
         return ()
     axes = grid_axes(grid, [False] * len(grid.shape))
     return tuple(prefers_dense(axis, grid.shape, case.solver.dtype, device) for axis in axes)
@@ -132,15 +143,15 @@ def build_operator(
     )
     domain, solver = case.domain, case.solver
     model = case.model.continued(under_roots) if any(under_roots) else case.model
-    if solver.space != "finite-volume":
-        _check_smooth(case)
-    if solver.dealias and solver.space != "spectral":
-        raise InputError(
-            'solver.dealias: only space = "spectral" has aliasing to remove. Leave this key out.'
+    require(case, *_SPACES[solver.space])
+    # Without a device, a grid's operator is plain JAX on one device, whatever the case asks for.
+    if device is not None or not isinstance(domain, Grid):
+        require(
+            case,
+            *[_FUSED_KERNELS] * (solver.backend in ("native", "pallas")),
+            *[_SHARDING] * (solver.shards > 1),
         )
     if not isinstance(domain, Grid):
-        if solver.backend in ("native", "pallas") or solver.shards > 1:
-            raise InputError('solver: networks and ODEs run on one device, with backend = "xla".')
         if isinstance(domain, Network):
             return Patches(model, flags, domain.edges, domain.weights, ~domain.fixed)
         return Kinetics(model, flags)
@@ -150,10 +161,6 @@ def build_operator(
         model, domain, case.walls, flags, case.mask, 4 if solver.space == "fourth-order" else 2, limited
     )
     if device is not None and solver.shards > 1:
-        if solver.backend not in ("auto", "xla"):
-            raise InputError(
-                f'solver.backend: "{solver.backend}" runs on one device. With shards, use "xla".'
-            )
         return replace(operator, mesh=shard_mesh(case))
     if device is None or solver.backend == "xla":
         return operator

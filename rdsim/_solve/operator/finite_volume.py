@@ -183,7 +183,7 @@ class _FiniteVolumeSystem(System):
         if self._operator.order > 2:
             return numbers
         for species in np.flatnonzero(convected(self.model, self._parameter_names)):
-            slopes = jax.tree.map(jnp.abs, linear.slopes[species].transport[species])
+            slopes = jax.tree.map(jnp.abs, linear.derivatives[species].transport[species])
             attractants, own = (
                 [g for _, g in linear.terms.transport[species].taxis],
                 linear.diffusion[species][species],
@@ -202,7 +202,7 @@ class _FiniteVolumeSystem(System):
         kinds = {(wall.species, wall.axis, wall.upper): wall.kind for wall in self._stencil.walls}
         for species in {wall.species for wall in self._stencil.walls}:
             own, has_inlet = self.where_active(u[species]), jnp.bool_(False)
-            for axis, velocity in enumerate(linear.slopes[species].transport[species].drift):
+            for axis, velocity in enumerate(linear.derivatives[species].transport[species].drift):
                 if velocity is None or self._stencil.periodic[axis] or own.shape[axis] < 2:
                     continue
                 for upper, (edge, inner) in enumerate([(0, 1), (-1, -2)]):
@@ -255,7 +255,10 @@ class _FiniteVolumeSystem(System):
                 diffusion += self._weights[axis] * 4 * entries
                 excess += self._weights[axis] * (jnp.stack([2 * entries, *walls]).max(axis=0) - 2 * entries)
         drift = self._drift_bounds(linear, self._steepness, [1 / h for h in self._spacing], u.dtype)
-        reach = sum(abs(share) * distance for distance, share in enumerate(self._stencil.shares, 1))
+        reach = sum(
+            abs(coefficient) * distance
+            for distance, coefficient in enumerate(self._stencil.stencil_weights, 1)
+        )
         # The limiter can double the weight of the slope upstream.
         return TransportBounds(
             self._symbol(1) * diffusion, (1 + self._operator.limited) * reach * drift, excess

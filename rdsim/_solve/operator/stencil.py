@@ -58,7 +58,7 @@ class ModelStencil(Stencil):
         return tuple(sorted({(wall.axis, wall.upper) for wall in self.walls}))
 
     @property
-    def shares(self) -> tuple[float, ...]:
+    def stencil_weights(self) -> tuple[float, ...]:
         """The error of two-point fluxes is even in the distance, so those over two cells can cancel its first term."""
         return (1.0,) if self.order == 2 else (4 / 3, -1 / 12)
 
@@ -82,10 +82,10 @@ class ModelStencil(Stencil):
     def carriers(self, axis: int, shared: Any) -> Sequence[Sequence[Any]]:
         return [carriers(rule, axis, here) for rule, here in zip(self.rules, shared[0], strict=True)]
 
-    def slopes(self, u: Sequence[Any], values: Values, t: Any) -> Sequence[Any]:
+    def jacobian_entries(self, u: Sequence[Any], values: Values, t: Any) -> Sequence[Any]:
         """The reactions' Jacobian and then the diffusion matrix, each column by column."""
         linear = self.model.linearise(u, values, self._position(values), t)
-        columns = [*(slope.reaction for slope in linear.slopes), *linear.diffusion]
+        columns = [*(slope.reaction for slope in linear.derivatives), *linear.diffusion]
         entries = [jnp.zeros_like(u[0]) if entry is None else entry for column in columns for entry in column]
         return _only_where(_inside(values), entries)
 

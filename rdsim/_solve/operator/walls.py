@@ -77,7 +77,7 @@ class WallFace:
         linear = self._linearised()
         from_lower, from_upper, speed = (
             carried(transport, drops, self._axis, self._spacing / 2)
-            for transport in (lower, upper, linear.slopes[species].transport[species])
+            for transport in (lower, upper, linear.derivatives[species].transport[species])
         )
         if from_lower is None:
             return None
@@ -114,5 +114,7 @@ class WallFace:
             return total([convective, *(-part for part in (rise.potential, own) if part is not None)])
         if convective is None:
             return None
-        speed = carried(self._linearised().slopes[species].transport[species], drops, self._axis, distance)
+        speed = carried(
+            self._linearised().derivatives[species].transport[species], drops, self._axis, distance
+        )
         return jnp.where(speed >= 0, convective, 0)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rdsim._solve.capabilities import BASIC, Capabilities, Need
 from rdsim._solve.operator import System
-from rdsim_kernels.ir.stages import Gauge, Settled, per_component
+from rdsim_kernels.ir.stages import ErrorNorm, StepResult, per_component
 
 
 class Step(NamedTuple):
@@ -23,20 +24,35 @@ def away_from_roots(u: Array, level: Array | None) -> Array:
     return u if level is None else jnp.where(u > 0, jnp.maximum(u, per_component(level, u)), u)
 
 
+class StateCopies(NamedTuple):
+    """The peak memory of a method, in copies of the state."""
+
+    native: int = 8
+    xla: int = 10
+
+
 class Stepper(ABC):
     """Stateless: all that changes from step to step is in the loop's `Control`."""
 
     name: str
     order: int
-    estimate_order: int | None = None  # the error estimate is O(h^this); None for fixed-step methods
-    stability_limit: float | None = None  # of h·radius, on the negative real axis
-    uses_rate = True  # whether it takes the rate at the start of a step, and hands on that at the end
-    batches = False
+    estimate_order: int | None = None  # The error estimate is O(h^this). Fixed-step methods have none.
+    stability_limit: float | None = None  # This is the largest stable h·radius on the negative real axis.
+    uses_rate = True  # It takes the rate at the start of a step, and hands on that at the end.
+    batches = False  # It can take `Step.repeats` steps in one attempt.
+    fused = False  # The native kernel runs many of its stages in one call.
+    state_copies = StateCopies()
+
+    @property
+    def capabilities(self) -> Capabilities:
+        can = BASIC if self.estimate_order else BASIC & ~Need.STEP_CONTROL
+        key = "solver.method" if self.estimate_order else "solver.dt"
+        return Capabilities(f'{key}: method "{self.name}"', can, 'Give dt, or use method = "auto".')
 
     @abstractmethod
     def attempt(
-        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
-    ) -> tuple[Settled, Any]:
+        self, system: System, u: Array, f: Array, step: Step, error_norm: ErrorNorm, exact: bool
+    ) -> tuple[StepResult, Any]:
         """Tries a step from the state `u` with rate `f`, and counts the evaluations that it took.
 
         If `exact`, inner iterations converge fully, so that the step is a smooth function of its inputs.

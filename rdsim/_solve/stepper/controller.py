@@ -15,7 +15,7 @@ RADIUS_MARGIN = 1.02
 # Growth of the radius from one estimate to the next is allowed for up to this factor.
 _MOST_GROWTH = 1.2
 # An estimate is trusted for at most this many steps.
-_OLDEST_SCALES = 16
+_OLDEST_BOUNDS = 16
 # The usual safety factor and limits on the change of a step, as in Hairer and Wanner's codes.
 _SAFETY, _MOST_SHRINKING, _MOST_STRETCHING = 0.85, 0.1, 8
 # After a step that gave NaN, there is no error to go by.
@@ -33,18 +33,20 @@ def root_level(settings: Settings, control: Control) -> Array | None:
 
 def refresh_bounds(system: System, settings: Settings, u: Array, control: Control) -> Control:
     """Estimates the bounds again. Bounds that hardly changed are trusted for twice as long."""
-    scales, (blocks, diffusion) = system.scales(away_from_roots(u, root_level(settings, control)), control.t)
-    now, before = (bounds.diffusion + bounds.drift + bounds.reaction for bounds in (scales, control.scales))
+    bounds, (blocks, diffusion) = system.spectral_bounds(
+        away_from_roots(u, root_level(settings, control)), control.t
+    )
+    now, before = (each.diffusion + each.drift + each.reaction for each in (bounds, control.bounds))
     steady = jnp.abs(now - before) <= (RADIUS_MARGIN - 1) * now
     life = jnp.where(
-        steady, jnp.minimum(2 * control.scales_life, _OLDEST_SCALES), jnp.ceil(control.scales_life / 2)
+        steady, jnp.minimum(2 * control.bounds_life, _OLDEST_BOUNDS), jnp.ceil(control.bounds_life / 2)
     )
     if isinstance(METHODS[settings.method], Stabilised):
         if settings.dt is not None:
             life = jnp.ones_like(life)  # No error control would catch a stale bound.
         else:  # A radius that has grown will go on growing, and the next estimate may be twice as far off.
             growth = jnp.where(before > 0, jnp.clip(now / before, 1, _MOST_GROWTH), 1)
-            scales = scales._replace(total=scales.total * jnp.maximum(growth**2 / RADIUS_MARGIN, 1))
+            bounds = bounds._replace(total=bounds.total * jnp.maximum(growth**2 / RADIUS_MARGIN, 1))
     life = jnp.maximum(life, 1)
     magnitudes = control.magnitudes._replace(
         round_off=coupled_round_off(blocks, control.magnitudes, control.step),
@@ -52,7 +54,7 @@ def refresh_bounds(system: System, settings: Settings, u: Array, control: Contro
         mixing=jnp.diagonal(diffusion),
     )
     return as_floats(
-        control._replace(scales=scales, scales_left=life, scales_life=life, magnitudes=magnitudes)
+        control._replace(bounds=bounds, bounds_left=life, bounds_life=life, magnitudes=magnitudes)
     )
 
 

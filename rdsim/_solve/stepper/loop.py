@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from rdsim._solve.stepper.base import Step
 from rdsim._solve.stepper.controller import RADIUS_MARGIN, next_length, refresh_bounds, root_level
 from rdsim._solve.stepper.methods import METHODS, better_method
 from rdsim._solve.stepper.stabilised import Stabilised
-from rdsim._solve.stepper.state import Control, Settings, Status, Taken, as_floats
+from rdsim._solve.stepper.state import Control, LoopState, Settings, Status, as_floats
 from rdsim._solve.stepper.timeline import CROSSING, Timeline
 from rdsim._solve.stepper.tolerance import (
     SMALL,
@@ -24,7 +24,7 @@ from rdsim._solve.stepper.tolerance import (
     relative_tolerance,
     update_tolerance,
 )
-from rdsim_kernels.ir.stages import Gauge
+from rdsim_kernels.ir.stages import ErrorNorm
 
 # Above this cell Péclet number, the central flux is no longer monotone.
 MONOTONE_PECLET = 2 * (1 + 1e-6)
@@ -45,6 +45,7 @@ _BATCH_WORK, _SMALLEST_BATCH, _LARGEST_BATCH = 2**29, 16, 256
 # Smaller errors than this would mislead the predictive controller.
 _LEAST_REMEMBERED_ERROR = 1e-2
 
+Notes = TypeVar("Notes")
 Span = tuple[Any, Any]
 """The start and the end of a save interval."""
 
@@ -70,10 +71,10 @@ def _slack(timeline: Timeline, t: Array, span: Span) -> Array:
 
 
 def _first_length(control: Control, span: Span) -> Array:
-    return jnp.minimum(_FIRST_OF_INTERVAL * (span[1] - span[0]), _FIRST_OF_FASTEST / control.scales.total)
+    return jnp.minimum(_FIRST_OF_INTERVAL * (span[1] - span[0]), _FIRST_OF_FASTEST / control.bounds.total)
 
 
-def _prepare(system: System, settings: Settings, now: Taken, span: Span) -> Taken:
+def _prepare(system: System, settings: Settings, now: LoopState, span: Span) -> LoopState:
     """Crosses a switch, if there is one here, and brings the rate, the bounds and the tolerances up to date."""
     u, f, control = now
     if settings.forcing or settings.events:
@@ -91,23 +92,23 @@ def _prepare(system: System, settings: Settings, now: Taken, span: Span) -> Take
             stale = (control.restart > 0) | jnp.isnan(f.ravel()[0])
             f = lax.cond(stale, lambda: system.rate(u, control.t), lambda: f)
             control = control._replace(evaluations=control.evaluations + control.restart)
-    due = (control.scales_left <= 0) | (control.restart > 0)
+    due = (control.bounds_left <= 0) | (control.restart > 0)
     control = lax.cond(due, lambda: refresh_bounds(system, settings, u, control), lambda: control)
     control = control._replace(
         review_left=control.review_left * (1 - control.restart), restart=0 * control.restart
     )
     if settings.dt is None or settings.spectral:
         control = update_tolerance(system, settings, u, f, control)
-    return Taken(u, f, control)
+    return LoopState(u, f, control)
 
 
 def _propose(
-    system: System, settings: Settings, now: Taken, span: Span, batched: bool
+    system: System, settings: Settings, now: LoopState, span: Span, batched: bool
 ) -> tuple[_Proposal, Control]:
     """The next step: one of equal pieces up to the next saved time, event or switch."""
     stepper, fixed, (u, _, control) = METHODS[settings.method], settings.dt is not None, now
-    t, radius, timeline = control.t, RADIUS_MARGIN * control.scales.total, Timeline(system, settings, u)
-    longest = stepper.longest(u, radius, control.scales.drift * (not fixed))
+    t, radius, timeline = control.t, RADIUS_MARGIN * control.bounds.total, Timeline(system, settings, u)
+    longest = stepper.longest(u, radius, control.bounds.drift * (not fixed))
     if fixed:
         wanted = jnp.asarray(settings.dt, t.dtype)
     else:
@@ -124,12 +125,12 @@ def _propose(
         stop = jnp.where(event >= stop - _slack(timeline, stop, span), stop, event)
     if settings.forcing:
         shortest = _FEWEST_MARGINS * timeline.margin(t, span[1] - span[0])
-        reach = timeline.resolving(t, jnp.minimum(batch * wanted, stop - t), wanted if fixed else shortest)
+        resolved = timeline.resolving(t, jnp.minimum(batch * wanted, stop - t), wanted if fixed else shortest)
         if fixed:
-            batch = jnp.clip(jnp.floor(reach / wanted + 1e-6), 1, batch)
+            batch = jnp.clip(jnp.floor(resolved / wanted + 1e-6), 1, batch)
             missed = timeline.hides_pulse(t, jnp.minimum(t + wanted, stop))
         else:
-            wanted, missed = jnp.where(reach < stop - t, reach, wanted), jnp.bool_(False)
+            wanted, missed = jnp.where(resolved < stop - t, resolved, wanted), jnp.bool_(False)
         switch = timeline.before_switch(t, jnp.minimum(t + batch * wanted, stop))
         # The pulse between two switches may be too short for the precision.
         missed |= (control.jump > 0) & (switch - t < shortest)
@@ -148,11 +149,11 @@ def _propose(
     return _Proposal(step, end, longest, _slack(timeline, end, span)), control
 
 
-def _gauge(system: System, settings: Settings, now: Taken, h: Array, span: Span) -> Gauge:
+def _error_norm(system: System, settings: Settings, now: LoopState, h: Array, span: Span) -> ErrorNorm:
     u, _, control = now
     size, ones = jnp.asarray(system.unknowns(u), u.dtype), jnp.ones(len(u))
     if settings.dt is not None:  # Huge tolerances keep a finite state's error finite.
-        return Gauge(ones, ones[0], 0 * ones, size, jnp.asarray(jnp.inf, u.dtype))
+        return ErrorNorm(ones, ones[0], 0 * ones, size, jnp.asarray(jnp.inf, u.dtype))
     magnitudes, rtol = control.magnitudes, relative_tolerance(settings, control, u.dtype)
     atol = jnp.where(settings.atol > 0, settings.atol, magnitudes.atol)
     short = (h <= _SHORT * _first_length(control, span)) & (settings.atol == 0)
@@ -161,7 +162,7 @@ def _gauge(system: System, settings: Settings, now: Taken, h: Array, span: Span)
     instant = short & (h <= jnp.maximum(_INSTANT * (span[1] - span[0]), _FEWEST_MARGINS * margin))
     atol = jnp.where(instant & (magnitudes.size <= magnitudes.atol), jnp.inf, atol)
     positive = jnp.array(settings.densities) & ~is_negative(settings, magnitudes)
-    return Gauge(atol, rtol, positive, size, jnp.ones((), u.dtype))
+    return ErrorNorm(atol, rtol, positive, size, jnp.ones((), u.dtype))
 
 
 def _judge(
@@ -178,7 +179,7 @@ def _judge(
     status = jnp.where(jnp.minimum(length, longest) > resolution, Status.RUNNING, Status.COLLAPSED)
     if settings.alternatives:
         favoured = better_method(
-            settings.method, settings.alternatives, h, longest, span[1] - span[0], control.scales
+            settings.method, settings.alternatives, h, longest, span[1] - span[0], control.bounds
         )
         streak = jnp.where(favoured == control.favoured, control.streak + accepted, 0)
         switch = (streak >= control.patience) & (favoured != settings.alternatives.index(settings.method))
@@ -196,11 +197,11 @@ def _count(
         if isinstance(METHODS[settings.method], Stabilised)
         else 1
     )
-    fresh = control.scales_left == control.scales_life
+    fresh = control.bounds_left == control.bounds_life
     return control._replace(
         last_step=step.length,
         last_error=jnp.where(accepted, jnp.maximum(error, _LEAST_REMEMBERED_ERROR), 0),
-        scales_left=jnp.where(accepted | fresh, control.scales_left - accepted * ageing, 0),
+        bounds_left=jnp.where(accepted | fresh, control.bounds_left - accepted * ageing, 0),
         review_left=control.review_left - accepted,
         jump=jnp.where(accepted, 0, control.jump),
         accepted=control.accepted + accepted * step.repeats,
@@ -210,8 +211,8 @@ def _count(
 
 
 def _arrive(
-    system: System, settings: Settings, now: Taken, proposal: _Proposal, accepted: Array, span: Span
-) -> tuple[Taken, Array]:
+    system: System, settings: Settings, now: LoopState, proposal: _Proposal, accepted: Array, span: Span
+) -> tuple[LoopState, Array]:
     """Moves the clock to the end of an accepted step, and applies the events there. Also gives their time."""
     u, f, control = now
     end, slack, event_time = proposal.end, proposal.slack, jnp.full_like(control.t, jnp.nan)
@@ -235,25 +236,25 @@ def _arrive(
         t=jnp.where(accepted, end, control.t),
         magnitudes=count_turns(settings, measure(system, u, control.magnitudes)),
     )
-    return Taken(u, f, as_floats(control)), event_time
+    return LoopState(u, f, as_floats(control)), event_time
 
 
 def take_step(
-    system: System, settings: Settings, now: Taken, span: Span, batched: bool = True
-) -> tuple[Taken, Passage]:
+    system: System, settings: Settings, now: LoopState, span: Span, batched: bool = True
+) -> tuple[LoopState, Passage]:
     """Tries one step towards the end of the save interval."""
     now = _prepare(system, settings, now, span)
     proposal, control = _propose(system, settings, now, span, batched)
-    step, gauge = proposal.step, _gauge(system, settings, now, proposal.step.length, span)
+    step, error_norm = proposal.step, _error_norm(system, settings, now, proposal.step.length, span)
     # Without the limiter, a step would leave ripples. It is thrown away, and the host changes the operator.
     unfit = settings.watch_drift and (control.magnitudes.peclet > MONOTONE_PECLET).any()
     fixed = settings.dt is not None
     if not fixed:
-        gauge = gauge._replace(threshold=jnp.where(unfit, -1, gauge.threshold))
+        error_norm = error_norm._replace(threshold=jnp.where(unfit, -1, error_norm.threshold))
     (u, f, error), evaluations = METHODS[settings.method].attempt(
-        system, now.u, now.f, step, gauge, exact=fixed
+        system, now.u, now.f, step, error_norm, exact=fixed
     )
-    accepted, error = (error <= gauge.threshold) & ~jnp.asarray(unfit), error.astype(step.length.dtype)
+    accepted, error = (error <= error_norm.threshold) & ~jnp.asarray(unfit), error.astype(step.length.dtype)
     if fixed and settings.watch_drift:
         u, f = jnp.where(unfit, now.u, u), jnp.where(unfit, now.f, f)
     judged = _count(
@@ -265,23 +266,23 @@ def take_step(
         evaluations,
     )
     judged = judged._replace(
-        error_sum=control.error_sum + jnp.where(accepted, error * gauge.rtol, 0) * (not fixed)
+        error_sum=control.error_sum + jnp.where(accepted, error * error_norm.rtol, 0) * (not fixed)
     )
     if settings.watch_drift:
-        stopped = control._replace(status=Status.NEEDS_LIMITER, scales_left=0)
+        stopped = control._replace(status=Status.NEEDS_LIMITER, bounds_left=0)
         judged = jax.tree.map(partial(jnp.where, unfit), stopped, judged)
-    now, event_time = _arrive(system, settings, Taken(u, f, judged), proposal, accepted, span)
+    now, event_time = _arrive(system, settings, LoopState(u, f, judged), proposal, accepted, span)
     return now, Passage(step, control.jump, event_time, proposal.slack)
 
 
-def begin(system: System, settings: Settings, u: Array, control: Control) -> Taken:
+def begin(system: System, settings: Settings, u: Array, control: Control) -> LoopState:
     """The rate is not part of what is remembered, so that a resumed run repeats an unbroken one."""
     control = control._replace(magnitudes=measure(system, u, control.magnitudes))
     if not METHODS[settings.method].uses_rate:
-        return Taken(u, jnp.zeros((), u.dtype), as_floats(control))
+        return LoopState(u, jnp.zeros((), u.dtype), as_floats(control))
     # With switches or events, a step can find the rate for itself, and NaN asks it to. That is compiled only once.
     f = jnp.full_like(u, jnp.nan) if settings.forcing or settings.events else system.rate(u, control.t)
-    return Taken(u, f, as_floats(control._replace(evaluations=control.evaluations + 1)))
+    return LoopState(u, f, as_floats(control._replace(evaluations=control.evaluations + 1)))
 
 
 def apply_first_events(system: System, settings: Settings, u: Array) -> Array:
@@ -295,28 +296,28 @@ def advance(
     settings: Settings,
     u: Array,
     control: Control,
-    span: Span,
-    budget: Any,
-    notes: Any = None,
-    watch: Callable[[Any, Taken], Any] = lambda notes, now: notes,
-) -> tuple[Array, Control, Any]:
-    """Steps until the end of `span`, a change of status, or `budget` more evaluations.
+    times: Array,
+    allowed: Callable[[Control], Array],
+    notes: Notes,
+    watch: Callable[[Notes, LoopState, Passage], Notes],
+    batched: bool = True,
+) -> tuple[Array, Control, Notes]:
+    """Steps through the save intervals between `times`, until the status changes or no more work is `allowed`.
 
-    After each try, `watch` brings `notes` up to date.
+    This is the only loop over steps. After each try, `watch` brings the caller's `notes` up to date.
     """
-    last = control.evaluations + budget
 
-    def going(carry: tuple[Taken, Any]) -> Array:
-        now = carry[0].control
-        return (now.t < span[1]) & (now.status == Status.RUNNING) & (now.evaluations < last)
+    def going(carry: tuple[Array, LoopState, Notes]) -> Array:
+        now = carry[1].control
+        return (now.t < times[-1]) & (now.status == Status.RUNNING) & allowed(now)
 
-    def step(carry: tuple[Taken, Any]) -> tuple[Taken, Any]:
-        now = take_step(system, settings, carry[0], span)[0]
-        return now, watch(carry[1], now)
+    def step(carry: tuple[Array, LoopState, Notes]) -> tuple[Array, LoopState, Notes]:
+        interval, now, notes = carry
+        span = (times[0], times[1]) if len(times) == 2 else (times[interval], times[interval + 1])
+        now, passage = take_step(system, settings, now, span, batched)
+        return interval + (now.control.t >= span[1]), now, watch(notes, now, passage)
 
-    (u, _, control), notes = lax.while_loop(going, step, (begin(system, settings, u, control), notes))
-    return (
-        u,
-        as_floats(control._replace(magnitudes=control.magnitudes._replace(roughness=system.roughness(u)))),
-        notes,
-    )
+    first = jnp.int32(0), begin(system, settings, u, control), notes
+    _, (u, _, control), notes = lax.while_loop(going, step, first)
+    magnitudes = control.magnitudes._replace(roughness=system.roughness(u))
+    return u, as_floats(control._replace(magnitudes=magnitudes)), notes

@@ -1,42 +1,57 @@
 """The steppers by name, and the evidence on which `auto` moves from one to another."""
 
+import importlib
+import pkgutil
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
-from rdsim._solve.operator import Scales
+from rdsim._solve.operator import SpectralBounds
+from rdsim._solve.stepper import schemes
 from rdsim._solve.stepper.base import Stepper
-from rdsim._solve.stepper.chebyshev import Chebyshev
-from rdsim._solve.stepper.explicit import DORMAND_PRINCE, RK4, Euler
-from rdsim._solve.stepper.rosenbrock import Imex, Stiff
-from rdsim._solve.stepper.third_order import ThirdOrder
 
 METHODS: dict[str, Stepper] = {
     stepper.name: stepper
-    for stepper in (Chebyshev(), DORMAND_PRINCE, Stiff(), Imex(), Euler(), RK4, ThirdOrder())
+    for module in pkgutil.iter_modules(schemes.__path__)
+    for stepper in importlib.import_module(f"{schemes.__name__}.{module.name}").STEPPERS
 }
+
+# Reactions count as fast when they outpace transport by this factor.
+_FAST_REACTIONS = 10
+# Another method is worth compiling only if a save interval spans this many of the fastest time scale.
+_WORTH_COMPILING = 100
+# Below this h·radius, accuracy limits the step and stability does not, so a higher order pays.
+_SHORT_STEP = 0.5
+# A step counts as cut short by the saved times unless this many fit between two of them.
+_STEPS_PER_INTERVAL = 4
+# From this h·radius, a stabilised step needs some twenty stages, which cost about as much as an implicit one.
+_MANY_STAGES = 300
+# A method is out of stages at this fraction of its longest step, if so many steps are left in the interval.
+_NEARLY_LONGEST, _MANY_STEPS = 0.9, 1e4
+# Dormand–Prince is stable up to h·radius = 3.3, and its controller hovers somewhat below that.
+_STABILITY_BOUND = 2.5
 
 
 def better_method(
-    method: str, allowed: Sequence[str], h: Array, longest: Array, interval: Array, scales: Scales
+    method: str, allowed: Sequence[str], h: Array, longest: Array, interval: Array, bounds: SpectralBounds
 ) -> Array:
     """The place in `allowed` of the method that an accepted step of length h speaks for."""
-    fast_reactions = scales.reaction > 10 * (scales.diffusion + scales.drift)
-    worth_compiling = scales.total * interval > 100
+    fast_reactions = bounds.reaction > _FAST_REACTIONS * (bounds.diffusion + bounds.drift)
+    worth_compiling = bounds.total * interval > _WORTH_COMPILING
     reasons = {}
     if method in ("rkc", "rkc3"):
         # Drift beyond a cell Péclet number of 2 leaves the real axis; short steps want a higher order.
-        short = (h * scales.total < 0.5) & (interval > 4 * h)  # and not just for the saved times
-        reasons["rk45"] = (scales.drift > scales.diffusion / 2) | short
-        out_of_stages = (h > 0.9 * longest) & (interval > 1e4 * h) & ~reasons["rk45"]
-        reasons["stiff"] = fast_reactions & (h * scales.reaction > 300) | out_of_stages
+        short = (h * bounds.total < _SHORT_STEP) & (interval > _STEPS_PER_INTERVAL * h)
+        reasons["rk45"] = (bounds.drift > bounds.diffusion / 2) | short
+        out_of_stages = (h > _NEARLY_LONGEST * longest) & (interval > _MANY_STEPS * h) & ~reasons["rk45"]
+        reasons["stiff"] = fast_reactions & (h * bounds.reaction > _MANY_STAGES) | out_of_stages
     elif method == "rk45":
-        unstable = (h * scales.total > 2.5) & worth_compiling
-        reasons["rkc"] = reasons["rkc3"] = unstable & (scales.drift < scales.diffusion / 4)
+        unstable = (h * bounds.total > _STABILITY_BOUND) & worth_compiling
+        reasons["rkc"] = reasons["rkc3"] = unstable & (bounds.drift < bounds.diffusion / 4)
         reasons["stiff"] = unstable & fast_reactions
     elif method == "imex":
-        reasons["stiff"] = (h * scales.reaction > 1) & (scales.reaction * interval > 100)
+        reasons["stiff"] = (h * bounds.reaction > 1) & (bounds.reaction * interval > _WORTH_COMPILING)
     choice = jnp.int32(allowed.index(method))
     for other, reason in reasons.items():
         if other in allowed:

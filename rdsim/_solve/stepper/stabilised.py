@@ -10,7 +10,7 @@ from jax import Array
 
 from rdsim._solve.operator import System
 from rdsim._solve.stepper.base import Step, Stepper
-from rdsim_kernels.ir.stages import Gauge, Recurrence, Settled
+from rdsim_kernels.ir.stages import ErrorNorm, Recurrence, StepResult
 
 
 def most_stages(u: Array) -> int:
@@ -30,9 +30,10 @@ def close(
 
 class Stabilised(Stepper):
     estimate_order = 3
+    fused = True
 
     @abstractmethod
-    def reach(self, stages: int) -> float:
+    def stability_interval(self, stages: int) -> float:
         """The largest h·radius at which this many stages are stable."""
 
     @abstractmethod
@@ -40,12 +41,12 @@ class Stabilised(Stepper):
         """The method's coefficients for the fewest stages that are stable."""
 
     def attempt(
-        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
-    ) -> tuple[Settled, Any]:
+        self, system: System, u: Array, f: Array, step: Step, error_norm: ErrorNorm, exact: bool
+    ) -> tuple[StepResult, Any]:
         stages = self.recurrence(u, step)
-        return system.kernel.recur(u, f, stages, gauge), stages.length
+        return system.kernel.recur(u, f, stages, error_norm), stages.length
 
     def longest(self, u: Array, radius: Array, drift: Array) -> Array:
         """More stages reach further along the real axis only, which is no help against strong drift."""
-        real = self.reach(most_stages(u)) / radius
+        real = self.stability_interval(most_stages(u)) / radius
         return jnp.where(drift > radius / 3, jnp.minimum(real, 0.5 / drift), real)

@@ -11,7 +11,7 @@ from jax import Array
 
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.case.events import Event
-from rdsim._solve.operator import Scales
+from rdsim._solve.operator import SpectralBounds
 from rdsim._solve.tracing import TracedModel
 
 # `auto` switches once this many steps in a row have spoken for another method.
@@ -78,8 +78,8 @@ class Control(NamedTuple):
     last_step: Any
     last_error: Any  # Zero after a rejection.
     error_sum: Any  # The relative errors of all steps, added up.
-    scales_left: Any  # Steps until the spectral bounds are estimated again.
-    scales_life: Any
+    bounds_left: Any  # Steps until the spectral bounds are estimated again.
+    bounds_life: Any
     review_left: Any  # Steps until the rare cells are looked at again.
     review_life: Any
     reviewed_at: Any
@@ -94,11 +94,11 @@ class Control(NamedTuple):
     rejected: Any
     evaluations: Any
     status: Any
-    scales: Scales
+    bounds: SpectralBounds
     magnitudes: Magnitudes
 
 
-class Taken(NamedTuple):
+class LoopState(NamedTuple):
     """The outcome of one pass through the loop."""
 
     u: Array
@@ -107,14 +107,14 @@ class Taken(NamedTuple):
 
 
 _SCALARS = len(Control._fields) - 2
-_BEFORE_MAGNITUDES = _SCALARS + len(Scales._fields)
+_BEFORE_MAGNITUDES = _SCALARS + len(SpectralBounds._fields)
 
 
 def start_control(t: Any, species: int) -> Control:
     magnitudes = Magnitudes(*np.zeros((len(Magnitudes._fields), species)))._replace(
         least=np.full(species, np.inf)
     )
-    zero = Control._make([*[0.0] * _SCALARS, Scales(0.0, 0.0, 0.0, 0.0), magnitudes])
+    zero = Control._make([*[0.0] * _SCALARS, SpectralBounds(0.0, 0.0, 0.0, 0.0), magnitudes])
     return zero._replace(
         t=t, reviewed_at=t, restarted_at=t, restart=1.0, unresolved_at=np.inf, patience=_FIRST_PATIENCE
     )
@@ -127,11 +127,13 @@ def as_floats(control: Control) -> Control:
 
 def pack(control: Control, xp: Any = np) -> Any:
     """One vector, so that a call moves one small array to and from the device."""
-    return xp.concatenate([xp.array([*control[:_SCALARS], *control.scales]), *control.magnitudes])
+    return xp.concatenate([xp.array([*control[:_SCALARS], *control.bounds]), *control.magnitudes])
 
 
 def unpack(vector: Any) -> Control:
     magnitudes = Magnitudes._make(vector[_BEFORE_MAGNITUDES:].reshape(len(Magnitudes._fields), -1))
     # On the host, Python's floats are several times quicker to compare than NumPy's.
     scalars = vector[:_BEFORE_MAGNITUDES].tolist() if isinstance(vector, np.ndarray) else vector
-    return Control._make([*scalars[:_SCALARS], Scales(*scalars[_SCALARS:_BEFORE_MAGNITUDES]), magnitudes])
+    return Control._make(
+        [*scalars[:_SCALARS], SpectralBounds(*scalars[_SCALARS:_BEFORE_MAGNITUDES]), magnitudes]
+    )

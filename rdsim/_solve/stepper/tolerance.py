@@ -39,7 +39,7 @@ _EXTINCT = 1e-12
 # A species that is this far below its peak no longer acts on others, and one that changes sign is followed no further.
 _NEGLIGIBLE = 1e-6
 # A value within this factor of the uncertainty may be nothing but that.
-_DOUBTED = 10.0
+_UNCERTAIN = 10.0
 # Reviews are at most this many steps apart. A step covers under one e-folding, and `SMALL` leaves room for seven.
 _LONGEST_REVIEW = 12
 # Once the relative errors of all steps add up to this, rtol is tightened in proportion, up to the limit below.
@@ -206,13 +206,13 @@ def _grow_uncertainty(
     magnitudes = control.magnitudes
     elapsed = control.t - control.reviewed_at
     before = jnp.abs(cells.u) * jnp.exp(-jnp.maximum(cells.growth, 0) * elapsed.astype(cells.u.dtype))
-    doubted = before <= cells.each(_DOUBTED * jnp.maximum(magnitudes.uncertainty, base))
-    left_alone = doubted & (jnp.abs(cells.transport) <= jnp.abs(cells.growth * cells.u) / _OVERWRITTEN)
-    growth = cells.largest(cells.growth, doubted if settings.spectral else left_alone, -jnp.inf)
+    uncertain = before <= cells.each(_UNCERTAIN * jnp.maximum(magnitudes.uncertainty, base))
+    left_alone = uncertain & (jnp.abs(cells.transport) <= jnp.abs(cells.growth * cells.u) / _OVERWRITTEN)
+    growth = cells.largest(cells.growth, uncertain if settings.spectral else left_alone, -jnp.inf)
     grown = magnitudes.uncertainty * jnp.exp(jnp.where(growth > -jnp.inf, growth, 0) * elapsed)
     if not settings.spectral:  # Over hundreds of e-foldings, the cells themselves are the better measure.
         grown = jnp.maximum(grown, cells.largest(jnp.abs(cells.u), left_alone & (cells.growth > 0)))
-    remains = (cells.largest(jnp.ones_like(cells.u), doubted) > 0) & (magnitudes.uncertainty > 0)
+    remains = (cells.largest(jnp.ones_like(cells.u), uncertain) > 0) & (magnitudes.uncertainty > 0)
     uncertainty = jnp.where(remains, jnp.clip(grown, base, jnp.maximum(magnitudes.peak, base)), base * lost)
     lost_below = jnp.where(lost & (magnitudes.uncertainty == 0), base, magnitudes.lost_below)
     magnitudes = magnitudes._replace(uncertainty=uncertainty, lost_below=lost_below)

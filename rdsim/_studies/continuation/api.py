@@ -15,20 +15,20 @@ from rdsim._problem.case import CaseSource, load_case
 from rdsim._store import check_target, save_dataset
 from rdsim._studies.continuation.diagram import Diagram
 from rdsim._studies.continuation.request import make_setting, read_start
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.study import Options, Study
 
 
-def _collect_doubts(setting: Setting) -> None:
+def _collect_warnings(setting: ContinuationContext) -> None:
     for index, branch in enumerate(setting.branches):
         for row, end in zip((branch.rows[0], branch.rows[-1]), branch.ends, strict=True):
             if not (end.complete or row.negative):
-                setting.doubt(
+                setting.warn(
                     f"Branch {index} ({branch.kind}) stops at {setting.where(row.parameters)}: {end.reason}."
                 )
         for row in branch.rows:
             if row.details.get("approximate") and not row.negative:
-                setting.doubt(
+                setting.warn(
                     f"The {row.kind} point near {setting.where(row.parameters)} is only approximate."
                 )
 
@@ -70,10 +70,10 @@ def continuation(
     with jax.enable_x64(), jax.default_device(jax.devices("cpu")[0]), np.errstate(all="ignore"):
         Study(setting, Options(cycles, patterns, modes, given, report)).run()
     setting.branches = [branch for branch in setting.branches if branch.rows]
-    _collect_doubts(setting)
+    _collect_warnings(setting)
     diagram = Diagram(setting)
     if output is not None:
         save_dataset(diagram.dataset, output, overwrite)
-    for doubt in setting.doubts:
-        warn(doubt)
+    for message in setting.warnings:
+        warn(message)
     return diagram

@@ -14,7 +14,7 @@ from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.mesh import Mesh
 from rdsim._studies.continuation.normal_forms import eigenvector
 from rdsim._studies.continuation.records import Branch, Row
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 _EVALUATIONS = 6000  # of one simulation, about forty turns
 
@@ -86,7 +86,7 @@ def _cycle_from(problem: Orbits, u: np.ndarray, rate: float, sign: int) -> Sampl
             x = np.append(orbit, [np.log(turn(1)[-1] - turn(0)[-1]), problem.fixed[0]])
             if adaptation < 4:
                 problem.mesh = problem.mesh.adapted(orbit / problem.amplitudes(x))
-        found = problem.settle(x, unit(len(x), -1), 12)
+        found = problem.accept_or_reject(x, unit(len(x), -1), 12)
         # A turn of a slow spiral can be corrected into the equilibrium at its centre.
         if found is not None and problem.extent(found.x) > 0.3 * problem.extent(x):
             return found
@@ -101,7 +101,7 @@ def _crossing(branches: list[Branch], value: float) -> Iterator[tuple[Row, Row]]
 
 
 def _trials(
-    setting: Setting, field: Field, z: np.ndarray, known: list[Branch]
+    setting: ContinuationContext, field: Field, z: np.ndarray, known: list[Branch]
 ) -> Iterator[tuple[np.ndarray, float, int]]:
     """Starts beside an equilibrium that a cycle may surround, each with a rate and a direction of time."""
     matrix, u = field.jacobian(z), z[:-1]
@@ -128,7 +128,11 @@ def _trials(
 
 
 def trace_attractors(
-    setting: Setting, field: Field, equilibria: list[np.ndarray], known: list[Branch], waves: np.ndarray
+    setting: ContinuationContext,
+    field: Field,
+    equilibria: list[np.ndarray],
+    known: list[Branch],
+    waves: np.ndarray,
 ) -> list[Branch]:
     """The families through the cycles that surround these equilibria, given as z, other than the known ones."""
     folds = [row for branch in setting.branches for row in branch.rows if row.kind == "fold"]

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from rdsim._numerics.arclength import Problem, Sample, Solver, correct
 from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.mesh import DEGREE, SLOPES, VALUES, WEIGHTS, Mesh, closed
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 
 class Orbits(Problem):
@@ -26,7 +26,7 @@ class Orbits(Problem):
 
     def __init__(
         self,
-        setting: Setting,
+        setting: ContinuationContext,
         field: Field,
         logarithmic: np.ndarray,
         axes: list[int],
@@ -68,8 +68,8 @@ class Orbits(Problem):
         n, stretch = self.field.size, self.stretch(z)
         rates, jacobians = self.field.many(z)
         rates, jacobians = rates / stretch, jacobians / stretch[:, :, None]
-        slopes = jacobians[:, :, :n] * stretch[:, None] - (rates * self.logarithmic)[:, None] * np.eye(n)
-        return rates, slopes, jacobians[:, :, n:][:, :, self.axes]
+        jacobian = jacobians[:, :, :n] * stretch[:, None] - (rates * self.logarithmic)[:, None] * np.eye(n)
+        return rates, jacobian, jacobians[:, :, n:][:, :, self.axes]
 
     def amplitudes(self, x: np.ndarray) -> np.ndarray:
         """The extent of the orbit in each unknown, but no less than a share of the largest."""
@@ -104,8 +104,8 @@ class Orbits(Problem):
 
     def anchor(self, sample: Sample) -> None:
         """The phase is that at which an orbit is nearest to this one."""
-        slopes = WEIGHTS[:, None] * (SLOPES @ closed(self.orbit(sample.x)))
-        self.phase = self.gather(slopes / self.amplitudes(sample.x) ** 2)
+        jacobian = WEIGHTS[:, None] * (SLOPES @ closed(self.orbit(sample.x)))
+        self.phase = self.gather(jacobian / self.amplitudes(sample.x) ** 2)
         self.phase_value = self.phase @ sample.x[: self.period]
 
     def conditions(self, x: np.ndarray) -> list[tuple[float, np.ndarray]]:
@@ -116,11 +116,11 @@ class Orbits(Problem):
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
         n = self.field.size
-        rates, slopes, pushes = self.rates(self.arguments(self.at_gauss(x), x))
+        rates, jacobian, pushes = self.rates(self.arguments(self.at_gauss(x), x))
         times = np.repeat(self.mesh.widths, DEGREE)[:, None] * np.exp(x[self.period])
         residual = (SLOPES @ closed(self.orbit(x))).reshape(-1, n) - times * rates
-        slopes = (times[:, :, None] * slopes).reshape(-1, DEGREE, n, 1, n)
-        blocks = SLOPES[:, None, :, None] * np.eye(n)[:, None] - VALUES[:, None, :, None] * slopes
+        jacobian = (times[:, :, None] * jacobian).reshape(-1, DEGREE, n, 1, n)
+        blocks = SLOPES[:, None, :, None] * np.eye(n)[:, None] - VALUES[:, None, :, None] * jacobian
         columns = -times[:, :, None] * np.concatenate([rates[:, :, None], pushes], axis=2)
         values, gradients = zip(*self.conditions(x), strict=True)
         return np.append(residual, values), (blocks, columns, gradients)
@@ -147,7 +147,7 @@ class Orbits(Problem):
             raise np.linalg.LinAlgError from None
         return lambda b: scale * factors.solve(b / sizes), 0
 
-    def settle(self, x: np.ndarray, tangent: np.ndarray, iterations: int = 8) -> Sample | None:
+    def accept_or_reject(self, x: np.ndarray, tangent: np.ndarray, iterations: int = 8) -> Sample | None:
         """The orbit nearest to a guess, across the given direction."""
         self.anchor(Sample(x, tangent))
         return correct(self, x, tangent / self.scale(x) ** 2, iterations)
@@ -161,7 +161,7 @@ class Orbits(Problem):
             for vector in (sample.x, sample.tangent)
         )
         self.mesh = mesh
-        if (moved := self.settle(x, tangent)) is None:
+        if (moved := self.accept_or_reject(x, tangent)) is None:
             self.mesh = old
             return sample
         # The test functions keep their values, so that no change of sign is lost between two steps.

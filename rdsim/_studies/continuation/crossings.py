@@ -99,11 +99,11 @@ def _turns(problem: Problem, a: Sample, b: Sample) -> bool:
 
 def _is_fold(problem: SteadyProblem, a: Sample, b: Sample, root: Sample, index: int) -> bool:
     """At the tip of a pitchfork an eigenvalue only touches zero, but rounding can take it across."""
-    reach, scale = 5 * problem.resolution, problem.scale(root.x)
-    if min(distance(problem, root, a), distance(problem, root, b)) > reach:
+    radius, scale = 5 * problem.resolution, problem.scale(root.x)
+    if min(distance(problem, root, a), distance(problem, root, b)) > radius:
         return True
     along = (a.tangent + b.tangent) / norm((a.tangent + b.tangent) / scale)
-    sides = [correct(problem, root.x + sign * reach * along, along / scale**2) for sign in (1, -1)]
+    sides = [correct(problem, root.x + sign * radius * along, along / scale**2) for sign in (1, -1)]
     rates = [problem.spectrum(side, 0)[index].real for side in sides if side is not None]
     return len(rates) < 2 or rates[0] * rates[1] < 0
 

@@ -14,7 +14,7 @@ from rdsim._studies.continuation.loci import TAKENS, BranchPoints, Folds, Hopfs,
 from rdsim._studies.continuation.modes import Modes
 from rdsim._studies.continuation.normal_forms import balanced
 from rdsim._studies.continuation.records import Branch, Mode, Row
-from rdsim._studies.continuation.setting import ZERO, Setting
+from rdsim._studies.continuation.setting import ZERO, ContinuationContext
 from rdsim._studies.continuation.steady import EXTINCT, UNBOUNDED
 
 MOST_CURVES = 120
@@ -28,7 +28,7 @@ class Seed:
     details: dict  # with "axis", the parameter that was varied to find it
 
 
-def _least_determinant(setting: Setting, field: Field, z: np.ndarray) -> tuple[float, float]:
+def _least_determinant(setting: ContinuationContext, field: Field, z: np.ndarray) -> tuple[float, float]:
     """The least of det(J − k²D)/det J over k², and that k²."""
     scale = setting.scale(z)
     kinetics, diffusion = (
@@ -43,7 +43,9 @@ def _least_determinant(setting: Setting, field: Field, z: np.ndarray) -> tuple[f
     return ratios.min(), squares[ratios.argmin()]
 
 
-def seeds_on(setting: Setting, field: Field, branch: Branch, axis: int, diffuses: bool) -> Iterator[Seed]:
+def seeds_on(
+    setting: ContinuationContext, field: Field, branch: Branch, axis: int, diffuses: bool
+) -> Iterator[Seed]:
     for row in branch.rows:
         if row.kind and not row.negative:
             yield Seed(row.kind, setting.unknowns(row), row.mode, {**row.details, "axis": axis})
@@ -109,7 +111,7 @@ def _start(problem: Locus, seed: Seed) -> Sample | None:
     return None
 
 
-def trace_curves(setting: Setting, field: Field, modes: Modes, seeds: list[Seed]) -> list[Branch]:
+def trace_curves(setting: ContinuationContext, field: Field, modes: Modes, seeds: list[Seed]) -> list[Branch]:
     waiting, branches = deque(seeds), list[Branch]()
     known: dict[tuple[str, int], list[tuple[Locus, list[Sample]]]] = {}
     failed = []
@@ -127,7 +129,7 @@ def trace_curves(setting: Setting, field: Field, modes: Modes, seeds: list[Seed]
         if seed.kind != "turing" and is_known(key, seed.z):
             continue
         if len(branches) == MOST_CURVES:
-            setting.doubt(f"Only the first {MOST_CURVES} curves were followed. Narrow the ranges.")
+            setting.warn(f"Only the first {MOST_CURVES} curves were followed. Narrow the ranges.")
             break
         build = {
             "fold": Folds,

@@ -16,7 +16,7 @@ from rdsim._studies.continuation.normal_forms import eigenvector
 from rdsim._studies.continuation.records import Branch, Row
 from rdsim._studies.continuation.saddles import approached, gap, loop_kind
 from rdsim._studies.continuation.seeds import rates_at_zero
-from rdsim._studies.continuation.setting import ZERO, Setting
+from rdsim._studies.continuation.setting import ZERO, ContinuationContext
 from rdsim._studies.continuation.steady import EXTINCT, UNBOUNDED
 
 HOPF = "a Hopf point"
@@ -24,7 +24,7 @@ SETTLED = 1e-6  # the change of a parameter per e-fold of the period, below whic
 _NEUTRAL = 1e-8  # a multiplier this near the unit circle is on it
 
 
-def logarithmic_unknowns(setting: Setting, field: Field, z: np.ndarray) -> np.ndarray:
+def logarithmic_unknowns(setting: ContinuationContext, field: Field, z: np.ndarray) -> np.ndarray:
     """The unknowns that are positive here and can never reach zero."""
     positive = z[: field.size] > ZERO * setting.spread(setting.sizes)
     while True:
@@ -49,7 +49,7 @@ def small_cycle(problem: Orbits, z: np.ndarray, frequency: float, size: float) -
     tangent = np.append(wave, np.zeros(-problem.period))
     for amplitude in size / 4.0 ** np.arange(9):
         guess = x + amplitude * tangent
-        found = problem.settle(guess, tangent)
+        found = problem.accept_or_reject(guess, tangent)
         if found is None or not problem.setting.inside(problem.parameters(found.x)):
             continue
         if np.linalg.norm((found.x - guess) / problem.scale(guess)) < 0.02:
@@ -231,7 +231,9 @@ class Family:
         raise AssertionError
 
 
-def trace_cycles(setting: Setting, field: Field, points: list[Row], waves: np.ndarray) -> list[Branch]:
+def trace_cycles(
+    setting: ContinuationContext, field: Field, points: list[Row], waves: np.ndarray
+) -> list[Branch]:
     """The family from each Hopf point of the uniform mode. One that joins two such points is followed once."""
     points = [row for row in points if not (any(row.mode or ()) or row.negative)]
     waiting = [row for row in points if row.kind == "hopf"]

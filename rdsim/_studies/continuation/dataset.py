@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rdsim._base.display import strict_json
+from rdsim._base.names import free_name
 from rdsim._store import provenance
 from rdsim._studies.continuation.listing import numbered_rows
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def build_dataset(setting: Setting, data: dict[str, Any]) -> "xr.Dataset":
+def build_dataset(setting: ContinuationContext, data: dict[str, Any]) -> "xr.Dataset":
     import xarray as xr
 
     case, branches = setting.case, setting.branches
@@ -52,10 +53,8 @@ def build_dataset(setting: Setting, data: dict[str, Any]) -> "xr.Dataset":
 
     stored = {}
     for name in (*case.species, *setting.names):
-        stored[name] = name
         # Some file systems take no notice of case.
-        while stored[name].lower() in map(str.lower, (*variables, *coordinates, "sample", "multiplier")):
-            stored[name] += "_"
+        stored[name] = free_name(name, (*variables, *coordinates, "sample", "multiplier"), ignore_case=True)
         if name in case.species:
             variables[stored[name]] = "sample", summary[:, 0, case.species.index(name)]
         else:

@@ -13,7 +13,7 @@ from rdsim._base.errors import InputError
 from rdsim._problem.case import Case
 from rdsim._studies.continuation import listing
 from rdsim._studies.continuation.dataset import build_dataset
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,19 +26,19 @@ class Diagram:
     `points`, `other_points`, `negative_points`, `branches` and `notes` are the lists that `--json` prints.
     """
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: ContinuationContext) -> None:
         self._setting = setting
         listed = listing.list_points(setting)
         self.points, self.other_points = listed["points"], listed["other_points"]
         self.negative_points = listed["negative_points"]
         self.branches = listing.list_branches(setting)
-        self.notes, self.warnings = setting.notes, setting.doubts
+        self.notes, self.warnings = setting.notes, setting.warnings
         if any(row.negative for branch in setting.branches for row in branch.rows) or self.negative_points:
             names = [
                 name for name, density in zip(setting.case.species, setting.presumed, strict=True) if density
             ]
             setting.note(
-                f"Taken as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. "
+                f"LoopState as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. "
                 "Negative states are not drawn, and points among them "
                 f"({len(self.negative_points)}) are listed apart. Declare densities = [] to treat them like any other."
             )

@@ -12,14 +12,16 @@ from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.modes import Modes
 from rdsim._studies.continuation.normal_forms import balanced
 from rdsim._studies.continuation.records import Branch, Mode, Row
-from rdsim._studies.continuation.setting import ZERO, Setting
+from rdsim._studies.continuation.setting import ZERO, ContinuationContext
 from rdsim._studies.continuation.steady import Steady
 
 MOST_BRANCHES = 60
 
 
 class Equilibria(Steady):
-    def __init__(self, setting: Setting, field: Field, modes: Modes, axis: int, fixed: np.ndarray) -> None:
+    def __init__(
+        self, setting: ContinuationContext, field: Field, modes: Modes, axis: int, fixed: np.ndarray
+    ) -> None:
         super().__init__(setting, axis, fixed)
         self.field, self.modes = field, modes
         self.columns = np.append(np.arange(field.size), field.size + axis)
@@ -187,7 +189,7 @@ def trace_equilibria(problem: Equilibria, seeds: Iterable[np.ndarray]) -> list[B
         if any(lies_on(problem, curve, start.x) for curve in curves):
             continue
         if len(branches) == MOST_BRANCHES:
-            setting.doubt(f"Only the first {MOST_BRANCHES} branches of equilibria were followed.")
+            setting.warn(f"Only the first {MOST_BRANCHES} branches of equilibria were followed.")
             break
         samples, ends = both_ways(start, problem.follow)
         curves.append(samples)

@@ -147,7 +147,7 @@ class Field:
         """`first` for each row of z."""
         return self._parts(z, self._batched(_many, z))
 
-    def trace_slopes(self, z: np.ndarray) -> np.ndarray:
+    def trace_gradient(self, z: np.ndarray) -> np.ndarray:
         """The gradient of the Jacobian's trace, for each row of z."""
         return self._batched(_trace_slopes, z)
 
@@ -166,7 +166,7 @@ class Field:
     def many_transports(self, z: np.ndarray) -> np.ndarray:
         return self._batched(_many_transports, z)
 
-    def transport_slopes(self, z: np.ndarray) -> np.ndarray:
+    def transport_derivatives(self, z: np.ndarray) -> np.ndarray:
         return np.asarray(_transport_slopes(self.system, z))
 
     def mode_matrices(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:

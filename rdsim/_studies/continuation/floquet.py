@@ -17,16 +17,16 @@ def _product(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return matrices[0], logarithm
 
 
-def _transfers(slopes: np.ndarray, times: np.ndarray, most: int) -> np.ndarray:
+def _transfers(jacobian: np.ndarray, times: np.ndarray, most: int) -> np.ndarray:
     """The solution of y' = A y over each interval, from A at its Gauss points.
 
     The mesh resolves the orbit but not the decay towards it, so stiff intervals are divided.
     """
-    n = slopes.shape[-1]
-    slopes = slopes.reshape(len(times), DEGREE, n, n) * times[:, None, None, None]
-    pieces = int(np.clip(np.ceil(np.abs(np.linalg.eigvals(slopes[:, 1])).max() / 2), 1, most))
+    n = jacobian.shape[-1]
+    jacobian = jacobian.reshape(len(times), DEGREE, n, n) * times[:, None, None, None]
+    pieces = int(np.clip(np.ceil(np.abs(np.linalg.eigvals(jacobian[:, 1])).max() / 2), 1, most))
     weights = lagrange(GAUSS, ((np.arange(pieces)[:, None] + GAUSS) / pieces).ravel()) / pieces
-    fine = np.einsum("pg,jgab->jpab", weights, slopes).reshape(-1, DEGREE, n, 1, n)
+    fine = np.einsum("pg,jgab->jpab", weights, jacobian).reshape(-1, DEGREE, n, 1, n)
     blocks = SLOPES[:, None, :, None] * np.eye(n)[:, None] - VALUES[:, None, :, None] * fine
     blocks = blocks.reshape(len(fine), DEGREE * n, -1)
     steps = -np.linalg.solve(blocks[:, :, n:], blocks[:, :, :n])[:, -n:]
@@ -45,10 +45,10 @@ def _logarithms(transfers: np.ndarray) -> np.ndarray:
 def exponents(problem: Orbits, x: np.ndarray) -> np.ndarray:
     """The logarithms of the multipliers other than the trivial one, largest first."""
     period, units = np.exp(x[problem.period]), problem.amplitudes(x)
-    slopes = problem.rates(problem.arguments(problem.at_gauss(x), x))[1]
+    jacobian = problem.rates(problem.arguments(problem.at_gauss(x), x))[1]
     if problem.field.size == 2:
-        return np.array([period * problem.quadrature @ np.trace(slopes, axis1=1, axis2=2)], complex)
-    transfers = _transfers(slopes * units / units[:, None], period * problem.mesh.widths, 16)
+        return np.array([period * problem.quadrature @ np.trace(jacobian, axis1=1, axis2=2)], complex)
+    transfers = _transfers(jacobian * units / units[:, None], period * problem.mesh.widths, 16)
     flow = problem.rates(problem.arguments(problem.orbit(x)[::DEGREE], x))[0] / units
     across = np.linalg.qr(flow[:, :, None], mode="complete")[0][:, :, 1:]
     return _logarithms(np.roll(across, -1, axis=0).swapaxes(1, 2) @ transfers @ across)
@@ -61,9 +61,11 @@ def growing_waves(problem: Orbits, x: np.ndarray, weights: np.ndarray) -> int:
     kinetics, stretch = problem.rates(z)[1] + problem.field.pull, problem.stretch(z)
     transports = problem.field.many_transports(z) * (stretch[:, None] / stretch[:, :, None])[:, None]
     times = np.exp(x[problem.period]) * problem.mesh.widths
-    slopes = ((kinetics + np.tensordot(transports, row, (1, 0))) * units / units[:, None] for row in weights)
+    jacobian = (
+        (kinetics + np.tensordot(transports, row, (1, 0))) * units / units[:, None] for row in weights
+    )
     return sum(
         _logarithms(_transfers(matrix, times, 2))[0].real > 1e-6
-        for matrix in slopes
+        for matrix in jacobian
         if np.isfinite(matrix).all()
     )

@@ -9,7 +9,7 @@ _DENSE, _STILL_DENSE = 100, 1100  # unknowns: always, and as a last resort
 MOST = 96
 
 
-def reach(field: SparseField, z: np.ndarray) -> tuple[float, float]:
+def unstable_region(field: SparseField, z: np.ndarray) -> tuple[float, float]:
     """Estimates of the largest growth rate and frequency, from waves on the coefficients of single cells."""
     reaction, diffusion = (np.nan_to_num(part, posinf=0, neginf=0) for part in field.frozen(z))
     chosen = np.argsort(np.trace(reaction, axis1=1, axis2=2))[
@@ -41,12 +41,12 @@ class Leading:
     def __call__(self, z: np.ndarray, entries: np.ndarray, spare: int) -> tuple[np.ndarray, bool]:
         """Eigenvalues, and whether they include all unstable ones and `spare` stable ones.
 
-        Those found fill a disc about σ. It has to hold the part of the right half-plane that `reach` gives.
+        Those found fill a disc about σ. It has to hold the part of the right half-plane that `unstable_region` gives.
         """
         field = self.field
         if field.size <= _DENSE:
             return self._dense(entries), True
-        rate, frequency = reach(field, z)
+        rate, frequency = unstable_region(field, z)
         shift = max(1.5 * max(rate, frequency, self.largest), 1e-7 * np.abs(entries).max())
         solve = field.solver(entries - shift * (field.rows == field.columns))
         inverse = LinearOperator((field.size,) * 2, solve, dtype=float)

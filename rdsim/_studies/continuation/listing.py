@@ -7,7 +7,7 @@ import numpy as np
 
 from rdsim._base.display import text_table
 from rdsim._studies.continuation.records import Branch, Mode, Row
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 OTHER_KINDS = ("period-doubling", "torus", "cycle-branch")
 SHOWN = 60
@@ -17,11 +17,11 @@ def _mode(mode: Mode | None) -> dict[str, Any]:
     return {} if mode is None else {"mode": mode[0] if len(mode) == 1 else list(mode)}
 
 
-def _state(setting: Setting, state: np.ndarray) -> dict[str, Any]:
+def _state(setting: ContinuationContext, state: np.ndarray) -> dict[str, Any]:
     return dict(zip(setting.case.species, state.tolist(), strict=True))
 
 
-def _point(setting: Setting, branch: Branch, row: Row) -> dict[str, Any]:
+def _point(setting: ContinuationContext, branch: Branch, row: Row) -> dict[str, Any]:
     point = {
         "kind": row.kind,
         "parameters": dict(zip(setting.names, row.parameters.tolist(), strict=True)),
@@ -49,7 +49,7 @@ def numbered_rows(branches: list[Branch]) -> Iterator[tuple[int, int, Row]]:
     return ((sample, index, row) for sample, (index, row) in enumerate(pairs))
 
 
-def list_points(setting: Setting) -> dict[str, list[dict[str, Any]]]:
+def list_points(setting: ContinuationContext) -> dict[str, list[dict[str, Any]]]:
     """Each point once. Those of one kind at the same parameters, such as mirror images, are one point."""
     groups: dict[tuple, list[tuple[dict[str, Any], list[Row]]]] = {}
     for sample, index, row in numbered_rows(setting.branches):
@@ -59,11 +59,11 @@ def list_points(setting: Setting) -> dict[str, list[dict[str, Any]]]:
         key = "negative_points" if row.negative else "other_points" if row.kind in OTHER_KINDS else "points"
         group = groups.setdefault((key, row.kind, row.mode, branch.kind == "pattern"), [])
         tolerance = {"pattern": 3e-5, "cycle": 1e-6}.get(branch.kind, 1e-7)
-        reach = tolerance * np.array(
+        radius = tolerance * np.array(
             list(map(setting.parameter_scale, range(len(setting.names)), row.parameters))
         )
         twin = next(
-            (item for item in group if (np.abs(item[1][0].parameters - row.parameters) <= reach).all()), None
+            (item for item in group if (np.abs(item[1][0].parameters - row.parameters) <= radius).all()), None
         )
         if twin is None:
             group.append(({**_point(setting, branch, row), "branch": index, "sample": sample}, [row]))
@@ -80,7 +80,7 @@ def list_points(setting: Setting) -> dict[str, list[dict[str, Any]]]:
     return listed
 
 
-def list_branches(setting: Setting) -> list[dict[str, Any]]:
+def list_branches(setting: ContinuationContext) -> list[dict[str, Any]]:
     listed, first = [], 0
     for branch in setting.branches:
         ends = [

@@ -10,7 +10,7 @@ from rdsim._studies.continuation import normal_forms
 from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.normal_forms import balanced, null_vectors
 from rdsim._studies.continuation.records import Row
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 TAKENS = "a Bogdanov–Takens point"
 
@@ -20,7 +20,9 @@ class Locus(Problem):
 
     kind: str
 
-    def __init__(self, setting: Setting, field: Field, z: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, setting: ContinuationContext, field: Field, z: np.ndarray, weights: np.ndarray
+    ) -> None:
         self.setting, self.field, self.weights = setting, field, weights
         self.n = n = field.size
         self.units = setting.scale(z)
@@ -35,15 +37,15 @@ class Locus(Problem):
             raise np.linalg.LinAlgError
         return matrix
 
-    def in_units(self, slopes: np.ndarray) -> np.ndarray:
+    def in_units(self, derivatives: np.ndarray) -> np.ndarray:
         """[unknown, unknown, z], as the derivative of a balanced matrix."""
-        return slopes * (self.units[: self.n] / self.units[: self.n, None])[:, :, None]
+        return derivatives * (self.units[: self.n] / self.units[: self.n, None])[:, :, None]
 
-    def slopes(self, z: np.ndarray) -> np.ndarray:
-        slopes = self.field.second(z)[:, : self.n]
+    def derivatives(self, z: np.ndarray) -> np.ndarray:
+        derivatives = self.field.second(z)[:, : self.n]
         if self.weights.any():
-            slopes = slopes + np.tensordot(self.weights, self.field.transport_slopes(z), 1)
-        return self.in_units(slopes)
+            derivatives = derivatives + np.tensordot(self.weights, self.field.transport_derivatives(z), 1)
+        return self.in_units(derivatives)
 
     @abstractmethod
     def first_guess(self, z: np.ndarray, details: dict) -> np.ndarray:
@@ -80,7 +82,7 @@ class Folds(Locus):
         rate, jacobian = self.field.first(x)
         left, value, right = self._vectors(x)
         return np.append(rate, value), np.vstack(
-            [jacobian, np.einsum("i,ijz,j->z", left, self.slopes(x), right)]
+            [jacobian, np.einsum("i,ijz,j->z", left, self.derivatives(x), right)]
         )
 
     def _tests(self, sample: Sample, like: tuple[np.ndarray, np.ndarray]) -> tuple[float, float, np.ndarray]:
@@ -88,7 +90,7 @@ class Folds(Locus):
         left, _, right = self._vectors(sample.x)
         left, right = left * np.sign((left * self.rows**2) @ like[0]), right * np.sign(right @ like[1])
         direction = right * self.units[: self.n]
-        quadratic = np.einsum("i,ijz,j,z", left, self.slopes(sample.x)[:, :, : self.n], right, direction)
+        quadratic = np.einsum("i,ijz,j,z", left, self.derivatives(sample.x)[:, :, : self.n], right, direction)
         normal = left @ balanced(self.field.first(sample.x)[1], self.units)[:, self.n :]
         return quadratic, left @ right / np.linalg.norm(left), normal
 
@@ -116,7 +118,7 @@ class BranchPoints(Locus):
 
     def first_guess(self, z: np.ndarray, details: dict) -> np.ndarray:
         self.across = np.eye(2)[details["axis"]]
-        self.speed = np.abs(self.slopes(z) * self.units).max() or 1.0
+        self.speed = np.abs(self.derivatives(z) * self.units).max() or 1.0
         return np.concatenate([z, null_vectors(self.matrix(z))[0], [0]])
 
     def anchor(self, sample: Sample) -> None:
@@ -182,7 +184,7 @@ class Hopfs(Locus):
         left, right = left[:, -2:].T, right[-2:].T
         projector = right @ np.linalg.solve(left @ right, left)
         return np.append(rate, total), np.vstack(
-            [jacobian, np.einsum("ji,ijz->z", projector, self.slopes(x))]
+            [jacobian, np.einsum("ji,ijz->z", projector, self.derivatives(x))]
         )
 
     def _lyapunov(self, sample: Sample) -> float:
@@ -244,13 +246,13 @@ class TuringOnsets(Locus):
         z, square, v, w = x[: n + 2], np.exp(x[n + 2]), x[n + 3 : 2 * n + 3], x[2 * n + 3 :]
         rate, jacobian = self.field.first(z)
         diffusion = square * balanced(self.field.transport(z)[0], self.units)
-        moves = square * self.in_units(self.field.transport_slopes(z)[0])
-        matrix, slopes = self._kinetics(z) - diffusion, self.slopes(z) - moves
+        moves = square * self.in_units(self.field.transport_derivatives(z)[0])
+        matrix, derivatives = self._kinetics(z) - diffusion, self.derivatives(z) - moves
         system = np.block(
             [
                 [jacobian, np.zeros((n, 2 * n + 1))],
-                [v @ slopes, -(diffusion @ v)[:, None], matrix, np.zeros((n, n))],
-                [w @ slopes - v @ moves, -(diffusion @ (v + w))[:, None], -diffusion, matrix],
+                [v @ derivatives, -(diffusion @ v)[:, None], matrix, np.zeros((n, n))],
+                [w @ derivatives - v @ moves, -(diffusion @ (v + w))[:, None], -diffusion, matrix],
                 [np.zeros(n + 3), v, np.zeros(n)],
                 [np.zeros(n + 3), w, v],
             ]

@@ -20,7 +20,7 @@ from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.mesh import Mesh
 from rdsim._studies.continuation.records import Branch, Row
 from rdsim._studies.continuation.saddles import approached, loop_kind
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 _SHRUNK = "shrank to a point"
 
@@ -31,7 +31,7 @@ class CycleFolds(Orbits):
     def conditions(self, x: np.ndarray) -> list[tuple[float, np.ndarray]]:
         z, weights = self.arguments(self.at_gauss(x), x), self.quadrature
         trace = np.trace(self.field.many(z)[1][:, :, :2], axis1=1, axis2=2)
-        slopes = weights[:, None] * self.field.trace_slopes(z)
+        slopes = weights[:, None] * self.field.trace_gradient(z)
         gradient = np.concatenate(
             [self.gather(slopes[:, :2] * self.stretch(z)), [0], slopes[:, 2:].sum(axis=0)]
         )
@@ -80,7 +80,9 @@ class Loops(Orbits):
             guess = sample.x + rise * change
             self.anchor(Sample(guess, sample.tangent))
             across = np.append(np.zeros(len(guess) - 2), sample.tangent[-2:])
-            if (moved := self.settle(guess, across)) is None or not self.setting.inside(moved.x[-2:]):
+            if (moved := self.accept_or_reject(guess, across)) is None or not self.setting.inside(
+                moved.x[-2:]
+            ):
                 self.logarithm -= rise
                 break
             sample = moved
@@ -103,7 +105,7 @@ def _away_from(points: np.ndarray) -> float:
     return float(np.linalg.norm(points[:-1] + shares[:, None] * chords, axis=1).min(initial=np.inf))
 
 
-def _meets_fold(setting: Setting, parameters: np.ndarray) -> bool:
+def _meets_fold(setting: ContinuationContext, parameters: np.ndarray) -> bool:
     scale = np.array(list(map(setting.parameter_scale, range(2), parameters)))
     folds = (
         [item.parameters for item in branch.rows] for branch in setting.branches if branch.kind == "fold"
@@ -154,8 +156,8 @@ def _whole_curve(problem: CycleFolds | Loops, x: np.ndarray, along: np.ndarray) 
         problem.mesh = mesh
         if isinstance(problem, Loops):
             problem.logarithm = problem_period
-        if (start := problem.settle(x, sign * np.append(np.zeros(len(x) - 2), along))) is None:
-            problem.setting.doubt(
+        if (start := problem.accept_or_reject(x, sign * np.append(np.zeros(len(x) - 2), along))) is None:
+            problem.setting.warn(
                 f"A curve of cycles could not be started at {problem.setting.where(x[-2:])}."
             )
             return []
@@ -166,7 +168,7 @@ def _whole_curve(problem: CycleFolds | Loops, x: np.ndarray, along: np.ndarray) 
     return _split(behind[:0:-1] + ahead, (first, last))
 
 
-def _is_known(setting: Setting, branches: list[Branch], row: Row, kinds: tuple[str, ...]) -> bool:
+def _is_known(setting: ContinuationContext, branches: list[Branch], row: Row, kinds: tuple[str, ...]) -> bool:
     """Whether a cycle is, within the error of straight lines between rows, on a curve already followed."""
     scale = np.append(setting.scale(setting.unknowns(row))[-2:], np.tile(5 * np.ptp(row.summary, axis=0), 2))
 
@@ -177,7 +179,9 @@ def _is_known(setting: Setting, branches: list[Branch], row: Row, kinds: tuple[s
     return any(_away_from(curve - place(row)) < 5e-3 for curve in curves)
 
 
-def trace_global_curves(setting: Setting, field: Field, hopf_curves: list[Branch]) -> list[Branch]:
+def trace_global_curves(
+    setting: ContinuationContext, field: Field, hopf_curves: list[Branch]
+) -> list[Branch]:
     """Starts from each generalised Hopf point, and from the ends of a few families across each Hopf curve."""
     found: list[Branch] = []
     for curve in hopf_curves:
@@ -187,7 +191,7 @@ def trace_global_curves(setting: Setting, field: Field, hopf_curves: list[Branch
                 setting, field, logarithmic_unknowns(setting, field, z), [0, 1], z[-2:], Mesh.even()
             )
             if (start := small_cycle(folds, z, row.details["frequency"], 0.04)) is None:
-                setting.doubt(f"No fold of cycles could be started at {setting.where(row.parameters)}.")
+                setting.warn(f"No fold of cycles could be started at {setting.where(row.parameters)}.")
             elif not _is_known(setting, found, cycle_row(folds, start.x), ("cycle-fold",)):
                 rows, last = _one_way(folds, start, 0.5 * folds.extent(start.x))
                 found += _split(

@@ -7,7 +7,7 @@ import numpy as np
 
 from rdsim._problem.geometry import Grid
 from rdsim._studies.continuation.records import Mode
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 
 @dataclass
@@ -25,11 +25,11 @@ class Modes:
 NO_MODES = Modes([[]], np.zeros((1, 1)), np.zeros((0, 1)))
 
 
-def list_modes(setting: Setting, grid: Grid, count: int, drifts: int) -> Modes:
+def list_modes(setting: ContinuationContext, grid: Grid, count: int, drifts: int) -> Modes:
     """The uniform mode and the `count` longest waves that the grid can hold. `drifts` counts drifting axes."""
     # Two unrelated points of the ranges: modes share a block only if they do so for any size of the domain.
-    shares = np.array([[0.382, 0.707], [0.854, 0.236]])[:, : len(setting.names)]
-    places = setting.ranges[:, 0] + shares * np.diff(setting.ranges)[:, 0]
+    fractions = np.array([[0.382, 0.707], [0.854, 0.236]])[:, : len(setting.names)]
+    places = setting.ranges[:, 0] + fractions * np.diff(setting.ranges)[:, 0]
     lowest = np.array(
         [
             grid.lowest_wavenumbers(setting.case.parameters | dict(zip(setting.names, at, strict=True)))

@@ -64,7 +64,7 @@ class PatternSearch:
                 np.outer(sign * np.sign(vector[np.abs(vector).argmax()]) * vector, shape), 0
             )
             if (start := problem.beside(x, direction)) is None:
-                self.setting.doubt(f"The branch of mode {list(mode)} could not be started. Use more cells.")
+                self.setting.warn(f"The branch of mode {list(mode)} could not be started. Use more cells.")
                 return
             # The parameter is quadratic in the amplitude, which gives the grid's own branch point.
             deviation = problem.deviation(start.x)
@@ -147,7 +147,7 @@ class PatternSearch:
             starts = [start for sign in (1, -1) if (start := problem.beside(junction.x, sign * direction))]
             starts = [s for s in starts if not any(lies_on(problem, curve, s.x) for curve in self._curves)]
             if not starts:
-                self.setting.doubt(
+                self.setting.warn(
                     f"No branch could be started at the branch point {self.setting.where(row.parameters)}."
                 )
             starts = [

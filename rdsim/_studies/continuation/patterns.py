@@ -10,7 +10,7 @@ from rdsim._problem.geometry import Grid
 from rdsim._studies.continuation.crossings import Crossing, by_real_part
 from rdsim._studies.continuation.leading import MOST, Leading
 from rdsim._studies.continuation.records import Row
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.sparse_field import SparseField
 from rdsim._studies.continuation.steady import Steady
 
@@ -34,7 +34,9 @@ class Patterns(Steady):
     refinements = 1
     limit = 150
 
-    def __init__(self, setting: Setting, field: SparseField, laws: np.ndarray, rings: list[int]) -> None:
+    def __init__(
+        self, setting: ContinuationContext, field: SparseField, laws: np.ndarray, rings: list[int]
+    ) -> None:
         super().__init__(setting, 0, np.zeros(1))
         self.field, self.rings, self.leading = field, rings, Leading(field)
         self.laws = np.repeat(laws, len(field.cells), axis=1) * self.sizes
@@ -165,7 +167,7 @@ class Patterns(Steady):
             details["approximate"] = True
         if isinstance(self.setting.case.domain, Grid) and self._is_of_single_cells(crossing.sample.x):
             details["single_cells"] = True
-            self.setting.doubt(
+            self.setting.warn(
                 "Where a species does not diffuse, each cell changes its stability by itself. The number and the "
                 "places of the points marked 'single cells' can depend on the grid: compare with other domain.cells."
             )

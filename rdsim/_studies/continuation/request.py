@@ -7,31 +7,34 @@ from typing import Any
 import numpy as np
 
 from rdsim._base.errors import InputError, warn
+from rdsim._base.ranges import read_range
 from rdsim._problem.case import Case
 from rdsim._problem.case.events import EVENTS_LEFT_OUT
 from rdsim._problem.case.values import fill_outside, read_data
 from rdsim._problem.expression import normalise
-from rdsim._problem.geometry import Grid, Point
+from rdsim._problem.geometry import Point
+from rdsim._solve.capabilities import BASIC, Capabilities, Need, require
 from rdsim._solve.densities import find_densities
 from rdsim._store import open_result
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
+
+# Over a narrower range than this, beside its ends, the parameter's steps would be round-off.
+_NARROWEST = 1e-7
+_CAPABILITIES = Capabilities(
+    "case: continuation", BASIC & ~Need.FORCING, "It has no steady states. Use a constant in place of t."
+)
 
 
 def _range(name: str, given: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, () if isinstance(given, str) else given)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not (low < high and np.isfinite(high - low)):
-        raise InputError(f"vary {name}: expected finite (LO, HI) with LO below HI; found {given!r:.80}.")
-    if high - low < 1e-7 * abs(high):
+    low, high, _ = read_range(f"vary {name}", given)
+    if high - low < _NARROWEST * abs(high):
         raise InputError(
             f"vary {name}: the range {low!r} to {high!r} is too narrow to be resolved. Widen it."
         )
     return low, high
 
 
-def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Setting:
+def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> ContinuationContext:
     if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
         raise InputError(f"vary: expected one or two parameters, each with its range; found {vary!r:.80}.")
     ranges = {normalise(str(name)): _range(name, given) for name, given in vary.items()}
@@ -39,13 +42,9 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Sett
     used = case.inputs
     if case.events:
         warn(EVENTS_LEFT_OUT)
-    if "t" in used:
-        raise InputError(
-            "case: the equations depend on t, so they have no steady states. Use a constant in its place."
-        )
-    if isinstance(case.domain, Grid):
-        used |= case.domain.bound_names
-    elif isinstance(case.domain, Point):
+    require(case, _CAPABILITIES)
+    used |= case.domain.bound_names
+    if isinstance(case.domain, Point):
         used = frozenset().union(*case.model.dependencies(case.values).reaction) | (
             used if len(ranges) == 2 else frozenset()
         )
@@ -63,7 +62,7 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Sett
     count = len(case.species)
     densities = np.array(find_densities(case, ranges=ranges))
     declared = densities & (case.densities is not None)
-    return Setting(
+    return ContinuationContext(
         case,
         tuple(ranges),
         np.array(list(ranges.values())),
@@ -74,7 +73,7 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Sett
     )
 
 
-def read_start(setting: Setting, start: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_start(setting: ContinuationContext, start: Any) -> tuple[np.ndarray, np.ndarray]:
     """The state [species, *cells], and the values of the varied parameters at which it was computed."""
     case, stored = setting.case, {}
     if isinstance(start, str | os.PathLike) or hasattr(start, "data_vars"):

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from rdsim._base.errors import InputError
+from rdsim._numerics.invariants import linear_invariants
+from rdsim._numerics.newton import at_most, newton
 from rdsim._solve.equilibria import search_equilibria
 from rdsim._solve.initial import equilibrium_names, initial_state, typical_parameters
 from rdsim._studies.continuation.equilibria import MOST_BRANCHES
 from rdsim._studies.continuation.field import Field
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 
-def kinetic_equilibria(setting: Setting, parameters: np.ndarray) -> np.ndarray:
+def kinetic_equilibria(setting: ContinuationContext, parameters: np.ndarray) -> np.ndarray:
     """[equilibrium, species]. Where the case varies in space, they are those of its average."""
     values = typical_parameters(setting.case) | dict(zip(setting.names, parameters.tolist(), strict=True))
     signed = not setting.declared.all()
@@ -20,18 +22,18 @@ def kinetic_equilibria(setting: Setting, parameters: np.ndarray) -> np.ndarray:
     if len(found.states) > MOST_BRANCHES:
         # The sets of species that can coexist grow as 2^species, and so does the cost of each search.
         setting.crowded = True
-        setting.doubt(
+        setting.warn(
             f"There are {len(found.states):,} equilibria at {setting.where(parameters)}. Those with most species "
             "come first, and elsewhere only those with all species were sought."
         )
-    for doubt in found.doubts:
-        setting.doubt(f"{doubt} Some branches may be missing.")
+    for message in found.warnings:
+        setting.warn(f"{message} Some branches may be missing.")
     if len(found.continuum):
         setting.continuum = True
     return found.states[(found.states[:, setting.declared] >= 0).all(axis=1)]
 
 
-def given_state(setting: Setting) -> np.ndarray | None:
+def given_state(setting: ContinuationContext) -> np.ndarray | None:
     """The case's initial state, unless it is only a disturbed equilibrium."""
     return None if equilibrium_names(setting.case) else initial_state(setting.case).astype(float)
 
@@ -42,14 +44,14 @@ def usual_sizes(states: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1)
 
 
-def _scattered(setting: Setting, sizes: np.ndarray, count: int = 256) -> np.ndarray:
+def _scattered(setting: ContinuationContext, sizes: np.ndarray, count: int = 256) -> np.ndarray:
     """Positive states of all sizes near the usual ones, with parameters from all over their ranges."""
     generator = np.random.default_rng(0)
     parameters = generator.uniform(setting.ranges[:, 0], setting.ranges[:, 1], (count, len(setting.names)))
     return np.hstack([sizes * np.exp(generator.normal(0, 1.5, (count, len(sizes)))), parameters])
 
 
-def rates_at_zero(setting: Setting, field: Field, signs: np.ndarray) -> np.ndarray:
+def rates_at_zero(setting: ContinuationContext, field: Field, signs: np.ndarray) -> np.ndarray:
     """[unknown, trial]: the rate of each unknown where it is zero.
 
     The others are positive where `signs` is 1, zero where it is 0, and of either sign where it is −1.
@@ -61,21 +63,16 @@ def rates_at_zero(setting: Setting, field: Field, signs: np.ndarray) -> np.ndarr
     return np.array(rates)
 
 
-def conservation_laws(setting: Setting, field: Field, sizes: np.ndarray) -> tuple[np.ndarray, float]:
+def conservation_laws(
+    setting: ContinuationContext, field: Field, sizes: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The rows c with c·f = 0 everywhere, and a typical rate of the system."""
     rates, jacobians = field.many(_scattered(setting, sizes))
     finite = np.isfinite(rates).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
-    if finite.sum() < 2 * field.size:
+    if not finite.any():
         return np.zeros((0, field.size)), 1.0
-    typical = np.median(np.abs(rates[finite]), axis=0)
-    typical = np.where(typical > 0, typical, np.abs(rates[finite]).max(axis=0))
-    typical = np.where(typical > 0, typical, 1)
-    rates = rates[finite] / typical
-    _, values, right = np.linalg.svd(
-        rates / (1 + np.abs(rates).max(axis=1, keepdims=True)), full_matrices=False
-    )
     speed = np.median(np.abs(np.linalg.eigvals(jacobians[finite][:, :, : field.size])).max(axis=1))
-    return right[values <= 1e-13 * values[0]] / typical, float(speed) or 1.0
+    return linear_invariants(rates[finite]), float(speed) or 1.0
 
 
 def totals_from(state: np.ndarray | None) -> np.ndarray:
@@ -88,7 +85,7 @@ def totals_from(state: np.ndarray | None) -> np.ndarray:
 
 
 def scattered_roots(
-    setting: Setting, field: Field, parameters: np.ndarray, known: Sequence[np.ndarray]
+    setting: ContinuationContext, field: Field, parameters: np.ndarray, known: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
     """Equilibria of a whole network, or with given totals, by Newton's method from mixtures of known states.
 
@@ -102,21 +99,18 @@ def scattered_roots(
     spread = generator.choice([0, 0.3, 1, 2], (count, 1))
     u = (u + (spread > 0.5) * sizes * (u == 0)) * np.exp(spread * generator.normal(size=u.shape))
     u = np.vstack([pool, u])[:count]
-    roots: list[np.ndarray] = []
-    for _ in range(40):
+
+    def equations(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rates, jacobians = field.many(np.hstack([u, np.tile(parameters, (len(u), 1))]))
-        matrices = jacobians[:, :, : field.size]
-        fine = np.isfinite(rates).all(axis=1) & np.isfinite(np.linalg.slogdet(matrices)[1])
-        u, change = u[fine], np.linalg.solve(matrices[fine], rates[fine, :, None])[..., 0]
-        size = np.abs(change / np.maximum(np.abs(u), sizes)).max(axis=1, keepdims=True)
-        u = u - change / np.maximum(size, 1)
-        for root in u[size[:, 0] < 1e-10]:
-            if not any(
-                np.abs((root - other) / np.maximum(np.abs(root), sizes)).max() < 1e-6 for other in roots
-            ):
-                roots.append(np.where(np.abs(root) < 1e-12 * sizes, 0, root))
-        if not len(u := u[size[:, 0] >= 1e-10]):
-            break
+        return rates, jacobians[:, :, : field.size]
+
+    def scale(u: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(u), sizes)
+
+    roots: list[np.ndarray] = []
+    for root in newton(equations, u, scale, at_most(1), tolerance=1e-10, iterations=40):
+        if not any(np.abs((root - other) / scale(root)).max() < 1e-6 for other in roots):
+            roots.append(np.where(np.abs(root) < 1e-12 * sizes, 0, root))
     return sorted(
         roots,
         key=lambda root: (
@@ -126,7 +120,7 @@ def scattered_roots(
     )
 
 
-def free_roots(setting: Setting, field: Field) -> list[np.ndarray]:
+def free_roots(setting: ContinuationContext, field: Field) -> list[np.ndarray]:
     """Equilibria, as z, by Newton steps of least length in which the parameter moves too.
 
     These find a small closed branch that lies between the values at which equilibria were sought.
@@ -135,22 +129,13 @@ def free_roots(setting: Setting, field: Field) -> list[np.ndarray]:
     z = _scattered(setting, sizes)
     signs = np.random.default_rng(1).choice([1, 1, -1], (len(z), field.size))
     z[:, :-1] *= np.where(setting.spread(setting.declared | setting.presumed), 1, signs)
-    roots = []
-    for _ in range(50):
-        rates, jacobians = field.many(z)
-        scale = np.column_stack(
+
+    def scale(z: np.ndarray) -> np.ndarray:
+        return np.column_stack(
             [np.maximum(np.abs(z[:, :-1]), sizes), np.full(len(z), np.ptp(setting.ranges))]
         )
-        rows = np.abs(jacobians * scale[:, None]).max(axis=2)
-        matrices = jacobians * scale[:, None] / rows[:, :, None]
-        fine = np.isfinite(matrices).all(axis=(1, 2)) & np.isfinite(rates / rows).all(axis=1)
-        left = (rates / rows)[fine]
-        change = (np.linalg.pinv(matrices[fine]) @ left[:, :, None])[..., 0]
-        size = np.maximum(np.abs(change).max(axis=1), np.abs(left).max(axis=1))
-        z = z[fine] - scale[fine] * change / np.maximum(2 * size, 1)[:, None]
-        roots += list(z[size < 1e-11])
-        if not len(z := z[size >= 1e-11]):
-            break
+
+    found = newton(field.many, z, scale, at_most(0.5), tolerance=1e-11, iterations=50)
     # A state far out is more likely an asymptote, such as of a saturating rate, than a root.
-    roots = [z for z in roots if setting.inside(z[-1:]) and (np.abs(z[:-1]) < 1e3 * sizes).all()]
+    roots = [z for z in found if setting.inside(z[-1:]) and (np.abs(z[:-1]) < 1e3 * sizes).all()]
     return [np.append(np.where(np.abs(z[:-1]) < 1e-10 * sizes, 0, z[:-1]), z[-1]) for z in roots]

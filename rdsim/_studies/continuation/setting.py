@@ -12,7 +12,7 @@ ZERO = 1e-8  # a density this far below zero, relative to its usual size, is neg
 
 
 @dataclass
-class Setting:
+class ContinuationContext:
     case: Case
     names: tuple[str, ...]
     ranges: np.ndarray  # [parameter, (low, high)]
@@ -26,17 +26,17 @@ class Setting:
     crowded: bool = False  # whether there are more equilibria than branches can be followed
     branches: list[Branch] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def note(self, text: str) -> None:
         """Records something that was left out or assumed."""
         if text not in self.notes:
             self.notes.append(text)
 
-    def doubt(self, text: str) -> None:
+    def warn(self, text: str) -> None:
         """Records something that the user is warned of."""
-        if text not in self.doubts:
-            self.doubts.append(text)
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """One value per unknown, from one per species."""
@@ -57,12 +57,12 @@ class Setting:
     def inside(self, parameters: np.ndarray) -> bool:
         return bool(((self.ranges[:, 0] <= parameters) & (parameters <= self.ranges[:, 1])).all())
 
-    def values(self, shares: Any, axis: int) -> np.ndarray:
-        """Values at these shares of a range, and more towards zero if it spans decades."""
+    def values(self, fractions: Any, axis: int) -> np.ndarray:
+        """Values at these fractions of a range, and more towards zero if it spans decades."""
         low, high = self.ranges[axis]
-        even = low + np.asarray(shares) * (high - low)
+        even = low + np.asarray(fractions) * (high - low)
         if low > 0 and high > 30 * low:
-            spaced = low * (high / low) ** np.asarray(shares)
+            spaced = low * (high / low) ** np.asarray(fractions)
             return np.append(even, spaced[spaced < 0.15 * high])
         return even
 

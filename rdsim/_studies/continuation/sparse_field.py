@@ -9,7 +9,6 @@ from scipy.sparse.linalg import splu
 
 from rdsim._numerics.arclength import Solver
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid, Network
 from rdsim._problem.model.base import stack
 from rdsim._studies.continuation.field import Equations
 
@@ -26,7 +25,7 @@ def _frozen(system: Equations, z: Array) -> tuple[Array, Array]:
     u, values = system.split(z)
     state = system.state(u)
     linear = system.operator.bind(values, z.dtype).linearise(state, 0.0)
-    columns = [slope.reaction for slope in linear.slopes], linear.diffusion
+    columns = [slope.reaction for slope in linear.derivatives], linear.diffusion
     reaction, diffusion = (
         jnp.stack([stack(column, state[0]) for column in part], axis=1) for part in columns
     )
@@ -35,25 +34,15 @@ def _frozen(system: Equations, z: Array) -> tuple[Array, Array]:
 
 def _neighbours(case: Case) -> sparse.csr_array:
     """Which cells each cell's rate depends on, itself included."""
-    domain, cells = case.domain, np.arange(np.prod(case.domain.shape)).reshape(case.domain.shape)
-    if isinstance(domain, Network):
-        pairs = [domain.edges.T]
-    else:
-        assert isinstance(domain, Grid)
-        pairs = []
-        for axis, ring in enumerate(domain.periodic):
-            lines = np.moveaxis(cells, axis, 0)
-            ends = (lines, np.roll(lines, 1, axis=0)) if ring else (lines[1:], lines[:-1])
-            pairs.append(np.reshape(ends, (2, -1)))
-    rows, columns = np.hstack(pairs)
-    graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (cells.size,) * 2)
-    return (graph + graph.T + sparse.eye_array(cells.size)).tocsr()
+    (rows, columns), cells = case.domain.faces(), int(np.prod(case.domain.shape))
+    graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (cells, cells))
+    return (graph + graph.T + sparse.eye_array(cells)).tocsr()
 
 
 def _colours(graph: sparse.csr_array) -> np.ndarray:
     """Greedy colours, such that no cell has two neighbours of one colour."""
-    reach, colours = (graph @ graph).tocsr(), [-1] * graph.shape[0]
-    starts, indices = reach.indptr.tolist(), reach.indices.tolist()
+    two_apart, colours = (graph @ graph).tocsr(), [-1] * graph.shape[0]
+    starts, indices = two_apart.indptr.tolist(), two_apart.indices.tolist()
     for cell in range(len(colours)):
         taken = {colours[other] for other in indices[starts[cell] : starts[cell + 1]]}
         colours[cell] = next(colour for colour in range(len(taken) + 1) if colour not in taken)
@@ -83,8 +72,8 @@ class SparseField:
 
     def first(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """f, the Jacobian's entries at `rows` and `columns`, and ∂f/∂parameter."""
-        rate, slopes = map(np.asarray, _compressed(self.system, z, self._directions))
-        return rate, slopes[self._entries], slopes[-1]
+        rate, compressed = map(np.asarray, _compressed(self.system, z, self._directions))
+        return rate, compressed[self._entries], compressed[-1]
 
     def frozen(self, z: np.ndarray) -> list[np.ndarray]:
         """The reactions' Jacobian and the diffusion matrix in each free cell, [cell, species, species]."""

@@ -9,7 +9,7 @@ import numpy as np
 from rdsim._numerics.arclength import Ended, Sample, locate, steps
 from rdsim._studies.continuation.crossings import Crossing, SteadyProblem, crossings, refine
 from rdsim._studies.continuation.records import Row
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 
 EXTINCT = "a density reached zero"
 UNBOUNDED = "the state grows without bound"
@@ -21,7 +21,7 @@ class Steady(SteadyProblem):
     limit = 2000
     counts = np.ones(1, int)  # the number of modes in each block
 
-    def __init__(self, setting: Setting, axis: int, fixed: np.ndarray) -> None:
+    def __init__(self, setting: ContinuationContext, axis: int, fixed: np.ndarray) -> None:
         self.setting, self.axis, self.fixed = setting, axis, fixed
         self.bounds = [(-1, *setting.ranges[axis])]
         self.sizes = setting.spread(setting.sizes)

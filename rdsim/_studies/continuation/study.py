@@ -21,7 +21,7 @@ from rdsim._studies.continuation.modes import NO_MODES, Modes, list_modes
 from rdsim._studies.continuation.pattern_search import PatternSearch, default_budget
 from rdsim._studies.continuation.patterns import Patterns
 from rdsim._studies.continuation.records import Row
-from rdsim._studies.continuation.setting import Setting
+from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.sparse_field import SparseField
 
 SMALL_NETWORK = 48  # unknowns
@@ -41,7 +41,7 @@ class Options:
     report: Callable[[str], None]
 
 
-def _points(setting: Setting) -> list[Row]:
+def _points(setting: ContinuationContext) -> list[Row]:
     return [row for branch in setting.branches for row in branch.rows if row.kind]
 
 
@@ -54,14 +54,14 @@ def _unevenness(case: Case) -> str:
 
 
 class Study:
-    def __init__(self, setting: Setting, options: Options) -> None:
+    def __init__(self, setting: ContinuationContext, options: Options) -> None:
         self.setting, self.options, self.case = setting, options, setting.case
-        shares = _LINE if len(setting.names) == 1 else _PLANE
+        fractions = _LINE if len(setting.names) == 1 else _PLANE
         self.lines = [
             np.unique(
-                np.append(setting.values(shares, axis), own)
+                np.append(setting.values(fractions, axis), own)
                 if low < own < high
-                else setting.values(shares, axis)
+                else setting.values(fractions, axis)
             )
             for axis, (own, (low, high)) in enumerate(zip(setting.own_values(), setting.ranges, strict=True))
         ]
@@ -132,7 +132,7 @@ class Study:
                     "The model conserves a total. It keeps the value that it has in the initial state."
                 )
         if setting.continuum and not field.conserves:
-            setting.doubt("The kinetics have equilibria that are not isolated. Those were not followed.")
+            setting.warn("The kinetics have equilibria that are not isolated. Those were not followed.")
         found = {place: [setting.spread(state) for state in states] for place, states in self.found.items()}
         if field.conserves or setting.free is not None:
             found = {
@@ -228,7 +228,7 @@ class Study:
                 "start: no steady state was found near this state. Simulate for longer first."
             )
         if (moved := np.abs(search.problem.fields(start.x - x)).max()) > 0.1:
-            self.setting.doubt(
+            self.setting.warn(
                 f"start: the state is not steady. The steady state found differs from it by {moved:.0%}."
             )
         search.through(start)

@@ -14,7 +14,6 @@ from rdsim._base.errors import ComputationError, InputError, warn
 from rdsim._base.progress import progress_bar
 from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._problem.expression import normalise
-from rdsim._problem.geometry import Grid
 from rdsim._studies.fit.objective import Coordinates, Objective
 from rdsim._studies.fit.observations import Observations, read_observations
 from rdsim._studies.fit.search import Search
@@ -94,26 +93,26 @@ def _combination(direction: np.ndarray, names: Sequence[str]) -> dict[str, float
     }
 
 
-def _doubts(local: Linearisation, bias: np.ndarray, converged: bool, names: Sequence[str]) -> list[str]:
-    doubts = [
+def _warnings_for(local: Linearisation, bias: np.ndarray, converged: bool, names: Sequence[str]) -> list[str]:
+    warnings = [
         "The data cannot identify the combination "
         + " · ".join(f"{name}^{power:g}" for name, power in _combination(direction, names).items())
         + ". Fix one of its parameters, or observe more."
         for direction in local.blind
     ]
-    doubts += [
+    warnings += [
         f"{name} rests on a bound, so it has no standard error."
         for name in itertools.compress(names, local.held)
     ]
     if not converged:
-        doubts.append(
+        warnings.append(
             "The fit has not converged. Allow more steps, tighten solver.rtol, or try other starts."
         )
     if not (bias <= np.maximum(local.errors, 1e-3)).all():
-        doubts.append(
+        warnings.append(
             "The solver's error outweighs the noise in the standard errors. Lower solver.rtol or solver.dt."
         )
-    return doubts
+    return warnings
 
 
 def _prepare(case: Case, free: Sequence[str]) -> tuple[Case, list[str]]:
@@ -121,8 +120,7 @@ def _prepare(case: Case, free: Sequence[str]) -> tuple[Case, list[str]]:
     if not names or len(set(names)) < len(names):
         raise InputError(f"free: expected distinct parameter names, such as D1,mu; found {names}.")
     case = case.freed(names, "free")
-    sizing = case.domain.bound_names if isinstance(case.domain, Grid) else frozenset()
-    for name in (case.mask_parameters | sizing) & set(names):
+    for name in (case.mask_parameters | case.domain.bound_names) & set(names):
         raise InputError(
             f"free: '{name}' shapes the domain, on which the observations' places depend. Fix it."
         )
@@ -174,11 +172,11 @@ def fit(
     errors = np.hypot(local.errors, bias)
     converged = bool((np.abs(local.step(local.residuals)) <= 0.5 * errors + 1e-8).all())
     errors = np.where(
-        local.undetermined, np.inf, np.where(local.held, np.nan, errors * coordinates.slopes(best.point))
+        local.undetermined, np.inf, np.where(local.held, np.nan, errors * coordinates.derivatives(best.point))
     )
-    doubts = _doubts(local, bias, converged, names)
-    for doubt in doubts:
-        warn(doubt)
+    warnings = _warnings_for(local, bias, converged, names)
+    for message in warnings:
+        warn(message)
     return Fit(
         parameters=dict(zip(names, coordinates.decode(best.point).tolist(), strict=True)),
         standard_errors=dict(zip(names, errors.tolist(), strict=True)),
@@ -186,7 +184,7 @@ def fit(
         loss=best.loss,
         converged=converged,
         rejected_trials=sum(search.failures for search in searches),
-        warnings=doubts,
+        warnings=warnings,
         losses=[search.history for search in searches],
         _shown=(case, observed, observed.value + local.residuals * objective.scales),
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from rdsim._base.errors import InputError
+from rdsim._base.ranges import read_range
 from rdsim._problem.case import Case
 from rdsim._studies.fit.observations import Observations
 from rdsim._studies.fit.sampling import Sampling, sampling
@@ -26,10 +27,11 @@ class Coordinates:
                 f"bounds {name}: only free parameters have bounds; those are {', '.join(start)}."
             )
         values = np.array(list(start.values()))
+        limits = {name: bounds.get(name, (0 if start[name] > 0 else -np.inf, np.inf)) for name in start}
         low, high = np.array(
-            [bounds.get(name, (0 if start[name] > 0 else -np.inf, np.inf)) for name in start], float
+            [read_range(f"bounds {name}", limits[name], unbounded=True)[:2] for name in start]
         ).T
-        for i in np.flatnonzero(~((low <= values) & (values <= high) & (low < high)))[:1]:
+        for i in np.flatnonzero(~((low <= values) & (values <= high)))[:1]:
             name = self.names[i]
             raise InputError(
                 f"bounds {name}: the start {values[i]:g} is not within [{low[i]:g}, {high[i]:g}]. "
@@ -48,7 +50,7 @@ class Coordinates:
     def decode(self, point: Any, xp: Any = np) -> Any:
         return xp.where(self.logarithmic, xp.exp(xp.where(self.logarithmic, point, 0)), point * self._units)
 
-    def slopes(self, point: np.ndarray) -> np.ndarray:
+    def derivatives(self, point: np.ndarray) -> np.ndarray:
         """d parameter / d coordinate"""
         return np.where(self.logarithmic, self.decode(point), self._units)
 

@@ -9,7 +9,6 @@ from rdsim._base.errors import InputError, nearest
 from rdsim._problem.case import Case
 from rdsim._problem.case.values import fill_outside
 from rdsim._problem.expression import Evaluator, Node, normalise
-from rdsim._problem.geometry import Grid
 
 
 def _parse(case: Case, key: str, text: Any) -> Node:
@@ -42,7 +41,7 @@ def fields(case: Case, nodes: Sequence[Node], state: Any, t: float) -> np.ndarra
 
 def squared_norm(case: Case, values: np.ndarray) -> float:
     """∫ Σ values² over the domain; a plain sum over patches."""
-    volume = np.prod(case.domain.spacing(case.parameters)) if isinstance(case.domain, Grid) else 1
+    volume = case.domain.cell_volume(case.parameters)
     return float(volume * np.square(values if case.mask is None else values[:, case.mask]).sum())
 
 

@@ -14,7 +14,7 @@ from rdsim._base.progress import progress_bar
 from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._problem.case.events import event_times
 from rdsim._solve.initial import initial_state
-from rdsim._solve.integrator import Integration
+from rdsim._solve.integrator import Integrator
 from rdsim._studies.limit.pair import Pair, fields, squared_norm
 
 if TYPE_CHECKING:
@@ -97,9 +97,9 @@ def _measure(
     )
     end, state = fast.times[-1], initial_state(fast)
     state = pair.project(fast, state) if on_manifold else state
-    (reference,) = map(np.array, Integration.start(slow, pair.reduce(fast, state), report).frames([end]))
+    reference = Integrator.start(slow, pair.reduce(fast, state), report).advance(end)
     nodes, weights = _quadrature(fast, eps, 12 if refinement == 1 else 20)
-    frames = Integration.start(fast, state, report).frames(np.append(nodes, end))
+    frames = Integrator.start(fast, state, report).frames(np.append(nodes, end))
     squares = [squared_norm(fast, fields(fast, pair.residual, next(frames), t)) for t in nodes]
     return fields(fast, pair.map, next(frames), end) - reference, float(np.sqrt(weights @ squares))
 

@@ -15,11 +15,10 @@ from rdsim._base.devices import devices
 from rdsim._base.errors import ComputationError, InputError, warn
 from rdsim._base.progress import progress_bar
 from rdsim._problem.case import Case, CaseSource, load_case
-from rdsim._problem.geometry import Grid, Network
 from rdsim._solve.initial import initial_state
 from rdsim._solve.integrator.checkpoint import Checkpoint
-from rdsim._solve.integrator.integration import Integration
-from rdsim._solve.integrator.plan import check_solver, make_plan, survey
+from rdsim._solve.integrator.integrator import Integrator
+from rdsim._solve.integrator.plan import check_solver
 from rdsim._store import ZarrWriter, check_target, open_result, provenance
 from rdsim._store.format import FORMAT_VERSION
 from rdsim._store.identity import check_same_case, input_digests
@@ -30,27 +29,19 @@ from rdsim._studies.run.times import extended_times
 if TYPE_CHECKING:
     import xarray as xr
 
-_DRAWN_EDGES = 5000
-
 
 def describe(case: Case, kind: str = "run") -> dict[str, Any]:
     """The attributes of a result that follow from its case."""
-    attributes = {
+    return {
         **provenance(kind, case.document, case.species),
         "inputs": input_digests(case),
         "warnings": [],
+        **case.domain.attributes(case.parameters),
     }
-    if isinstance(case.domain, Grid):
-        attributes["bounds"] = [
-            [float(low), float(high)] for low, high in case.domain.extent(case.parameters)
-        ]
-    if isinstance(case.domain, Network) and len(case.domain.edges) <= _DRAWN_EDGES:
-        attributes["edges"] = case.domain.edges.tolist()
-    return attributes
 
 
 class _Run:
-    """An integration, with what its result should say of it."""
+    """An integrator, with what its result should say of it."""
 
     def __init__(self, case: Case, stored: StoredRun | None = None) -> None:
         device = devices(case.solver.device)[0]
@@ -61,19 +52,16 @@ class _Run:
         if stored is not None:
             self._continue(stored)
         read = partial(initial_state if stored is None else stored.last_frame, case)
-        pieces = hosts.local_rows(case) if case.solver.shards > 1 else [None]
-        parts = hosts.together(lambda: {rows: read(rows) for rows in pieces})
-        if stored is None:
-            found = [survey(case, part, rows.start if rows else 0) for rows, part in parts.items()]
-            merged = hosts.largest(jax.tree.map(lambda *leaves: np.max(leaves, axis=0), *found))
-            plan, control = make_plan(case, merged, device, self._report), None
-        else:
-            plan, control = Checkpoint.from_plain(
+        sharded = case.solver.shards > 1
+        pieces = hosts.local_rows(case) if sharded else []
+        state = hosts.together(lambda: {rows: read(rows) for rows in pieces} if sharded else read(None))
+        checkpoint = None
+        if stored is not None:
+            checkpoint = Checkpoint.from_plain(
                 stored.attributes["checkpoint"], case, partial(stored.extremes, case)
             )
-        state = parts.get if case.solver.shards > 1 else parts[None]
-        self.integration = Integration(case, plan, state, device, control, report=self._report)
-        self._machine = self.integration.machine
+        self.integrator = Integrator(case, state, device, self._report, checkpoint, hosts.largest)
+        self._machine = self.integrator.machine
         if (
             stored is not None
             and (before := {key: stored.attributes[key] for key in self._machine}) != self._machine
@@ -102,15 +90,15 @@ class _Run:
             message="",
         )
         ending: dict[str, Any] = {}
-        start, integration = time.perf_counter() - self._seconds_before, self.integration
+        start, integrator = time.perf_counter() - self._seconds_before, self.integrator
         try:
             with progress_bar(
-                "t =", self.times[-1], progress, float(integration.control.t), self.times[0]
+                "t =", self.times[-1], progress, float(integrator.control.t), self.times[0]
             ) as show:
-                for state in integration.frames(self.times[self.saved :], show):
+                for state in integrator.frames(self.times[self.saved :], show):
                     seconds = time.perf_counter() - start
                     frames.append(
-                        state, partial(_as_of, self.case, integration.checkpoint, seconds, self._warnings)
+                        state, partial(_as_of, self.case, integrator.checkpoint, seconds, self._warnings)
                     )
             ending = {"status": "complete"}
         except ComputationError as error:

@@ -24,7 +24,7 @@ from rdsim._studies.stability.modes import Modes, graph_modes, graph_wavenumbers
 from rdsim._studies.stability.regimes import Regime, fastest_among, judge
 from rdsim._studies.stability.results import Analysis, Equilibrium
 from rdsim._studies.stability.sensitivity import growth_derivatives
-from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.setting import HomogeneousModel
 
 _MANY = 32  # equilibria; beyond this, those with unstable kinetics get a coarser scan
 _CELLS_PER_WAVE = 6
@@ -49,15 +49,15 @@ def _read_at(case: Case, at: Mapping[str, Any]) -> tuple[dict[str, float], np.nd
 class _Study:
     """Examines the states of one setting, and keeps what must be said of them."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: HomogeneousModel) -> None:
         self.setting, self.case = setting, setting.case
         self.notes: list[str] = []
         self._dropped = False  # whether the search met equilibria at which a density is negative
 
-    def note(self, text: str, doubt: bool = False) -> None:
+    def note(self, text: str, warning: bool = False) -> None:
         if text not in self.notes:
             self.notes.append(text)
-            if doubt:
+            if warning:
                 warn(text)
 
     def search(self) -> Equilibria:
@@ -66,9 +66,9 @@ class _Study:
         kept = (found.states[:, ~signed] >= 0).all(axis=1)
         spread = found.continuum[(found.continuum[:, ~signed] >= 0).all(axis=1)]
         self._dropped = not kept.all()
-        found = Equilibria(found.states[kept], found.multiple[kept], spread, found.doubts)
-        for doubt in found.doubts:
-            self.note(f"{doubt} Some equilibria may be missing.", doubt=True)
+        found = Equilibria(found.states[kept], found.multiple[kept], spread, found.warnings)
+        for message in found.warnings:
+            self.note(f"{message} Some equilibria may be missing.", warning=True)
         if not len(found.states) and not len(spread):
             advice = ' To admit negative values, list the species that are densities: `overrides={"densities": []}`.'
             self.note(
@@ -92,7 +92,7 @@ class _Study:
             names = [name for name, free in zip(setting.species, signed, strict=True) if not free]
             subject = f"{names[0]} is" if len(names) == 1 else "any of them is"
             self.note(
-                f"Taken as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. Equilibria "
+                f"LoopState as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. Equilibria "
                 f"where {subject} negative {'are left out' if searched else 'were not sought'}. To choose "
                 'otherwise, list the densities in the case, or none: `overrides={"densities": []}`.'
             )
@@ -110,7 +110,7 @@ class _Study:
             if state is None
             else "Listed first is one with the totals of [initial]; choose another with `at`."
         )
-        self.note(f"{describe_continuum(case.model, found)} {which}", doubt=state is None)
+        self.note(f"{describe_continuum(case.model, found)} {which}", warning=state is None)
         return state
 
     def _linearised(self, states: np.ndarray) -> list[list[np.ndarray] | None]:
@@ -141,7 +141,7 @@ class _Study:
             self.note(
                 "Drift piles species up against a wall, so the homogeneous states hold only in the interior, as "
                 "on an unbounded or periodic domain. The domain's own modes are not listed.",
-                doubt=True,
+                warning=True,
             )
         elif self.case.mask is not None:
             self.note("The bands hold for any shape, but the masked domain's own modes are not listed.")
@@ -256,12 +256,12 @@ def analyze(
     """
     case = load_case(case, overrides)
     frozen, start = _read_at(case, at or {})
-    setting = Setting(case, frozen, "Analyse one place and moment, as if it held everywhere, with")
+    setting = HomogeneousModel(case, frozen, "Analyse one place and moment, as if it held everywhere, with")
     return analyze_setting(setting, frozen, start, explain_densities=start is None)
 
 
 def analyze_setting(
-    setting: Setting,
+    setting: HomogeneousModel,
     frozen: Mapping[str, float] | None = None,
     start: np.ndarray | None = None,
     explain_densities: bool = False,
@@ -269,7 +269,7 @@ def analyze_setting(
     """`analyze`, with its arguments read. Only a caller that lists all equilibria needs `explain_densities`."""
     case, study = setting.case, _Study(setting)
     for note in setting.ignored_walls:
-        study.note(note, doubt=True)
+        study.note(note, warning=True)
     if frozen:
         where = ", ".join(f"{name} = {value:g}" for name, value in frozen.items())
         study.note(f"The equations are frozen at {where}, as if those conditions held everywhere and always.")

@@ -22,7 +22,7 @@ from rdsim._solve.equilibria import search_equilibria
 from rdsim._solve.equilibria.roots import distance
 from rdsim._solve.equilibria.search import scattered
 from rdsim._studies.stability.linearisation import chunk_size, entries, in_chunks, select
-from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.setting import HomogeneousModel
 
 _SETTLED = 1e-7  # a step this short leaves an error of its square
 _PROBES, _ANCHORS, _STARTS, _PASSES, _MOST_STATES = 6, 900, 6, 8, 16
@@ -69,7 +69,9 @@ class Coexistence:
     `values` are numbers, or arrays over the points; `shape` is that of their grid, if they form one.
     """
 
-    def __init__(self, setting: Setting, values: Mapping[str, Any], shape: tuple[int, ...] | None) -> None:
+    def __init__(
+        self, setting: HomogeneousModel, values: Mapping[str, Any], shape: tuple[int, ...] | None
+    ) -> None:
         self._setting, self._values = setting, values
         self._generator = np.random.default_rng(0)
         self._size = max(map(np.size, values.values()), default=1)

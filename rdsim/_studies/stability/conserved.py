@@ -2,38 +2,44 @@
 
 import numpy as np
 
+from rdsim._numerics.invariants import linear_invariants
+from rdsim._numerics.newton import newton
 from rdsim._solve.equilibria.newton import Newton
-from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.setting import HomogeneousModel
+
+# Residuals and values below this, beside their scales, are round-off.
+_ROUNDING = 1e-13
+# At a multiple root, each step only halves the error.
+_ITERATIONS = 200
+# A density loses at most this fraction of its value in one step.
+_LARGEST_FALL = 0.9
 
 
-def conservation_laws(setting: Setting, state: np.ndarray) -> np.ndarray:
-    """Rows w with w·f = 0 everywhere."""
+def _sizes(state: np.ndarray) -> np.ndarray:
+    return np.where(state != 0, np.abs(state), np.abs(state).max() or 1)
+
+
+def conservation_laws(setting: HomogeneousModel, state: np.ndarray) -> np.ndarray:
+    """Rows w with w·f = 0 everywhere, judged by the rates within a factor of three of the state."""
     count = len(state)
-    sizes = np.where(state != 0, np.abs(state), np.abs(state).max() or 1)
-    samples = sizes[None] * np.random.default_rng(0).uniform(0.3, 3, (3 * count + 8, count))
-    rates = Newton(setting.model, setting.values).rates(samples)
-    rates = rates[np.isfinite(rates).all(axis=1)]
-    scales = np.abs(rates).max(axis=0, initial=0)
-    scales[scales == 0] = 1
-    _, values, vectors = np.linalg.svd(rates / scales[None])
-    return vectors[(values > 1e-13 * values.max(initial=0)).sum() :] / scales[None]
+    samples = _sizes(state)[None] * np.random.default_rng(0).uniform(0.3, 3, (3 * count + 8, count))
+    return linear_invariants(Newton(setting.model, setting.values).rates(samples))
 
 
-def equilibrium_near(setting: Setting, start: np.ndarray) -> np.ndarray | None:
+def equilibrium_near(setting: HomogeneousModel, start: np.ndarray) -> np.ndarray | None:
     """An equilibrium with the same conserved totals, by Newton's method; None if that finds none."""
-    newton, laws = Newton(setting.model, setting.values), conservation_laws(setting, start)
-    state, sizes = start, np.where(start != 0, np.abs(start), np.abs(start).max() or 1)
-    for _ in range(200):
-        rate = newton.rates(state[None])[0]
-        matrix = np.concatenate([newton.jacobians(state[None])[0], laws]) * sizes[None]
-        if not (np.isfinite(matrix).all() and np.isfinite(rate).all()):
-            return None
-        scales = np.abs(matrix).max(axis=1)
-        scales[scales < 1e-45] = 1
-        residual = np.append(rate, laws @ (state - start)) / scales
-        step = -sizes * np.linalg.lstsq(matrix / scales[:, None], residual, rcond=1e-13)[0]
-        if np.abs(residual).max() < 1e-13:
-            return np.where(np.abs(state + step) > 1e-13 * sizes, state + step, 0)
-        falling = (step < 0) & (state > 0) & ~setting.signed
-        state = state + step * np.min(-0.9 * state[falling] / step[falling], initial=1)
-    return None
+    kinetics, laws = Newton(setting.model, setting.values), conservation_laws(setting, start)
+    sizes = _sizes(start)
+
+    def equations(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # One empty equation more than the laws makes the system overdetermined, so that a continuum is no obstacle.
+        rows = np.vstack([laws, 0 * start])
+        residuals = np.hstack([kinetics.rates(states), (states - start) @ rows.T])
+        return residuals, np.hstack([kinetics.jacobians(states), rows[None]])
+
+    def stay_positive(states: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        falling = (steps < 0) & (states > 0) & ~setting.signed
+        return np.min(-_LARGEST_FALL * states[falling] / (steps * sizes)[falling], initial=1, keepdims=True)
+
+    roots = newton(equations, start[None], lambda _: sizes[None], stay_positive, _ROUNDING, _ITERATIONS)
+    return next((np.where(np.abs(root) > _ROUNDING * sizes, root, 0) for root in roots), None)

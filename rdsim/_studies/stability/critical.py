@@ -7,16 +7,17 @@ import numpy as np
 
 from rdsim._base.checks import number
 from rdsim._base.errors import ComputationError, InputError, warn
+from rdsim._base.ranges import read_range
 from rdsim._problem.case import CaseSource, load_case
 from rdsim._studies.stability.points import domain_wavenumbers, evaluate_points
-from rdsim._studies.stability.ranges import freed_setting, read_range
+from rdsim._studies.stability.ranges import freed_setting
 from rdsim._studies.stability.regimes import Regime
-from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.setting import HomogeneousModel
 
 _SCAN, _SECTIONS, _LEVELS = 2001, 33, 9
 
 
-def _growth(setting: Setting, name: str, values: np.ndarray, modes: np.ndarray | None) -> np.ndarray:
+def _growth(setting: HomogeneousModel, name: str, values: np.ndarray, modes: np.ndarray | None) -> np.ndarray:
     """The greatest growth rate; NaN where there is no state. The rounding at a neutral state is not growth."""
     verdict = evaluate_points(setting, {name: values}, modes, grid=True).verdict
     return np.where((verdict.regime == Regime.NEUTRAL) & (verdict.k_max == 0), 0, verdict.growth_max)
@@ -28,7 +29,7 @@ def _changes(growth: np.ndarray) -> np.ndarray:
 
 
 def _refine(
-    setting: Setting, name: str, ends: np.ndarray, rise: float, modes: np.ndarray | None
+    setting: HomogeneousModel, name: str, ends: np.ndarray, rise: float, modes: np.ndarray | None
 ) -> float | None:
     """The crossing between two values; None if growth only jumps there, from one state to another."""
     for _ in range(_LEVELS):

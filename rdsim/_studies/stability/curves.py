@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdsim._base.errors import InputError
+from rdsim._base.ranges import read_range
 from rdsim._problem.case import CaseSource
 from rdsim._studies.stability.analysis import analyze
-from rdsim._studies.stability.ranges import read_range
 from rdsim._studies.stability.results import Analysis, Equilibrium
 
 _One = CaseSource | Analysis

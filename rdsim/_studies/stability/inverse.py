@@ -12,11 +12,12 @@ from jax import Array
 
 from rdsim._base.checks import positive, whole_number
 from rdsim._base.errors import ComputationError, InputError
+from rdsim._base.ranges import read_range
 from rdsim._problem.case import CaseSource, load_case
 from rdsim._problem.model import AbstractModel
 from rdsim._solve.equilibria.following import newton_step
 from rdsim._studies.stability.linearisation import matrices_at
-from rdsim._studies.stability.ranges import freed_setting, read_range
+from rdsim._studies.stability.ranges import freed_setting
 from rdsim._studies.stability.turing_search import Found, confirmed, hunt
 
 _SAMPLES, _STEPS, _NEWTON_STEPS = 4096, 300, 12

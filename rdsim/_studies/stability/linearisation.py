@@ -33,12 +33,12 @@ def entries(model: AbstractModel, u: Sequence[Array], values: Parameters) -> Ent
         return stack([entry], like)[0]
 
     def drift(axis: int, i: int, j: int) -> Array:
-        return full(next(iter(linear.slopes[j].transport[i].drift[axis:]), None))
+        return full(next(iter(linear.derivatives[j].transport[i].drift[axis:]), None))
 
     axes = max(len(transport.drift) for transport in linear.terms.transport)
     return Entries(
         [full(rate) for rate in linear.terms.reaction],
-        [[full(linear.slopes[j].reaction[i]) for j in species] for i in species],
+        [[full(linear.derivatives[j].reaction[i]) for j in species] for i in species],
         [[full(linear.diffusion[j][i]) for j in species] for i in species],
         [[[drift(axis, i, j) for j in species] for i in species] for axis in range(axes)],
     )

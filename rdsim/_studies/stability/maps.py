@@ -13,12 +13,13 @@ from rdsim._base.checks import whole_number
 from rdsim._base.errors import InputError, warn
 from rdsim._base.machine import require_memory
 from rdsim._base.progress import progress_bar
+from rdsim._base.ranges import read_range
 from rdsim._problem.case import CaseSource, load_case
 from rdsim._store import check_target, provenance, save_dataset
 from rdsim._studies.stability.points import Points, domain_wavenumbers, evaluate_points
-from rdsim._studies.stability.ranges import freed_setting, read_range, spread_over, unit_samples
+from rdsim._studies.stability.ranges import freed_setting, spread_over, unit_samples
 from rdsim._studies.stability.regimes import Regime
-from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.setting import HomogeneousModel
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,13 +50,13 @@ def _axis(name: str, given: Any) -> np.ndarray:
     return values
 
 
-def check_names(setting: Setting, varied: Mapping[str, Any]) -> None:
+def check_names(setting: HomogeneousModel, varied: Mapping[str, Any]) -> None:
     for name in {*setting.species, *varied} & {*_DESCRIPTIONS, "sample"}:
         raise InputError(f"case: a map has its own variable '{name}'. Give yours another name.")
 
 
 def as_dataset(
-    setting: Setting, varied: Mapping[str, np.ndarray], points: Points, grid: bool
+    setting: HomogeneousModel, varied: Mapping[str, np.ndarray], points: Points, grid: bool
 ) -> "xr.Dataset":
     import xarray as xr
 

@@ -11,7 +11,7 @@ from rdsim._base.errors import InputError, warn
 from rdsim._studies.stability.coexistence import Coexistence
 from rdsim._studies.stability.linearisation import in_chunks, matrices, select
 from rdsim._studies.stability.regimes import Regime, Verdict, judge_all
-from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.setting import HomogeneousModel
 from rdsim._studies.stability.two_species import two_species_verdict
 
 # Of several states at a point, the one reported is the first in this order.
@@ -29,7 +29,7 @@ class Points(NamedTuple):
     counts: np.ndarray
 
 
-def domain_wavenumbers(setting: Setting) -> np.ndarray | None:
+def domain_wavenumbers(setting: HomogeneousModel) -> np.ndarray | None:
     """The wavenumbers of a network; None where all count. Says what of the domain is left out."""
     for note in setting.ignored_walls:
         warn(note)
@@ -55,7 +55,7 @@ def _put(target: Verdict, index: Any, source: Verdict) -> None:
 
 
 def verdicts(
-    setting: Setting, states: np.ndarray, values: Mapping[str, Any], wavenumbers: np.ndarray | None
+    setting: HomogeneousModel, states: np.ndarray, values: Mapping[str, Any], wavenumbers: np.ndarray | None
 ) -> Verdict:
     """For states [species, point]."""
     if len(states) == 2 and not setting.drifts and wavenumbers is None:
@@ -77,7 +77,7 @@ def verdicts(
 
 
 def _coexistence(
-    setting: Setting, varied: Mapping[str, np.ndarray], grid: bool
+    setting: HomogeneousModel, varied: Mapping[str, np.ndarray], grid: bool
 ) -> tuple[Coexistence, np.ndarray]:
     """The states, solved over the parameters of the kinetics alone, and each point's index among them."""
     kinetic = {name: values for name, values in varied.items() if name in setting.kinetic_inputs}
@@ -95,7 +95,7 @@ def _coexistence(
 
 
 def evaluate_points(
-    setting: Setting,
+    setting: HomogeneousModel,
     varied: Mapping[str, np.ndarray],
     wavenumbers: np.ndarray | None,
     grid: bool = False,

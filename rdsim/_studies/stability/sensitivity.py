@@ -10,7 +10,7 @@ from jax import Array
 from rdsim._problem.model import AbstractModel
 from rdsim._studies.stability.bands import Spectrum, at_wavevectors, fastest_wavevector
 from rdsim._studies.stability.linearisation import matrices_at
-from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.setting import HomogeneousModel
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -24,7 +24,9 @@ def _derivatives(model: AbstractModel, names: tuple[str, ...], point: Array, res
     return jax.jacfwd(at)(point)
 
 
-def growth_derivatives(setting: Setting, state: np.ndarray, spectrum: Spectrum, k: float) -> dict[str, float]:
+def growth_derivatives(
+    setting: HomogeneousModel, state: np.ndarray, spectrum: Spectrum, k: float
+) -> dict[str, float]:
     """At the fastest mode these are also the derivatives of the greatest growth rate, as k is stationary."""
     names = tuple(name for name in setting.case.parameters if name in setting.inputs)
     relation, count = spectrum.relation, len(state)

@@ -27,7 +27,7 @@ def _has_uniform_drift(case: Case) -> bool:
         return all(np.ptp(np.asarray(b)) == 0 for b in jax.tree.leaves([part.drift for part in transport]))
 
 
-class Setting:
+class HomogeneousModel:
     """`at` freezes the coordinates and `t` of a model that depends on them."""
 
     def __init__(self, case: Case, at: Mapping[str, float] | None = None, remedy: str = "") -> None:
@@ -61,16 +61,16 @@ class Setting:
         """[species], true for those that are not densities."""
         return ~np.array(find_densities(self.case, ranges=self._ranges))
 
-    def over(self, values: Mapping[str, Any]) -> "Setting":
+    def over(self, values: Mapping[str, Any]) -> "HomogeneousModel":
         """The setting of a study in which each of these parameters spans the given values."""
         study = copy.copy(self)
         study._ranges = {name: (float(np.min(span)), float(np.max(span))) for name, span in values.items()}
         vars(study).pop("signed", None)
         return study
 
-    def at(self, parameters: Mapping[str, float]) -> "Setting":
+    def at(self, parameters: Mapping[str, float]) -> "HomogeneousModel":
         """The setting of one point of this study, with the same densities."""
-        point = Setting(self.case.changed(parameters))
+        point = HomogeneousModel(self.case.changed(parameters))
         point.signed = self.signed
         return point
 

@@ -10,15 +10,16 @@ from rdsim._base import input_limits
 from rdsim._base.checks import whole_number
 from rdsim._base.display import html_table, text_table
 from rdsim._base.errors import ComputationError
+from rdsim._base.ranges import Range, read_range
 from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._studies.stability.analysis import analyze_setting
 from rdsim._studies.stability.linearisation import matrices, select
 from rdsim._studies.stability.maps import as_dataset, check_names
 from rdsim._studies.stability.points import Points, domain_wavenumbers, evaluate_points
-from rdsim._studies.stability.ranges import Range, freed_setting, read_range, spread_over, unit_samples
+from rdsim._studies.stability.ranges import freed_setting, spread_over, unit_samples
 from rdsim._studies.stability.regimes import Regime, Verdict
 from rdsim._studies.stability.results import Equilibrium
-from rdsim._studies.stability.setting import Setting
+from rdsim._studies.stability.setting import HomogeneousModel
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -74,7 +75,7 @@ class TuringSearch(Found):
         }
 
 
-def confirmed(setting: Setting, parameters: dict[str, float], state: np.ndarray) -> Found | None:
+def confirmed(setting: HomogeneousModel, parameters: dict[str, float], state: np.ndarray) -> Found | None:
     """The full analysis of a candidate, if that too finds it Turing-unstable."""
     point = setting.at(parameters)
     analysis = analyze_setting(point)
@@ -88,7 +89,7 @@ def confirmed(setting: Setting, parameters: dict[str, float], state: np.ndarray)
     return None
 
 
-def _promise(setting: Setting, varied: Mapping[str, np.ndarray], points: Points) -> np.ndarray:
+def _promise(setting: HomogeneousModel, varied: Mapping[str, np.ndarray], points: Points) -> np.ndarray:
     """A score that rises towards the Turing region, from outside it.
 
     The growth rate would not do: it nears zero at every bifurcation. A stationary mode needs J − k²·D
@@ -113,7 +114,7 @@ def _promise(setting: Setting, varied: Mapping[str, np.ndarray], points: Points)
 
 
 def hunt(
-    setting: Setting, ranges: Mapping[str, Range], samples: int, seed: int
+    setting: HomogeneousModel, ranges: Mapping[str, Range], samples: int, seed: int
 ) -> tuple[np.ndarray, Points, float]:
     """Turing points as fractions [parameter, point] of the ranges, their results, and the even samples' share.
 

@@ -74,7 +74,7 @@ def _account(study: Study, results: Results, seconds: float) -> None:
     counts = {name: int((status == name).sum()) for name in ("complete", "steady", "failed", "pending")}
     machines, noted = sorted(results.machines), results.with_messages()
     failed = [member for member in noted if status.flat[member] == "failed"]
-    doubted = [member for member in noted if status.flat[member] in ("complete", "steady")]
+    warned = [member for member in noted if status.flat[member] in ("complete", "steady")]
     variable = results.attributes["variables"]["message"]
     results.attributes.update(
         status="incomplete"
@@ -93,7 +93,7 @@ def _account(study: Study, results: Results, seconds: float) -> None:
         warnings=[
             f"{len(members):,} of {study.size:,} members {what}; see the variable "
             f"'{variable}'. At {study.label(members[0])}: {results.message(members[0])}"
-            for members, what in ((failed, "failed"), (doubted, "gave warnings"))
+            for members, what in ((failed, "failed"), (warned, "gave warnings"))
             if members
         ],
     )

@@ -10,7 +10,8 @@ from rdsim._problem.model import Parameters
 from rdsim._solve.integrator.compiled import advance_through
 from rdsim._solve.operator import Operator
 from rdsim._solve.stepper import Settings
-from rdsim._solve.stepper.state import Taken
+from rdsim._solve.stepper.loop import Passage
+from rdsim._solve.stepper.state import LoopState
 from rdsim._studies.sweep.trace import Trace, observe, share_done
 
 
@@ -34,7 +35,7 @@ class Reply(NamedTuple):
 
 
 def _advance(request: Request) -> Reply:
-    def watch(trace: Trace, now: Taken) -> Trace:
+    def watch(trace: Trace, now: LoopState, passage: Passage) -> Trace:
         probed = now.u.reshape(len(now.u), -1)[:, request.probes].astype(float)
         return observe(trace, share_done(now.control.t, request.settings.start, request.end), probed, jnp)
 

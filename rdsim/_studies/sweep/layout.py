@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rdsim._base.names import free_name
 from rdsim._problem.geometry import Grid
 from rdsim._store.identity import initial_digests
 from rdsim._studies.run.api import describe
 from rdsim._studies.run.frames import coordinates
 from rdsim._studies.sweep.member import Record
-from rdsim._studies.sweep.study import Study, free_name, moving_axes
+from rdsim._studies.sweep.study import Study, moving_axes
 
 MESSAGE = "U600"
 

@@ -12,7 +12,9 @@ from rdsim._problem.model import AbstractModel
 from rdsim._solve.equilibria import reference_equilibrium
 from rdsim._solve.initial import equilibrium_names, initial_state, typical_parameters
 from rdsim._solve.integrator import make_plan, survey
-from rdsim._solve.integrator.integration import Supervisor
+from rdsim._solve.integrator.checkpoint import Checkpoint
+from rdsim._solve.integrator.integrator import AbstractIntegrator
+from rdsim._solve.stepper import start_control
 from rdsim._solve.stepper.state import pack, unpack
 from rdsim._solve.stepper.tolerance import SMALL
 from rdsim._studies.run.frames import fill_state
@@ -43,9 +45,9 @@ class Record(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def _equilibrium(model: AbstractModel, values: tuple, names: tuple[str, ...]) -> tuple[np.ndarray, list[str]]:
-    doubts: list[str] = []
-    with collect_warnings(doubts):
-        return reference_equilibrium(model, {**dict.fromkeys(names, 1.0), **dict(values)}), doubts
+    warnings: list[str] = []
+    with collect_warnings(warnings):
+        return reference_equilibrium(model, {**dict.fromkeys(names, 1.0), **dict(values)}), warnings
 
 
 @functools.lru_cache(maxsize=16)
@@ -59,9 +61,9 @@ def starting_state(case: Case) -> np.ndarray:
         return initial_state(case)
     typical, kinetic = typical_parameters(case), _kinetic_names(case.model, tuple(case.values))
     values = tuple((name, value) for name, value in typical.items() if name in kinetic)
-    state, doubts = _equilibrium(case.model, values, tuple(typical))
-    for doubt in doubts:
-        warn(doubt)
+    state, warnings = _equilibrium(case.model, values, tuple(typical))
+    for message in warnings:
+        warn(message)
     return initial_state(case, equilibrium=state)
 
 
@@ -71,27 +73,26 @@ def intervals_per_request(study: Study) -> int:
     return max(min(len(study.times) - 1, fitting, 128 if study.steady is None else 8), 1)
 
 
-class Member(Supervisor):
+class Member(AbstractIntegrator):
     """An integration whose compiled calls are made by its owner, so that several can share one."""
 
     def __init__(
         self, study: Study, number: int, device: Any, threads: int, batched: bool, history: History | None
     ) -> None:
         self._study, self._number = study, number
-        self._doubts: list[str] = []
-        with collect_warnings(self._doubts):  # A stored member needs these steps for their warnings.
-            case = study.member_case(number)
-            state = starting_state(case)
-            plan = make_plan(case, survey(case, state), device, self._doubts.append)
-        if history is not None:
-            plan, state = history.marks[0].checkpoint.plan, fill_state(history.frames[:, 0], case.mask)
-        super().__init__(case, plan, device, self._doubts.append)
+        self._warnings: list[str] = []
         self._threads, self._batched = threads, batched
-        self._build_operator()
-        # Unlike a run's, all arrays stay on the host: placing each would take longer than a small member.
-        self.state = state
-        if history is None:
-            self._apply_first_events()
+        with collect_warnings(self._warnings):
+            case = study.member_case(number)
+            state, checkpoint = starting_state(case), None
+            if history is not None:
+                # The stored plan is used, but the member's message needs the warnings that planning gives.
+                make_plan(case, survey(case, state), device)
+                state = fill_state(history.frames[:, 0], case.mask)
+                checkpoint = Checkpoint(
+                    history.marks[0].checkpoint.plan, start_control(case.times[0], len(state))
+                )
+            super().__init__(case, state, device, self._warnings.append, checkpoint)
         self._probes = probe_cells(case.domain.shape, case.mask)
         self._trace = start_trace(len(state), len(self._probes))
         self._together = intervals_per_request(study)
@@ -102,7 +103,9 @@ class Member(Supervisor):
         self._save()
 
     def _build_operator(self) -> None:
-        operator = self.plan.operator(self.case, self.device, self._threads)
+        """Unlike a run's, all arrays stay on the host: placing each would take longer than a small member."""
+        with collect_warnings(None):  # A slower back end concerns the whole sweep, and not this member.
+            operator = self.plan.operator(self.case, self.device, self._threads)
         # The fused kernels would take a batch one member at a time.
         self.operator = operator.differentiable() if self._batched else operator
 
@@ -193,7 +196,7 @@ class Member(Supervisor):
             frames,
             reached=float(self.control.t),
             steps=int(self.control.accepted),
-            message=" ".join([failure, *self._doubts]).strip(),
+            message=" ".join([failure, *self._warnings]).strip(),
             machine=(self.machine["device"], self.machine["backend"]),
             marks=encode_marks(self._marks),
             least=np.fmin(self.control.magnitudes.least, extremes.least),

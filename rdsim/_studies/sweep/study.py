@@ -10,9 +10,11 @@ import numpy as np
 from rdsim._base import input_limits
 from rdsim._base.checks import whole_number
 from rdsim._base.errors import InputError, nearest, warn
+from rdsim._base.names import free_name
 from rdsim._problem.case import Case
 from rdsim._problem.expression import normalise
 from rdsim._problem.geometry import Grid
+from rdsim._solve.capabilities import BASIC, Capabilities, Need, require
 
 _SEED = "solver.seed"
 
@@ -59,11 +61,14 @@ class Study:
         return self.case.at(values, seed)
 
 
-def free_name(name: str, taken: Any) -> str:
-    """Users' names come first: ours give way, by trailing underscores."""
-    while name in taken:
-        name += "_"
-    return name
+_CAPABILITIES = Capabilities(
+    "solver.shards: a sweep", BASIC & ~Need.SHARDS, "It gives each member one device. Leave this key out."
+)
+_STOPPING_AT_REST = Capabilities(
+    "steady: stopping at rest",
+    BASIC & ~(Need.FORCING | Need.EVENTS),
+    "A state at rest may move again. Leave this out.",
+)
 
 
 def _axis(name: str, given: Any) -> np.ndarray:
@@ -97,8 +102,7 @@ def _check_steady(case: Case, steady: float) -> None:
         raise InputError(
             f"steady: expected a relative tolerance between 0 and 1, such as 1e-6; found {steady}."
         )
-    if "t" in case.inputs or case.events:
-        raise InputError("steady: the case depends on t, so a state at rest may move again. Leave this out.")
+    require(case, _STOPPING_AT_REST)
 
 
 def plan_study(
@@ -124,8 +128,7 @@ def plan_study(
     case = case.freed([name for name in axes if name != _SEED], "vary")
     if "time" in axes:
         raise InputError("vary time: the result has a dimension of this name. Rename the parameter.")
-    if case.solver.shards > 1:
-        raise InputError("solver.shards: a sweep gives each member one device. Leave this key out.")
+    require(case, _CAPABILITIES)
     seed_axis = None
     if _SEED in axes:
         seed_axis, axes[_SEED] = free_name("seed", {*declared, *case.species}), _seeds(case, axes[_SEED])

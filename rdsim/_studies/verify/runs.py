@@ -9,10 +9,9 @@ import numpy as np
 from rdsim._base.errors import ComputationError, collect_warnings
 from rdsim._base.machine import require_memory
 from rdsim._problem.case import Case
-from rdsim._problem.case.refinement import given_shape
 from rdsim._problem.expression import Node
 from rdsim._problem.geometry import Grid
-from rdsim._solve.integrator import Integration
+from rdsim._solve.integrator import Integrator
 from rdsim._studies.verify.restriction import restrict
 
 # Tighter than this, the round-off of many stages shows.
@@ -37,13 +36,13 @@ def compute(case: Case, onto: Case | None = None) -> Run:
     require_memory("time.frames", _HELD_RUNS * 8 * math.prod(shape), "Verify the case with fewer frames.")
     frames, warnings, failure, start = np.full(shape, np.nan), list[str](), "", time.perf_counter()
     with collect_warnings(warnings):
-        integration = Integration.start(case)
+        integrator = Integrator.start(case)
         try:
-            for index, state in enumerate(integration.frames(case.times)):
+            for index, state in enumerate(integrator.frames(case.times)):
                 frames[index] = restrict(state, case, onto)
         except ComputationError as error:
             failure = str(error)
-    return Run(frames, warnings, failure, {**integration.statistics, "seconds": time.perf_counter() - start})
+    return Run(frames, warnings, failure, {**integrator.statistics, "seconds": time.perf_counter() - start})
 
 
 def is_given_by_cells(case: Case) -> bool:
@@ -62,4 +61,4 @@ def finer_grid(case: Case, factor: float) -> dict[str, Any]:
     assert isinstance(grid, Grid)
     if is_given_by_cells(case) or grid.refinement > 1:
         return {"domain.refine": math.ceil(grid.refinement * factor)}
-    return {"domain.cells": [math.ceil(count * factor) for count in given_shape(grid)]}
+    return {"domain.cells": [math.ceil(count * factor) for count in grid.given_shape]}

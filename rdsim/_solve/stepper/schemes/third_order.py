@@ -1,6 +1,6 @@
 """A stabilised method of order three: s stages are stable up to h·radius = 0.46 (s² − 4).
 
-With μ = 4 / that reach, f the rate at u, and z₁ = μ h g₀ f, the stages are
+With μ = 4 / that bound, f the rate at u, and z₁ = μ h g₀ f, the stages are
 
     z_{j+1} = 2 z_j − z_{j−1} + μ h [g_j f + (rate(u + σ_j z_j) − f) / σ_j].
 
@@ -20,7 +20,7 @@ from rdsim._solve.stepper.base import Step
 from rdsim._solve.stepper.stabilised import Stabilised, close, most_stages
 from rdsim_kernels.ir.stages import Recurrence
 
-_REACH, _FEWEST = 0.46, 4
+_STABILITY_FACTOR, _FEWEST = 0.46, 4
 # The terms of g in (2j/s − 1)³ to (2j/s − 1)⁶, for many stages, and their change per (4/s)². A linear
 # programme chose them to damp best: for any s, no mode beyond h·|λ| = 2 keeps more than 0.77 of its size.
 _HIGH_TERMS = np.array([[-1.2799, 2.6729, 0.1803, -1.8985], [-0.829, -2.6204, 1.7325, 1.9794]])
@@ -43,7 +43,7 @@ def _shrinkage(times: Any, least: Any) -> Any:
 def _table(most: int) -> np.ndarray:
     """For each stage count from the fewest: the terms of g, highest first, and the least 1/σ."""
     s, j = np.arange(_FEWEST, most + 1.0)[:, None], np.arange(most)
-    mu, left = 4 / (_REACH * (s**2 - 4)), np.maximum(s - j, 0)
+    mu, left = 4 / (_STABILITY_FACTOR * (s**2 - 4)), np.maximum(s - j, 0)
     x, share = np.minimum(2 * j / s - 1, 1), np.where(j == 0, 0.5, 1)
     # What g_j adds to the terms in hλ, (hλ)² and (hλ)³ of the stability polynomial.
     first = mu * left
@@ -68,15 +68,15 @@ class ThirdOrder(Stabilised):
     name = "rkc3"
     order = 3
 
-    def reach(self, stages: int) -> float:
-        return _REACH * (stages**2 - 4)
+    def stability_interval(self, stages: int) -> float:
+        return _STABILITY_FACTOR * (stages**2 - 4)
 
     def recurrence(self, u: Array, step: Step) -> Recurrence:
         h, most = step.length, most_stages(u)
-        s = jnp.clip(jnp.ceil(jnp.sqrt(4 + h * step.radius / _REACH)), _FEWEST, most)
+        s = jnp.clip(jnp.ceil(jnp.sqrt(4 + h * step.radius / _STABILITY_FACTOR)), _FEWEST, most)
         count, j = s.astype(jnp.int32), jnp.arange(most + 1, dtype=h.dtype)
         *terms, least = jnp.asarray(_table(most).tolist(), h.dtype)[count - _FEWEST]
-        mu, x = 4 / (_REACH * (s**2 - 4)), jnp.minimum(2 * j / s - 1, 1)
+        mu, x = 4 / (_STABILITY_FACTOR * (s**2 - 4)), jnp.minimum(2 * j / s - 1, 1)
         g = functools.reduce(lambda total, term: total * x + term, terms) * jnp.where(j == 0, 0.5, 1)
         times = jnp.minimum(_stage_times(mu * g, jnp), 1)[1:]
         shrinkage, row = _shrinkage(times, least), j[:-1]
@@ -93,3 +93,6 @@ class ThirdOrder(Stabilised):
             mu * h * (g[1:] - shrinkage),
         ]
         return close(columns, count, step, u.dtype, _ESTIMATE_WEIGHT)
+
+
+STEPPERS = (ThirdOrder(),)

@@ -1,26 +1,26 @@
-/* The largest finite magnitude of each of the stencil's slopes, in one pass over the cells. */
+/* The largest finite magnitude of each of the Jacobian's entries, in one pass over the cells. */
 
 typedef struct {
   Job job;
   real c[UNIFORMS + 1];
   const real *u, *statics;
-  real *largest; /* [thread][SLOPES][LANES] */
+  real *largest; /* [thread][JACOBIAN_ENTRIES][LANES] */
 } Survey;
 
 static void run_survey(Job *job, int rank) {
   const Survey *s = (Survey *)job;
-  real c[UNIFORMS + 1], *largest = s->largest + rank * SLOPES * LANES;
+  real c[UNIFORMS + 1], *largest = s->largest + rank * JACOBIAN_ENTRIES * LANES;
   memcpy(c, s->c, sizeof c);
   const long blocks = (CELLS + LANES - 1) / LANES;
   for (long block = blocks * rank / job->size; block < blocks * (rank + 1) / job->size; block++) {
     const long at = block * LANES, count = CELLS - at < LANES ? CELLS - at : LANES;
     const real *state = s->u + at, *statics = s->statics + (STATICS ? at : 0);
     ALONG(k, count) {
-      real u[COMPONENTS], m[STATICS + 1], found[SLOPES + 1];
+      real u[COMPONENTS], m[STATICS + 1], found[JACOBIAN_ENTRIES + 1];
       EACH(n, COMPONENTS) u[n] = state[n * CELLS + k];
       EACH(n, STATICS) m[n] = statics[n * CELLS + k];
-      slopes(c, u, m, found);
-      EACH(n, SLOPES) {
+      jacobian_entries(c, u, m, found);
+      EACH(n, JACOBIAN_ENTRIES) {
         const real size = MATH(fabs)(found[n]), so_far = largest[n * LANES + k];
         largest[n * LANES + k] = (size > so_far) & (size < INFINITY) ? size : so_far;
       }
@@ -34,7 +34,7 @@ XLA_FFI_Error *survey(XLA_FFI_CallFrame *frame) {
   const int32_t threads = *(int32_t *)ARGUMENT(3);
   Survey s = {{run_survey}, .u = ARGUMENT(5), .statics = (real *)ARGUMENT(1) + FACE_VALUES, .largest = RESULT(0)};
   uniforms(ARGUMENT(0), ARGUMENT(2), *(real *)ARGUMENT(4), 0, s.c);
-  memset(s.largest, 0, threads * SLOPES * LANES * sizeof(real));
+  memset(s.largest, 0, threads * JACOBIAN_ENTRIES * LANES * sizeof(real));
   run_team(&s.job, threads);
   return 0;
 }

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from rdsim._solve.operator import System
-from rdsim._solve.stepper.base import Step, Stepper
-from rdsim_kernels.ir.stages import Gauge, Settled, Tableau
+from rdsim._solve.stepper.base import StateCopies, Step, Stepper
+from rdsim_kernels.ir.stages import ErrorNorm, StepResult, Tableau
 
 
 class Euler(Stepper):
@@ -17,30 +17,39 @@ class Euler(Stepper):
     stability_limit = 2.0
     uses_rate = False
     batches = True
+    fused = True
 
     def attempt(
-        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
-    ) -> tuple[Settled, Any]:
+        self, system: System, u: Array, f: Array, step: Step, error_norm: ErrorNorm, exact: bool
+    ) -> tuple[StepResult, Any]:
         new = system.kernel.euler(u, step.t, step.length, step.repeats)
         finite = jnp.isfinite(new).all()
-        return Settled(
+        return StepResult(
             jnp.where(finite, new, u), f, jnp.where(finite, 0, jnp.nan).astype(u.dtype)
         ), step.repeats
 
 
 class RungeKutta(Stepper):
     def __init__(
-        self, name: str, order: int, limit: float, rows: list[list[float]], error: list[float]
+        self,
+        name: str,
+        order: int,
+        limit: float,
+        rows: list[list[float]],
+        error: list[float],
+        copies: StateCopies,
     ) -> None:
+        """`rows` are those of the Butcher tableau after the first. `error` is empty for a fixed-step method."""
+        self.state_copies = copies
         self.name, self.order, self.stability_limit = name, order, limit
         self.estimate_order = order if error else None
         square = np.array([row + [0] * (len(rows) - len(row)) for row in rows])
         self._tableau = Tableau(square, np.array(error or [0] * (len(rows) + 1)))
 
     def attempt(
-        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
-    ) -> tuple[Settled, Any]:
-        return system.kernel.runge_kutta(u, f, step.t, step.length, self._tableau, gauge), len(
+        self, system: System, u: Array, f: Array, step: Step, error_norm: ErrorNorm, exact: bool
+    ) -> tuple[StepResult, Any]:
+        return system.kernel.runge_kutta(u, f, step.t, step.length, self._tableau, error_norm), len(
             self._tableau.rows
         )
 
@@ -49,7 +58,9 @@ class RungeKutta(Stepper):
         return 1 / drift
 
 
-RK4 = RungeKutta("rk4", 4, 2.78, [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]], [])
+RK4 = RungeKutta(
+    "rk4", 4, 2.78, [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]], [], StateCopies(12, 14)
+)
 DORMAND_PRINCE = RungeKutta(
     "rk45",
     5,
@@ -63,4 +74,7 @@ DORMAND_PRINCE = RungeKutta(
         [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
     ],
     [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],
+    StateCopies(12, 16),
 )
+
+STEPPERS = (Euler(), RK4, DORMAND_PRINCE)

@@ -27,7 +27,7 @@ class Chebyshev(Stabilised):
     name = "rkc"
     order = 2
 
-    def reach(self, stages: int) -> float:
+    def stability_interval(self, stages: int) -> float:
         return (stages**2 - 2) / _STAGES_SQUARED
 
     def recurrence(self, u: Array, step: Step) -> Recurrence:
@@ -49,3 +49,6 @@ class Chebyshev(Stabilised):
         weight = 2 * ratio * w1 * h
         columns = [step.t + times[1:-1], sigma, 2 * ratio * w0 * sigma, before, weight, -a[1:-1] * weight]
         return close(columns, s, step, u.dtype, estimate_weight=0.8)
+
+
+STEPPERS = (Chebyshev(),)

@@ -1,7 +1,8 @@
 """Drives the compiled loop from one saved time to the next."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,36 +17,72 @@ from rdsim._solve.integrator.checkpoint import Checkpoint
 from rdsim._solve.integrator.compiled import after_first_events, compiled_advance
 from rdsim._solve.integrator.failure import explain_failure
 from rdsim._solve.integrator.monitor import Monitor
-from rdsim._solve.integrator.plan import Plan, check_solver, make_plan, memory_needed, survey
+from rdsim._solve.integrator.plan import Survey, check_solver, make_plan, memory_needed, survey
 from rdsim._solve.operator import Operator
-from rdsim._solve.stepper import Control, Status, start_control
+from rdsim._solve.stepper import METHODS, Control, Status, start_control
 from rdsim._solve.stepper.state import pack, unpack
 
-# Evaluations times unknowns between returns to Python, which is where Ctrl-C is answered.
+# This much work, in evaluations times unknowns, is done between returns to Python, where Ctrl-C is answered.
 _WORK_NATIVE, _WORK_CPU, _WORK_GPU = 3e8, 3e7, 1e10
-_STALLED = 1e9  # steps still needed, at the current length
+# However small the state, a call returns after this many evaluations.
+_MOST_EVALUATIONS = 2e5
+# A run has stalled if it would still need this many steps, at the pace of at least `_PACE_STEPS` of them.
+_STALLED, _PACE_STEPS = 1e9, 1000
+# A call costs as much as dozens of steps of a small state. It returns frames up to this size and number.
+_CALL_VALUES, _CALL_FRAMES = 2**17, 32
+
+State = np.ndarray | dict[range, np.ndarray]
+"""An array [species, *cells]. A sharded run gives the parts that its process holds, by their rows."""
 
 
 def _frames_per_call(operator: Operator) -> int:
-    """Small states return several frames at once: a call costs as much as dozens of their steps."""
-    return 1 if operator.mesh is not None else int(np.clip(2**17 // operator.size, 1, 32))
+    return 1 if operator.mesh is not None else int(np.clip(_CALL_VALUES // operator.size, 1, _CALL_FRAMES))
 
 
-class Supervisor:
-    """The host's part in a simulation: acts on what each compiled call reports. `report` gets the warnings."""
+class AbstractIntegrator(ABC):
+    """Sets up a simulation, and acts on what each compiled call reports. Subclasses make the calls.
+
+    Args:
+        case: What to simulate.
+        state: The initial state, or that of the checkpoint.
+        device: Where to compute.
+        report: It is given the warnings.
+        checkpoint: Where to go on from. Without one, the plan is made from the state.
+        largest: The elementwise maximum over the processes of a run, if there are several.
+    """
 
     state: Any
     operator: Operator
 
-    def __init__(self, case: Case, plan: Plan, device: Any, report: Callable[[str], None]) -> None:
-        self.case, self.plan, self.device = case, plan, device
-        self.control = start_control(float(case.times[0]), len(case.species))
-        self._horizon = math.inf  # the latest end that the slowest stretch so far would not have ruled out
-        self._monitor = Monitor(case, plan.settings(case), report)
+    def __init__(
+        self,
+        case: Case,
+        state: State,
+        device: jax.Device,
+        report: Callable[[str], None] = warn,
+        checkpoint: Checkpoint | None = None,
+        largest: Callable[[Survey], Survey] = lambda found: found,
+    ) -> None:
+        self.case, self.device = case, device
+        if checkpoint is None:
+            parts = state if isinstance(state, dict) else {range(0): state}
+            surveys = [survey(case, part, rows.start) for rows, part in parts.items()]
+            found = largest(jax.tree.map(lambda *leaves: np.max(leaves, axis=0), *surveys))
+            self.plan = make_plan(case, found, device, report)
+            self.control = start_control(float(case.times[0]), len(case.species))
+        else:
+            self.plan, self.control = checkpoint
+        self.state = state.get if isinstance(state, dict) else state
+        # This is the latest end that the slowest stretch so far would not have ruled out.
+        self._horizon = math.inf
+        self._monitor = Monitor(case, self.plan.settings(case), report)
+        self._build_operator()
+        if checkpoint is None:
+            self._apply_first_events()
 
+    @abstractmethod
     def _build_operator(self) -> None:
         """Sets `operator` to the one that the plan asks for."""
-        raise NotImplementedError
 
     def _check(self, state: Any) -> None:
         self._monitor.check(state, self.operator, self.plan, self.control)
@@ -73,13 +110,11 @@ class Supervisor:
     @property
     def _budget(self) -> np.floating:
         fused = (
-            self.operator.backend == "native"
-            and not self.plan.limited
-            and self.plan.method in ("rkc", "rkc3", "euler")
+            self.operator.backend == "native" and not self.plan.limited and METHODS[self.plan.method].fused
         )
         work = _WORK_NATIVE if fused else _WORK_CPU if self.device.platform == "cpu" else _WORK_GPU
         # A call spends one evaluation on the rate before its first step, so it needs two to make progress.
-        return np.float64(min(max(work / self.operator.size, 2), 2e5))
+        return np.float64(min(max(work / self.operator.size, 2), _MOST_EVALUATIONS))
 
     @property
     def machine(self) -> dict[str, str]:
@@ -103,7 +138,7 @@ class Supervisor:
         recovering = control.step > 2 * self.control.step  # as it does through an initial layer
         if (
             self.case.solver.dt is None
-            and steps >= 1000
+            and steps >= _PACE_STEPS
             and not recovering
             and control.status not in (Status.SWITCH, Status.NEEDS_LIMITER)
         ):
@@ -123,37 +158,30 @@ class Supervisor:
             raise ComputationError(explain_failure(self.case, self.plan, self.operator, self.state, control))
 
 
-class Integration(Supervisor):
-    """A simulation in progress.
-
-    `state` is an array, or for a sharded run a function from a range of rows to that part of it.
-    """
-
-    def __init__(
-        self,
-        case: Case,
-        plan: Plan,
-        state: Any,
-        device: Any,
-        control: Control | None = None,
-        report: Callable[[str], None] = warn,
-    ) -> None:
-        super().__init__(case, plan, device, report)
-        self.state = state
-        self._build_operator()
-        if control is None:
-            self._apply_first_events()
-        self.control = control or self.control
+class Integrator(AbstractIntegrator):
+    """A simulation in progress, which makes its own compiled calls."""
 
     @classmethod
     def start(
         cls, case: Case, state: np.ndarray | None = None, report: Callable[[str], None] = warn
-    ) -> "Integration":
+    ) -> "Integrator":
         """On one device, from the case's initial state or from another."""
         device = devices(case.solver.device)[0]
         check_solver(case, device)
-        state = initial_state(case) if state is None else state
-        return cls(case, make_plan(case, survey(case, state), device, report), state, device, report=report)
+        return cls(case, initial_state(case) if state is None else state, device, report)
+
+    def advance(self, t: float) -> np.ndarray:
+        """Goes on to a later time, and gives a copy of the state there."""
+        (state,) = map(np.array, self.frames([t]))
+        return state
+
+    def change(self, parameters: Mapping[str, float] | None = None, state: np.ndarray | None = None) -> None:
+        """Goes on with other values of some parameters, or from another state, as after an event."""
+        self.case = self._monitor.case = self.case.at(parameters or {})
+        if state is not None:
+            self.state = np.asarray(state, self.case.solver.dtype)
+        self.control = self.control._replace(restart=1.0, restarted_at=self.control.t)
+        self._build_operator()
 
     def _build_operator(self) -> None:
         with jax.enable_x64():

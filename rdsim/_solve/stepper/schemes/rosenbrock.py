@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rdsim._numerics import krylov
+from rdsim._solve.capabilities import BASIC, Capabilities, Need
 from rdsim._solve.operator import System, over_cells
-from rdsim._solve.stepper import krylov
-from rdsim._solve.stepper.base import Step, Stepper, away_from_roots
-from rdsim_kernels.ir.stages import Gauge, Settled, combine, per_component
+from rdsim._solve.stepper.base import StateCopies, Step, Stepper, away_from_roots
+from rdsim_kernels.ir.stages import ErrorNorm, StepResult, combine, per_component
 from rdsim_kernels.xla import blocks
 
 _DIAGONAL = 0.435866521508459
@@ -50,19 +51,19 @@ class _Rosenbrock(Stepper):
 
     @abstractmethod
     def _solver(
-        self, system: System, u: Array, t: Array, scale: Array, gauge: Gauge, exact: bool
+        self, system: System, u: Array, t: Array, scale: Array, error_norm: ErrorNorm, exact: bool
     ) -> tuple[Solve, Any]:
         """b → (I − scale·J)⁻¹ b, with the evaluations that this took; and the least error to report."""
 
     def attempt(
-        self, system: System, u: Array, f: Array, step: Step, gauge: Gauge, exact: bool
-    ) -> tuple[Settled, Any]:
+        self, system: System, u: Array, f: Array, step: Step, error_norm: ErrorNorm, exact: bool
+    ) -> tuple[StepResult, Any]:
         def table(values: np.ndarray) -> Array:
             return jnp.asarray(values, u.dtype)
 
         h, t = step.length.astype(u.dtype), step.t
         solve, least_error = self._solver(
-            system, away_from_roots(u, step.root_level), t, _DIAGONAL * h, gauge, exact
+            system, away_from_roots(u, step.root_level), t, _DIAGONAL * h, error_norm, exact
         )
         forcing = jax.jvp(
             lambda t: system.reaction(u, t) + system.transport(u, t), (t,), (jnp.ones_like(t),)
@@ -82,8 +83,10 @@ class _Rosenbrock(Stepper):
         increments, count = lax.fori_loop(0, 4, stage, (jnp.zeros((4, *u.shape), u.dtype), jnp.int32(0)))
         new = u + combine(table(_WEIGHTS @ _INVERSE), increments)
         estimate = combine(table((_WEIGHTS - _EMBEDDED) @ _INVERSE), increments)
-        gauge = gauge._replace(threshold=jnp.where(least_error > gauge.threshold, -1, gauge.threshold))
-        settled = gauge.settle((u, f), (new, f), estimate)
+        error_norm = error_norm._replace(
+            threshold=jnp.where(least_error > error_norm.threshold, -1, error_norm.threshold)
+        )
+        settled = error_norm.accept_or_reject((u, f), (new, f), estimate)
         return settled._replace(error=jnp.maximum(settled.error, least_error)), count
 
 
@@ -137,9 +140,15 @@ class Stiff(_Rosenbrock):
     """
 
     name = "stiff"
+    state_copies = StateCopies(28, 28)
+    capabilities = Capabilities(
+        'solver.dealias: "stiff"',
+        BASIC & ~Need.DEALIASING,
+        'It solves reactions cell by cell, which de-aliasing undoes. Use method = "imex", or dealias = false.',
+    )
 
     def _solver(
-        self, system: System, u: Array, t: Array, scale: Array, gauge: Gauge, exact: bool
+        self, system: System, u: Array, t: Array, scale: Array, error_norm: ErrorNorm, exact: bool
     ) -> tuple[Solve, Any]:
         local = blocks.invert_shifted(_finite(system.reaction_jacobian(u, t)), scale)
         least_error = 0 if exact else _growth_error(local)
@@ -159,10 +168,12 @@ class Stiff(_Rosenbrock):
                 solvers = partial(converge, smooth), partial(converge, lambda x: transposed(x)[0])
                 return lax.custom_linear_solve(apply, b, *solvers, has_aux=True)
             # A species that leaves zero has no tolerance yet, so its increment gives the scale.
-            increment = gauge.rtol * over_cells(jnp.max, jnp.abs(b))
-            atol = jnp.where((gauge.atol == jnp.inf) & (increment > 0), increment, gauge.atol)
-            weights = 1 / (per_component(atol, u) + gauge.rtol.astype(u.dtype) * jnp.abs(u))
-            return krylov.solve(smooth, apply, b, weights, 1e-2, 0.02 * jnp.sqrt(gauge.size).astype(u.dtype))
+            increment = error_norm.rtol * over_cells(jnp.max, jnp.abs(b))
+            atol = jnp.where((error_norm.atol == jnp.inf) & (increment > 0), increment, error_norm.atol)
+            weights = 1 / (per_component(atol, u) + error_norm.rtol.astype(u.dtype) * jnp.abs(u))
+            return krylov.solve(
+                smooth, apply, b, weights, 1e-2, 0.02 * jnp.sqrt(error_norm.size).astype(u.dtype)
+            )
 
         return solve, least_error
 
@@ -175,9 +186,11 @@ class Imex(_Rosenbrock):
     """
 
     name = "imex"
+    state_copies = StateCopies(20, 20)
+    capabilities = Capabilities('solver.method: "imex"', BASIC & ~Need.NO_TRANSFORMS, 'Use "rkc" or "stiff".')
 
     def _solver(
-        self, system: System, u: Array, t: Array, scale: Array, gauge: Gauge, exact: bool
+        self, system: System, u: Array, t: Array, scale: Array, error_norm: ErrorNorm, exact: bool
     ) -> tuple[Solve, Any]:
         modes, entries = system.modes(u), _over_cells(system.diffusion_matrices(u, t))
         assert modes is not None
@@ -189,3 +202,6 @@ class Imex(_Rosenbrock):
         reaction = _over_cells(system.reaction_jacobian(u, t)).mean(axis=-1)
         inverse = modes.inverse(reaction, mean * apart + jnp.diag(diagonal), scale)
         return lambda b: (modes.multiply(inverse, b), 1), 0
+
+
+STEPPERS = (Stiff(), Imex())

@@ -1,0 +1,25 @@
+"""Totals that a system of differential equations conserves."""
+
+import numpy as np
+
+# Singular values below this fraction of the largest are round-off.
+_RANK_TOLERANCE = 1e-13
+
+
+def linear_invariants(rates: np.ndarray) -> np.ndarray:
+    """The rows w with w·f = 0 at all of these sampled rates f, [sample, unknown].
+
+    Samples that are not finite are left out. With fewer than two for each unknown, nothing can be concluded.
+    """
+    rates, unknowns = rates[np.isfinite(rates).all(axis=1)], rates.shape[1]
+    if len(rates) < 2 * unknowns:
+        return np.zeros((0, unknowns))
+    # Each unknown and each sample is scaled, so that neither units nor one huge rate can hide the rest.
+    typical = np.median(np.abs(rates), axis=0)
+    typical = np.where(typical > 0, typical, np.abs(rates).max(axis=0))
+    typical = np.where(typical > 0, typical, 1)
+    rates = rates / typical
+    _, values, right = np.linalg.svd(
+        rates / (1 + np.abs(rates).max(axis=1, keepdims=True)), full_matrices=False
+    )
+    return right[values <= _RANK_TOLERANCE * values[0]] / typical
