@@ -40,7 +40,7 @@ def test_a_front_does_not_overshoot(solver):
 
 @pytest.mark.parametrize("peclet", [2.5, 10, 1000])
 def test_an_open_wall_does_not_hide_the_peclet_number(peclet):
-    overrides = {"v": 0.1, "L": 0.2, "D": 1e-4 / peclet, "time.end": 3, "time.frames": 31}
+    overrides = {"v": 0.1, "L": 0.2, "D": 1e-4 / peclet, "time.end": 3, "time.frames": 301}
     with pytest.warns(RdsimWarning, match="Péclet") if peclet > 5 else np.errstate():
         assert_within(rdsim.run(STREAM, overrides=overrides), 0, 1)
 

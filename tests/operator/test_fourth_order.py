@@ -65,7 +65,7 @@ def test_the_bound_on_the_spectrum_holds_and_is_tight(x64):
     )
     system, u = build_operator(case).bind(case.values, "float64"), np.ones((1, 200))
     radius = np.abs(np.linalg.eigvals(jax.jit(jax.jacfwd(system.rate))(u, 0.0).reshape(200, 200))).max()
-    assert radius <= jax.jit(system.spectral_bounds)(u, 0.0).total < 1.01 * radius
+    assert radius <= jax.jit(system.spectral_bounds)(u, 0.0)[0].total < 1.01 * radius
 
 
 def test_a_jump_is_reported():

@@ -92,6 +92,6 @@ class Bound:
         return self._call(entry, [workspace, *shapes], *self._common, *arguments, **options)[1:]
 
     def survey(self, threads: int, t: Any, u: Array) -> Array:
-        shape = threads, self.library.sizes["SLOPES"], self.library.sizes["LANES"]
+        shape = threads, self.library.sizes["JACOBIAN_ENTRIES"], self.library.sizes["LANES"]
         arguments = *self._common, jnp.int32(threads), jnp.asarray(t, self._dtype), u
         return self._call("survey", [shape], *arguments)[0].max(axis=(0, 2))

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rdsim._problem.model import AbstractModel, Parameters
@@ -26,15 +27,38 @@ _CURVATURE_ROOM = 2.0
 _OPENING = 4.0
 # A density's face value exceeds that of the upwind cell by at most this multiple of it, so it stays positive.
 _MOST_EXCESS = 3.0
-_REACH = 3  # The limiter looks this many faces upstream.
+# The limiter looks this many faces upstream.
+_UPSTREAM = 3
+# A profile is continued beyond a wall only if it bends alike over this many faces. A front is narrower than that.
+_SMOOTH_FACES = 6
+
+
+def _common_part(bends: Sequence[Array]) -> Array:
+    """The size of these second differences, if they have one sign and differ less than twofold; otherwise zero."""
+    lowest, highest = reduce(jnp.minimum, bends), reduce(jnp.maximum, bends)
+    return jnp.maximum(jnp.maximum(2 * lowest - highest, lowest - 2 * highest), 0)
+
+
+def _beyond_wall(inside: Sequence[Array]) -> list[Array]:
+    """The differences across the wall and further out, from those inside, which start at the wall.
+
+    A smooth profile goes on along a parabola, so that an extremum is known as it enters. Any other goes on
+    straight: to guess an extremum behind a front would let the front overshoot.
+    """
+    # Over two cells, the ripple that the central flux leaves at a wall cancels.
+    bends = [outer - inner for outer, inner in zip(inside, inside[2:], strict=False)]
+    guesses = list(inside[2::-1])
+    for _ in range(_UPSTREAM + 1):
+        guesses.append(3 * (guesses[-1] - guesses[-2]) + guesses[-3])
+    # The guess is trusted in full once the bends agree well, and gradually before, which keeps the flux continuous.
+    common, size = _OPENING * _common_part(bends), jnp.abs(bends[0])
+    trust = jnp.where(common >= size, 1, common / jnp.where(common >= size, 1, size))
+    return [inside[0] + trust * (guess - inside[0]) for guess in guesses[3:]]
 
 
 def _smooth_extremum(ahead: Array, here: Array, behind: Sequence[Array]) -> Array:
     """The room that an extremum just upstream makes. Arguments are differences across successive faces."""
-    bends = [ahead - here, here - behind[0], behind[0] - behind[1]]
-    lowest, highest = reduce(jnp.minimum, bends), reduce(jnp.maximum, bends)
-    # This is zero unless the second differences have one sign and differ less than twofold.
-    curvature = jnp.maximum(jnp.maximum(2 * lowest - highest, lowest - 2 * highest), 0)
+    curvature = _common_part([ahead - here, here - behind[0], behind[0] - behind[1]])
     turned = reduce(jnp.maximum, (-jnp.sign(here) * slope for slope in behind), jnp.zeros_like(here))
     return jnp.minimum(_CURVATURE_ROOM * curvature, _OPENING * turned)
 
@@ -93,23 +117,19 @@ class LimitedFlux:
         return jnp.where((lower_speed < 0) & (upper_speed > 0), parting, upwind), forward, speed
 
     def _differences(self, difference: Array, periodic: bool) -> Callable[[int], Array]:
-        """Gives the differences across the faces that many further along.
-
-        Beyond a wall they go on along a parabola, so that a smooth extremum is known as it enters.
-        """
+        """Gives the differences across the faces that many further along."""
         count, axis = difference.shape[self._axis], self._axis
-        if periodic or count <= _REACH:
+        if periodic:
             return partial(self._shift, difference)
+        # On a very short axis, the last face is repeated, and nothing then counts as smooth.
+        inwards = np.minimum(np.arange(_SMOOTH_FACES), max(count - 2, 0))
         before, after = (
-            [cut(difference, axis, i, i + 1) for i in faces]
-            for faces in ((2, 1, 0), range(count - 4, count - 1))
+            _beyond_wall([cut(difference, axis, i, i + 1) for i in faces.tolist()])
+            for faces in (inwards, max(count - 2, 0) - inwards)
         )
-        for known in (before, after):
-            for _ in range(_REACH + 1):
-                known.append(3 * (known[-1] - known[-2]) + known[-3])
-        padded = jnp.concatenate([*before[:2:-1], cut(difference, axis, 0, count - 1), *after[3:]], axis)
+        padded = jnp.concatenate([*before[::-1], cut(difference, axis, 0, count - 1), *after], axis)
         padded = lax.optimization_barrier(padded)
-        return lambda faces: cut(padded, axis, _REACH + 1 + faces, _REACH + 1 + faces + count)
+        return lambda faces: cut(padded, axis, _UPSTREAM + 1 + faces, _UPSTREAM + 1 + faces + count)
 
     def fluxes(
         self, spacing: Any, periodic: bool, density: bool, through_walls: tuple[Any, Any]
