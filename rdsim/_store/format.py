@@ -55,7 +55,20 @@ def check_version(path: Path, metadata: dict[str, Any]) -> None:
 
 
 def open_result(source: "str | os.PathLike | xr.Dataset") -> "xr.Dataset":
-    """A stored result as an `xarray.Dataset`. Values are read when they are used. A dataset passes through."""
+    """Opens a stored result, after checking its format version.
+
+    Args:
+        source: The path of a store. A dataset passes through.
+
+    Returns:
+        An `xarray.Dataset`, whose values are read when they are used.
+
+    Example:
+        >>> case = rdsim.Case(equations={"u": "u*(1 - u)"}, initial={"u": 0.5}, time={"end": 1, "frames": 3})
+        >>> _ = rdsim.run(case, "growth.zarr")
+        >>> rdsim.open_result("growth.zarr").attrs["status"]
+        'complete'
+    """
     import xarray as xr
 
     if isinstance(source, xr.Dataset):

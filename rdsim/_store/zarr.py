@@ -5,39 +5,25 @@ replaced the consolidated metadata. The zarr package offers no such order, and i
 longer than a small run.
 """
 
-import fcntl
 import json
 import os
 import shutil
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from rdsim._base.atomic_files import check_parent
 from rdsim._base.errors import ComputationError, InputError
 from rdsim._store.format import check_version, read_metadata
+from rdsim._store.lock import StoreLock
 
 
 def _json(value: Any) -> bytes:
     return json.dumps(value, allow_nan=False).encode()
-
-
-def _lock(folder: Path, shown: Path) -> BinaryIO:
-    """The lock goes with the open file, so the system frees it however the process ends."""
-    handle = open(folder / ".zgroup", "ab")  # noqa: SIM115
-    try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        handle.close()
-        if isinstance(error, BlockingIOError):
-            raise InputError(f"output: another process is writing '{shown}'. Wait for it to end.") from None
-        raise InputError(
-            f"output: '{shown}' cannot be locked ({error.strerror}). Use another file system."
-        ) from None
-    return handle
 
 
 def check_target(path: Path, overwrite: bool = False, resume: bool = False) -> bool:
@@ -76,10 +62,12 @@ class ZarrWriter:
         self.resumed = check_target(self.path, overwrite, resume)
         self._final = self._folder = self.path.resolve()
         self._replaces = not self.resumed and read_metadata(self._final) is not None
-        self._locks = [_lock(self._final, self.path)] if self.resumed or self._replaces else []
+        self._lock = StoreLock(self._final, self.path)
         self._written: dict[str, bytes] = {}
         self.metadata: dict[str, Any] = {".zgroup": {"zarr_format": 2}, ".zattrs": {}}
         try:
+            if self.resumed or self._replaces:
+                self._lock.acquire(self._final)
             if self.resumed:
                 self.metadata = read_metadata(self._final) or {}
                 check_version(self.path, self.metadata)
@@ -90,7 +78,7 @@ class ZarrWriter:
                 )
                 self._folder.mkdir()
                 (self._folder / ".zgroup").write_bytes(_json(self.metadata[".zgroup"]))
-                self._locks.append(_lock(self._folder, self.path))
+                self._lock.acquire(self._folder)
         except BaseException:
             self.close()
             raise
@@ -109,7 +97,10 @@ class ZarrWriter:
         dtype: Any,
         **attributes: Any,
     ) -> None:
-        """A new array. Chunks never written read as NaN, or as zero or "" for other types."""
+        """A new array. Chunks of floats that are never written read as NaN.
+
+        Other types have no fill value, since xarray would mask it. All their chunks must be written.
+        """
         dtype = np.dtype(dtype)
         if (self._folder / name).exists():
             raise InputError(
@@ -127,6 +118,23 @@ class ZarrWriter:
             "filters": None,
             "order": "C",
         }
+
+    def fill_blank(self, name: str) -> None:
+        """Writes every missing chunk of an array of text as empty.
+
+        Chunks are only ever replaced, never changed, so the blank ones can be links to one file.
+        """
+        layout, folder = self.layout(name), self._folder / name
+        counts = (-(-size // chunk) for size, chunk in zip(layout["shape"], layout["chunks"], strict=True))
+        present, blank = set(os.listdir(folder)), None
+        for index in (index for index in np.ndindex(*counts) if chunk_name(index) not in present):
+            path = os.path.join(folder, chunk_name(index))
+            if blank is not None:
+                with suppress(OSError):  # A file system may have no links, or only so many to one file.
+                    os.link(blank, path)
+                    continue
+            self.write_chunk(name, index, np.full(layout["chunks"], ""))
+            blank = path
 
     def add(self, name: str, dims: Sequence[str], values: Any, **attributes: Any) -> None:
         """A new array in one chunk."""
@@ -147,6 +155,9 @@ class ZarrWriter:
     def commit(self) -> None:
         """Shows the current shapes and attributes to readers."""
         files = {key: _json(value) for key, value in self.metadata.items() if key != ".zgroup"}
+        # netCDF-C refuses a store with an empty list unless it is told a type for it. xarray hides this entry.
+        if types := {key: ">S1" for key, value in self.attributes.items() if value == []}:
+            files[".zattrs"] = _json({**self.attributes, "_nczarr_attr": {"types": types}})
         files[".zmetadata"] = _json({"zarr_consolidated_format": 1, "metadata": self.metadata})
         changed = [key for key in files if files[key] != self._written.get(key)]
         # Zarr readers warn of unknown files in the store's root, but not inside an array.
@@ -173,8 +184,7 @@ class ZarrWriter:
     def close(self) -> None:
         if self._folder != self._final:
             shutil.rmtree(self._folder.parent, ignore_errors=True)
-        for lock in self._locks:
-            lock.close()
+        self._lock.release()
 
     def __enter__(self) -> "ZarrWriter":
         return self

@@ -1,6 +1,7 @@
 """A sweep's store, which shows each member whole, as it was or as it has become."""
 
 import math
+import os
 import shutil
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -59,6 +60,7 @@ class StoredResults(Results):
             )
             store.define(name, self._dims, self._shape, chunks, study.case.solver.dtype, **links)
         store.define(self._names["message"], list(study.axes), study.shape, ones, MESSAGE)
+        store.fill_blank(self._names["message"])
         block: list[int] = []
         for count in reversed(study.shape):
             block.insert(0, min(count, max(_CHUNK_MEMBERS // math.prod(block), 1)))
@@ -84,6 +86,7 @@ class StoredResults(Results):
         for role in roles:  # A migration that was cut short may have left these.
             shutil.rmtree(self._root / self._names[role], ignore_errors=True)
         self._define_summaries(roles, self._block)
+        self._store.fill_blank(self._names["message"])
         self.attributes.update(format_version=FORMAT_VERSION, variables=self._names)
         self.attributes["inputs"] |= initial_digests(self._study.case)
         self._store.commit()
@@ -200,13 +203,16 @@ class StoredResults(Results):
         return self._store.read_chunk(self._names["message"], self._study.position(member)).item()
 
     def with_messages(self) -> list[int]:
-        chunks = (
-            file.name.split(".")
-            for file in (self._root / self._names["message"]).glob("[!.]*")
-            if file.exists()
-        )
-        members = (int(np.ravel_multi_index(tuple(map(int, index)), self._study.shape)) for index in chunks)
-        return sorted(filter(self.message, members))
+        """Blank chunks are mostly links to one file, which is read only once."""
+        found, blank = [], set()
+        for file in os.scandir(self._root / self._names["message"]):
+            if not file.name.startswith(".") and file.inode() not in blank and file.is_file():
+                member = int(np.ravel_multi_index(tuple(map(int, file.name.split("."))), self._study.shape))
+                if self.message(member):
+                    found.append(member)
+                elif file.stat().st_nlink > 1:
+                    blank.add(file.inode())
+        return sorted(found)
 
     def commit(self) -> None:
         with self._lock:
