@@ -1,8 +1,12 @@
 """Compiling, caching, and doing without."""
 
 import logging
+import platform
+import re
+import shutil
 import stat
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -87,3 +91,21 @@ def test_a_cache_that_others_can_write_to_is_not_used(monkeypatch, tmp_path):
     monkeypatch.setenv("RDSIM_CACHE_DIR", str(tmp_path))
     with pytest.warns(UserWarning, match="other users can write"):
         assert tmp_path not in cache.folder("kernels").parents
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", range(14, 20))
+def test_the_kernel_builds_with_clang_and_has_vector_maths(tmp_path, version):
+    if not shutil.which(compiler := f"clang-{version}"):
+        pytest.skip(f"{compiler} is not installed")
+    script = """if True:
+        import numpy as np
+        from tests.support import rate
+        case = {"equations": {"u": "laplace(u) + exp(-u)"}, "domain": {"x": [0, 9], "y": [0, 7], "cells": [9, 70]}}
+        u = np.random.default_rng(0).uniform(0, 1, (1, 9, 70))
+        np.testing.assert_allclose(rate(case, u, backend="native"), rate(case, u), atol=1e-12)
+    """
+    done = python("-c", script, cwd=Path(__file__).parents[2], CC=compiler, RDSIM_CACHE_DIR=str(tmp_path))
+    assert done.returncode == 0, done.stderr
+    if platform.machine() == "x86_64" and platform.libc_ver()[0] == "glibc":
+        assert re.search(rb"_ZGV\w+_exp", next(tmp_path.glob("kernels/*.so")).read_bytes())

@@ -17,9 +17,13 @@ from rdsim_kernels.ir.stencil import Unavailable
 
 _HERE = Path(__file__).parent
 _COMMON = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-pthread", "-fno-math-errno", "-fno-trapping-math"]
-_CHOICES = [  # the first set that the compiler takes
-    # Skylake's tuning keeps loaded values in registers, which is quicker on Zen too.
-    ["-march=native", "-mtune=skylake", "-fopenmp-simd", "-DVECTOR_MATH", "-lmvec", "-lm"],
+# Skylake's tuning keeps loaded values in registers, which is quicker on Zen too.
+_TUNED = ["-march=native", "-mtune=skylake", "-fopenmp-simd"]
+# The first of these sets that the compiler takes is used. Clang learns of glibc's vector maths from a flag, which
+# gcc rejects at once, and gcc from the declarations in prelude.c.
+_CHOICES = [
+    [*_TUNED, "-fveclib=libmvec", "-lmvec", "-lm"],
+    [*_TUNED, "-DVECTOR_MATH", "-lmvec", "-lm"],
     ["-march=native", "-fopenmp-simd", "-lm"],
     ["-lm"],
 ]

@@ -35,7 +35,12 @@ VECTORISED real MATH(tanh)(real), MATH(expm1)(real), MATH(log1p)(real), MATH(ata
 #endif
 
 #define EACH(index, count) _Pragma("GCC unroll 256") for (long index = 0; index < (count); index++)
+/* The passes of this loop are independent, which each compiler is told in its own way. */
+#ifdef __clang__
+#define ALONG(k, count) _Pragma("clang loop vectorize(assume_safety)") for (long k = 0; k < (count); k++)
+#else
 #define ALONG(k, count) _Pragma("GCC ivdep") for (long k = 0; k < (count); k++)
+#endif
 #define ALONG_ROW(k) ALONG(k, N2)
 #define APART static __attribute__((noinline))
 

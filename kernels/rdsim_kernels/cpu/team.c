@@ -74,7 +74,7 @@ static void *serve(void *argument) {
   const int rank = (int)(intptr_t)argument;
   for (;;) {
     const double deadline = seconds() + LINGER_SECONDS;
-    for (long spins = 0; atomic_load(&workers[rank].state) != BUSY || !workers[rank].job; relax(&spins)) {
+    for (long spins = 0; atomic_load(&workers[rank].state) != BUSY || !atomic_load(&workers[rank].job); relax(&spins)) {
       int idle = IDLE;
       if (seconds() > deadline && atomic_compare_exchange_strong(&workers[rank].state, &idle, GONE)) return 0;
     }
@@ -82,7 +82,7 @@ static void *serve(void *argument) {
     leave_core(job->core);
     fesetenv(&job->environment);
     job->work(job, rank);
-    workers[rank].job = 0;
+    atomic_store(&workers[rank].job, (Job *)NULL);
     atomic_store(&workers[rank].state, IDLE);
   }
 }
