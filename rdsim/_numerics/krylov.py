@@ -1,4 +1,6 @@
-"""BiCGStab. JAX's own reports neither its iterations nor whether it converged, and takes no weights."""
+"""Van der Vorst's BiCGStab.
+
+JAX's own reports neither its iterations nor whether it converged, and takes no weights."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,3 +1,5 @@
+import typing
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,12 +7,15 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import rdsim
+from rdsim._problem.case.schema import Method
 from rdsim._solve.adjoint.pullback import repeat_step
 from rdsim._solve.initial import initial_state
 from rdsim._solve.operator import build_operator
 from rdsim._solve.stepper import METHODS
 from rdsim._solve.stepper.base import Step
+from rdsim._solve.stepper.schemes import third_order
 from rdsim_kernels.ir.stages import RateStages
+from scripts import derive_rkc3
 from tests.support import last, orders
 
 
@@ -214,3 +219,15 @@ def test_the_stiff_method_does_not_damp_a_tiny_invader():
         {**case, "time": {"end": 1000, "frames": 2}, "solver": {"method": "stiff", "atol": 1e-8}}
     )
     assert float(result.b[-1]) == pytest.approx(1)
+
+
+def test_the_weights_of_rkc3_solve_their_linear_programme():
+    terms, best = derive_rkc3.derive()
+    np.testing.assert_allclose(terms[0], third_order._HIGH_TERMS[0], atol=3e-3)
+    for stages in (4, 5, 7, 19, 64, 200):
+        constant, matrix = derive_rkc3.growth_factors(stages, samples_per_stage=40)
+        assert np.abs(constant + matrix @ third_order._HIGH_TERMS.ravel()).max() < best + 2e-3 < 0.77
+
+
+def test_every_scheme_can_be_named_in_a_case():
+    assert {"auto", *METHODS} == set(typing.get_args(Method))

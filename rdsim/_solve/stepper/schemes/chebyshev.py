@@ -1,4 +1,7 @@
-"""The second-order Runge–Kutta–Chebyshev method: s stages are stable up to h·radius = 0.65 s²."""
+"""The second-order Runge–Kutta–Chebyshev method (RKC) of Sommeijer, Shampine and Verwer.
+
+With s stages it is stable up to h·radius = 0.65 s².
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,8 +10,11 @@ from rdsim._solve.stepper.base import Step
 from rdsim._solve.stepper.stabilised import Stabilised, close, most_stages
 from rdsim_kernels.ir.stages import Recurrence
 
+# With RKC's own damping, no stiff mode keeps more than about 0.95 of its size.
 _DAMPING = 2 / 13
-_STAGES_SQUARED = 1.54  # per unit of h·radius
+# The square of the stage count must be this many times h·radius.
+_STAGES_SQUARED = 1.54
+# At that damping, this many terms of the Taylor series reach round-off.
 _TERMS = 8
 
 

@@ -1,4 +1,4 @@
-"""Classical explicit methods."""
+"""Classical explicit methods: Euler's, Kutta's of fourth order, and the 5(4) pair of Dormand and Prince."""
 
 from typing import Any
 

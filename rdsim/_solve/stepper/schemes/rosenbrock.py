@@ -1,7 +1,7 @@
 """Linearly implicit steppers: one tableau, two ways to solve its linear systems.
 
-The tableau is ROS34PW2: third order with any matrix in place of the Jacobian, L-stable, and stiffly
-accurate, so that it keeps its order as a fast reaction's time scale goes to zero.
+The tableau is Rang and Angermann's ROS34PW2: third order with any matrix in place of the Jacobian, L-stable, and
+stiffly accurate, so that it keeps its order as a fast reaction's time scale goes to zero.
 """
 
 from abc import abstractmethod

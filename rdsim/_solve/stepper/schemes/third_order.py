@@ -20,9 +20,11 @@ from rdsim._solve.stepper.base import Step
 from rdsim._solve.stepper.stabilised import Stabilised, close, most_stages
 from rdsim_kernels.ir.stages import Recurrence
 
+# The first is the factor in the bound above. Third order takes at least as many stages as the second.
 _STABILITY_FACTOR, _FEWEST = 0.46, 4
-# The terms of g in (2j/s − 1)³ to (2j/s − 1)⁶, for many stages, and their change per (4/s)². A linear
-# programme chose them to damp best: for any s, no mode beyond h·|λ| = 2 keeps more than 0.77 of its size.
+# The terms of g in (2j/s − 1)³ to (2j/s − 1)⁶, for many stages, and their change per (4/s)². The linear
+# programme in scripts/derive_rkc3.py chooses them to damp best: for any s, no mode
+# beyond h·|λ| = 2 keeps more than 0.77 of its size.
 _HIGH_TERMS = np.array([[-1.2799, 2.6729, 0.1803, -1.8985], [-0.829, -2.6204, 1.7325, 1.9794]])
 # The estimate is that of a second-order method. This weight brings a run's error close to its tolerance.
 _ESTIMATE_WEIGHT = 0.2
