@@ -13,7 +13,7 @@ import optax
 
 import rdsim
 from experiments._options import options
-from rdsim._output.figures.canvas import new_figure
+from experiments._panels import new_figure
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 import rdsim
 from experiments._options import options
-from rdsim._output.figures.canvas import new_figure
+from experiments._panels import new_figure
 
 TOTALS = {(1, 5): 0.5885, (1, 10): 0.5896, (1.5, 5): 5.344, (1.5, 10): 12.838}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import rdsim
 from experiments._options import options
-from rdsim._output.figures.canvas import new_figure
+from experiments._panels import new_figure
 
 ISLAND = "radius() < 8 + 1.5*sin(3*atan2(y, x)) + cos(5*atan2(y, x)) and (x - 2)^2 + 2*(y + 1)^2 > 5"
 

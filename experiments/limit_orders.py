@@ -9,8 +9,7 @@ import numpy as np
 
 import rdsim
 from experiments._options import options
-from rdsim._output.figures.canvas import new_figure
-from rdsim._output.figures.limit import draw_orders
+from experiments._panels import new_figure
 
 SYSTEMS = {
     "searching-handling, xi = 0": ("searching-handling", {"xi": 0}, 4, {"N": "2 + cos(pi*x/4)*cos(pi*y/4)"}),
@@ -32,7 +31,7 @@ def main() -> None:
             )
             print(f"{title}, {dimension}D: orders {study.error_order:.3f} and {study.residual_order:.3f}")
             np.testing.assert_allclose([study.error_order, study.residual_order], [1, 0.5], atol=0.05)
-            draw_orders(axes, vars(study))
+            study.plot(axes=axes)
             axes.set_title(f"{title}, {dimension}D")
     figure.savefig(chosen.output / "limit_orders.png", dpi=130)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import rdsim
 from experiments._options import options
-from rdsim._output.figures.canvas import new_figure
+from experiments._panels import new_figure
 
 CASE = {
     "model": "bd-cross",

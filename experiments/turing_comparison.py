@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 import rdsim
 from experiments._options import options
-from rdsim._output.figures.canvas import new_figure
+from experiments._panels import new_figure
 
 COLOURS = ["#e69f00", "#009e73", "#0072b2"]
 

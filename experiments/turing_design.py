@@ -7,7 +7,7 @@ import numpy as np
 
 import rdsim
 from experiments._options import options
-from rdsim._output.figures.canvas import new_figure
+from experiments._panels import new_figure
 
 BOUNDS = {"D1": (0.001, 0.3), "D2": (0.1, 20), "D3": (0.1, 10), "mu": (3, 4.5)}
 GROWTH_RATE, SIDE = 0.08, 30

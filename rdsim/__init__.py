@@ -12,8 +12,17 @@ from rdsim._base.errors import ComputationError, InputError, RdsimWarning
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Analysis": "_studies.stability.results",
     "Case": "_problem.case",
+    "Diagram": "_studies.continuation.diagram",
+    "Equilibrium": "_studies.stability.results",
+    "Fit": "_studies.fit.api",
+    "Found": "_studies.stability.turing_search",
+    "LimitStudy": "_studies.limit.study",
     "Model": "_problem.model",
+    "Simulator": "_studies.simulator",
+    "TuringSearch": "_studies.stability.turing_search",
+    "Verification": "_studies.verify",
     "analyze": "_studies.stability",
     "animate": "_output.figures",
     "continuation": "_studies.continuation",
@@ -51,16 +60,25 @@ if TYPE_CHECKING:
     from rdsim._problem.model import Model as Model
     from rdsim._store import open_result as open_result
     from rdsim._studies.continuation import continuation as continuation
+    from rdsim._studies.continuation.diagram import Diagram as Diagram
     from rdsim._studies.fit import fit as fit
+    from rdsim._studies.fit.api import Fit as Fit
     from rdsim._studies.limit import limit as limit
+    from rdsim._studies.limit.study import LimitStudy as LimitStudy
     from rdsim._studies.run import run as run
+    from rdsim._studies.simulator import Simulator as Simulator
     from rdsim._studies.simulator import simulator as simulator
     from rdsim._studies.stability import analyze as analyze
     from rdsim._studies.stability import critical_value as critical_value
     from rdsim._studies.stability import design as design
     from rdsim._studies.stability import find_turing as find_turing
     from rdsim._studies.stability import linear_sweep as linear_sweep
+    from rdsim._studies.stability.results import Analysis as Analysis
+    from rdsim._studies.stability.results import Equilibrium as Equilibrium
+    from rdsim._studies.stability.turing_search import Found as Found
+    from rdsim._studies.stability.turing_search import TuringSearch as TuringSearch
     from rdsim._studies.sweep import sweep as sweep
+    from rdsim._studies.verify import Verification as Verification
     from rdsim._studies.verify import verify as verify
 
 

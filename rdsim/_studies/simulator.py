@@ -160,9 +160,23 @@ def simulator(
     times: Any = None,
     max_steps: int | None = None,
 ) -> Simulator:
-    """A case as a JAX function from parameters and an initial state to frames.
+    """Makes a case into a JAX function from parameters and an initial state to frames.
 
-    `times` replaces the case's saved times. The memory of a gradient grows with √`max_steps`; by default,
-    that is four times the steps of one trial run.
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+        times: The times of the frames, in place of the case's.
+        max_steps: How many steps a derivative can span; by default, four times those of one trial run. The memory of a
+            gradient grows with its square root.
+
+    Returns:
+        A `Simulator`, which works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Example:
+        >>> import jax
+        >>> case = rdsim.Case(equations={"u": "-k*u"}, parameters={"k": 1}, initial={"u": 1}, time={"end": 1})
+        >>> simulate = rdsim.simulator(case)
+        >>> round(float(jax.grad(lambda k: simulate({"k": k})[-1, 0])(1.0)), 3)
+        -0.368
     """
     return Simulator(load_case(case, overrides), times, max_steps)

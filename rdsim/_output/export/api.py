@@ -28,11 +28,24 @@ def export(
     summary: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Writes a result in the format that the suffix names, and returns the path.
+    """Writes a result in the format that the suffix names.
 
-    `.nc` is NetCDF and `.csv` a tidy table. `.pvd` is a VTK time series, while `.vtk` and `.vti` hold one
-    frame, by default the last. `time` keeps only the saved frame nearest to it, `select` picks members of
-    a sweep, and `summary` keeps only what a sweep records per member.
+    Args:
+        result: A dataset, or the path of a store.
+        output: `.nc` is NetCDF and `.csv` a tidy table. `.pvd` is a VTK time series, while `.vtk` and `.vti` hold one
+            frame, by default the last.
+        time: Only the saved frame nearest to this time is kept.
+        select: The members of a sweep to keep, by their parameter values.
+        summary: Whether to keep only what a sweep records per member.
+        overwrite: Whether to replace an existing output.
+
+    Returns:
+        The path of the file.
+
+    Example:
+        >>> case = rdsim.Case(equations={"u": "u*(1 - u)"}, initial={"u": 0.5}, time={"end": 1, "frames": 3})
+        >>> rdsim.export(rdsim.run(case), "growth.csv").read_text().splitlines()[0]
+        'time,species,value'
     """
     path = check_output(output, _SUFFIXES, overwrite)
     suffix, dataset = path.suffix.lower(), select_members(open_result(result), select)

@@ -1,4 +1,8 @@
-"""VTK image data, for ParaView and VisIt. Values belong to cells, and x varies fastest."""
+"""VTK image data, for ParaView and VisIt. Values belong to cells, and x varies fastest.
+
+The two formats are written here because meshio has no image data, and the vtk package is larger than all of rdsim's
+other readers and writers together.
+"""
 
 import base64
 import os

@@ -37,10 +37,25 @@ def animate(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Path:
-    """Writes a run as a GIF or an MP4, with scales fixed over the whole run, and returns the path.
+    """Writes a run as a GIF or an MP4, with scales fixed over the whole run.
 
-    Each saved frame, or with `every` each nth and the last, becomes one picture. `select` picks the member
-    of a sweep by its parameter values.
+    Args:
+        result: A dataset, or the path of a store.
+        output: A `.gif` or `.mp4` file.
+        species: The species to show; by default, all.
+        select: The member of a sweep, by its parameter values.
+        fps: Pictures a second. By default the animation lasts about six seconds.
+        every: Only each nth saved frame, and the last, becomes a picture.
+        overwrite: Whether to replace an existing output.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The path of the file.
+
+    Example:
+        >>> case = rdsim.Case(equations={"u": "u*(1 - u)"}, initial={"u": 0.5}, time={"end": 1, "frames": 3})
+        >>> rdsim.animate(rdsim.run(case), "growth.gif").name
+        'growth.gif'
     """
     path = check_animation_target(output, overwrite)
     every, fps = whole_number("every", every, 1), None if fps is None else number("fps", fps)

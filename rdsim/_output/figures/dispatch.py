@@ -40,10 +40,22 @@ def plot(
     select: Mapping[str, float] | None = None,
     overwrite: bool = False,
 ) -> "Figure":
-    """A figure of any result, saved to `output` (PNG, PDF or SVG) if that is given.
+    """Draws a run, a sweep, a stability map or branches.
 
-    A run is shown at the saved frame nearest to `time`, by default the last. `select` picks members of a
-    sweep by their parameter values.
+    Args:
+        result: A dataset, or the path of a store.
+        output: A PNG, PDF or SVG file to save the figure in.
+        time: A run is shown at the saved frame nearest to this; by default, at the last.
+        species: The species to show; by default, all.
+        select: The members of a sweep to keep, by their parameter values.
+        overwrite: Whether to replace an existing output.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> case = rdsim.Case(equations={"u": "u*(1 - u)"}, initial={"u": 0.5}, time={"end": 1, "frames": 3})
+        >>> figure = rdsim.plot(rdsim.run(case), "growth.png")
     """
     from rdsim._output.figures.canvas import save_figure
 

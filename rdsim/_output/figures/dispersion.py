@@ -46,10 +46,20 @@ def plot_dispersion(
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> Figure:
-    """The dispersion relation of a case's coexistence state, over the range `k`.
+    """Draws the dispersion relation of a case's coexistence state.
 
-    Several cases share the figure: give a list, or a dictionary from label to case. A result of `analyze`
-    may stand for a case.
+    Args:
+        case: A case or a result of `analyze`. Several share the figure: give a list, or a dictionary by label.
+        output: A PNG, PDF or SVG file to save the figure in.
+        k: The range of wavenumbers.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+        overwrite: Whether to replace an existing output.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = rdsim.plot_dispersion("bd-cross", k=(0, 6))
     """
     if output is not None:
         check_output(output, FIGURE_SUFFIXES, overwrite)

@@ -14,7 +14,10 @@ _DRAWN_PATCHES, _NAMED_PATCHES = 300, 10
 
 
 def graph_layout(patches: int, edges: np.ndarray) -> np.ndarray:
-    """Positions [patch, 2] within [−1, 1], whose distances follow those along edges (stress majorisation)."""
+    """Positions [patch, 2] within [−1, 1], whose distances follow those along edges (stress majorisation).
+
+    NetworkX has such a layout, but would be a dependency for these few lines alone.
+    """
     from scipy.sparse.csgraph import shortest_path
 
     if patches <= 2:

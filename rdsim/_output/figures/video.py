@@ -37,7 +37,10 @@ def write_gif(path: Path, pictures: Iterable[Image.Image], fps: float) -> None:
 
 
 def write_mp4(path: Path, pictures: Iterable[Image.Image], fps: float, size: tuple[int, int]) -> None:
-    """Uses the ffmpeg that comes in the imageio-ffmpeg wheel."""
+    """Pipes the pictures to the ffmpeg that comes in the imageio-ffmpeg wheel.
+
+    That package's own writer ignores ffmpeg's exit code, so a full disk would leave a cut file and no error.
+    """
     from imageio_ffmpeg import get_ffmpeg_exe
 
     try:

@@ -32,10 +32,24 @@ def report(
     select: Mapping[str, float] | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Writes an HTML file that works offline, and returns the path.
+    """Writes one HTML page of a result, which works offline.
 
-    It has the equations, the parameters, the dispersion relation and the case. A run gets a time slider,
-    and a sweep a map on which a click shows that member. `select` picks members of a sweep.
+    It has the equations, the parameters, the dispersion relation and the case. A run gets a time slider, and a
+    sweep a map on which a click shows that member.
+
+    Args:
+        result: A dataset, or the path of a store.
+        output: The HTML file.
+        select: The members of a sweep to keep, by their parameter values.
+        overwrite: Whether to replace an existing output.
+
+    Returns:
+        The path of the page.
+
+    Example:
+        >>> case = rdsim.Case(equations={"u": "u*(1 - u)"}, initial={"u": 0.5}, time={"end": 1, "frames": 3})
+        >>> rdsim.report(rdsim.run(case), "growth.html").name
+        'growth.html'
     """
     from rdsim._output.report import sections, viewers
 

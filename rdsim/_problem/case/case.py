@@ -5,7 +5,7 @@ import html
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import msgspec
 import numpy as np
@@ -16,6 +16,7 @@ from rdsim._problem.case import document as documents
 from rdsim._problem.case.declarations import declare, warn_of_unused
 from rdsim._problem.case.events import build_events, check_event_times
 from rdsim._problem.case.grid import build_grid, check_extent, evaluate_mask, read_mask
+from rdsim._problem.case.keys import CaseKeys
 from rdsim._problem.case.network import build_network
 from rdsim._problem.case.schema import GridSection, Limit, NetworkSection, Solver, convert
 from rdsim._problem.case.times import read_times
@@ -32,9 +33,14 @@ class Case:
 
     The public members are `species`, `parameters`, `times`, `document`, `changed` and `to_toml`. The others
     serve the solvers, and may change in any release.
+
+    Example:
+        >>> case = rdsim.Case(equations={"u": "D*laplace(u) + u*(1 - u)"}, parameters={"D": 1}, domain={"x": [0, 9]})
+        >>> case.changed({"D": 2}).parameters
+        {'D': 2.0}
     """
 
-    def __init__(self, **document: Any) -> None:
+    def __init__(self, **document: Unpack[CaseKeys]) -> None:
         self._build(documents.anchor(document, Path.cwd()), {})
 
     def _build(self, given: Mapping[str, Any], overrides: Mapping[str, Any], quiet: bool = False) -> None:
@@ -214,9 +220,18 @@ CaseSource = Case | Mapping[str, Any] | str | os.PathLike
 
 
 def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) -> Case:
-    """A case from a TOML file, a catalogue name, a dictionary or another case.
+    """Reads and checks a case.
 
-    `overrides` replace parameters (`{"D1": 0.02}`) or keys (`{"time.end": 50}`), as `--set` does.
+    Args:
+        source: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+
+    Returns:
+        The `Case`.
+
+    Example:
+        >>> rdsim.load_case("bd-cross", {"D1": 0.02}).parameters["D1"]
+        0.02
     """
     if isinstance(source, Case):
         return source.changed(overrides) if overrides else source

@@ -16,6 +16,11 @@ from rdsim._base.errors import InputError, nearest
 Formula = str | float
 Positive = Annotated[float, Meta(gt=0)]
 Count = Annotated[int, Meta(ge=1, le=2**31 - 1)]
+Method = Literal["auto", "rkc", "rkc3", "rk45", "stiff", "imex", "euler", "rk4"]
+Space = Literal["finite-volume", "fourth-order", "spectral"]
+Precision = Literal["float64", "float32"]
+Backend = Literal["auto", "native", "xla", "pallas"]
+Device = Literal["auto", "cpu", "gpu"]
 Section = TypeVar("Section", bound=Struct)
 
 
@@ -33,16 +38,16 @@ class EventSection(Struct):
 
 
 class Solver(Struct, frozen=True):
-    method: Literal["auto", "rkc", "rkc3", "rk45", "stiff", "imex", "euler", "rk4"] = "auto"
-    space: Literal["finite-volume", "fourth-order", "spectral"] = "finite-volume"
+    method: Method = "auto"
+    space: Space = "finite-volume"
     rtol: Annotated[float, Meta(gt=0, lt=1)] = 1e-4
     atol: Positive | None = None
     dt: Positive | None = None
-    dtype: Literal["float64", "float32"] = "float64"
+    dtype: Precision = "float64"
     seed: Annotated[int, Meta(ge=0)] = 0
     dealias: bool = False
-    backend: Literal["auto", "native", "xla", "pallas"] = "auto"
-    device: Literal["auto", "cpu", "gpu"] = "auto"
+    backend: Backend = "auto"
+    device: Device = "auto"
     shards: Count = 1
 
 

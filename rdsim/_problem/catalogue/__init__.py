@@ -25,5 +25,13 @@ def entry(name: str) -> dict[str, Any]:
 
 
 def models() -> dict[str, str]:
-    """The catalogue's names, each with a one-line description."""
+    """Lists the catalogue.
+
+    Returns:
+        The names of the ready-made cases, each with a one-line description.
+
+    Example:
+        >>> "bd-cross" in rdsim.models()
+        True
+    """
     return {name: entry(name)["description"] for name in names()}

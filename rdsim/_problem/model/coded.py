@@ -32,6 +32,11 @@ class Model:
     - `potential`: φ, [species]
     - `diffusion`: D, [species, species], or [species] for a diagonal
     - `drift`: b, [species, axis]
+
+    Example:
+        >>> logistic = rdsim.Model(["u"], reaction=lambda u, p: p["r"] * u * (1 - u))
+        >>> rdsim.Case(model=logistic, parameters={"r": 2}).species
+        ('u',)
     """
 
     species: Sequence[str]

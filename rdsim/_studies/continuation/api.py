@@ -47,12 +47,29 @@ def continuation(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Diagram:
-    """Follows a case's equilibria, cycles and patterns over the range of one parameter, or its
-    bifurcation curves over the ranges of two.
+    """Follows equilibria, cycles and patterns over the range of one parameter, or bifurcation curves over two.
 
-    `cycles=False` leaves out cycles and loops. `patterns` is the most branches of patterns to follow,
-    `modes` the most spatial modes to test, and `steps` the most steps along a branch in each direction.
-    `start` is a run, or a dictionary of fields, whose steady state is followed too.
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        vary: (low, high) for one or two parameters.
+        output: A Zarr store for the branches.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+        cycles: Whether to follow cycles and loops.
+        patterns: The most branches of patterns to follow.
+        modes: The most spatial modes to test.
+        steps: The most steps along a branch in each direction.
+        start: A run, or a dictionary of fields, whose steady state is followed too.
+        overwrite: Whether to replace an existing output.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `Diagram` of the branches and their special points.
+
+    Example:
+        >>> harvest = rdsim.Case(equations={"u": "u*(1 - u) - h"}, parameters={"h": 0.1})
+        >>> (fold,) = rdsim.continuation(harvest, {"h": (0.1, 0.3)}).points
+        >>> fold["type"], round(fold["parameters"]["h"], 6)
+        ('fold', 0.25)
     """
     for key, value, lowest in (("patterns", patterns, 0), ("modes", modes, 0), ("steps", steps, 1)):
         if value is not None:

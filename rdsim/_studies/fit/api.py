@@ -138,10 +138,26 @@ def fit(
     steps: int = 100,
     progress: bool = False,
 ) -> Fit:
-    """Estimates the `free` parameters by least squares, from the case's values and its initial state.
+    """Estimates parameters by least squares, starting from the case's values and its initial state.
 
-    `data` is an `xarray.Dataset`, or the path of a result, a NetCDF file or a tidy CSV table. `starts` is the
-    number of starting points, and `steps` the most L-BFGS steps from each.
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        data: An `xarray.Dataset`, or the path of a result, a NetCDF file or a tidy CSV table.
+        free: The names of the parameters to estimate.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+        bounds: (low, high) for some of them.
+        starts: The number of starting points.
+        steps: The most L-BFGS steps from each.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `Fit`, with the estimates and their standard errors.
+
+    Example:
+        >>> case = rdsim.Case(equations={"u": "-k*u"}, parameters={"k": 1}, initial={"u": 1}, time={"end": 1})
+        >>> data = rdsim.run(case, overrides={"k": 2})
+        >>> round(rdsim.fit(case, data, ["k"]).parameters["k"], 2)
+        2.0
     """
     case, names = _prepare(load_case(case, overrides), free)
     starts, steps = whole_number("starts", starts, 1), whole_number("steps", steps, 1)

@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from rdsim._solve.integrator import Integrator
 from rdsim._studies.limit.pair import Pair, fields, squared_norm
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MARGIN = 0.1  # the solver's error may be this share of what is measured
@@ -44,14 +45,16 @@ class LimitStudy:
         """What `rdsim limit --json` prints, but with NaN where JSON has null."""
         return dict(vars(self))
 
-    def plot(self, output: str | os.PathLike | None = None, *, overwrite: bool = False) -> "Figure":
-        """Error and residual against ε, on logarithmic axes."""
+    def plot(
+        self, output: str | os.PathLike | None = None, *, axes: "Axes | None" = None, overwrite: bool = False
+    ) -> "Figure":
+        """Error and residual against ε, on logarithmic axes: in a new figure, or on the Matplotlib `axes` given."""
         from rdsim._output.figures.canvas import new_figure, save_figure
         from rdsim._output.figures.limit import draw_orders
 
-        figure, panels = new_figure(panel=(5.4, 4.2))
-        draw_orders(panels[0, 0], self.to_dict())
-        return save_figure(figure, output, overwrite)
+        panel = axes or new_figure(panel=(5.4, 4.2))[1][0, 0]
+        draw_orders(panel, self.to_dict())
+        return save_figure(cast("Figure", panel.figure), output, overwrite)
 
 
 def _layer_quadrature(eps: float, end: float, panels: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,11 +122,25 @@ def limit(
     rtol: float | None = None,
     progress: bool = False,
 ) -> LimitStudy:
-    """Runs a fast system for each ε beside the limit that its [limit] section declares.
+    """Runs a fast system for each ε, beside the limit that its [limit] section declares.
 
-    It starts from the case's initial state or, with `on_manifold`, from its projection onto the slow manifold.
-    Every run is made twice, the second time more accurately. The looser tolerance is `rtol`; by default,
-    ε/1000 or the case's own, whichever is smaller.
+    Every run is made twice, the second time more accurately.
+
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        eps: The values of the small parameter.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+        on_manifold: Whether to project the initial state onto the slow manifold first.
+        rtol: The looser tolerance; by default, ε/1000 or the case's own, whichever is smaller.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `LimitStudy`, with the errors and their orders in ε.
+
+    Example:
+        >>> study = rdsim.limit("searching-handling", [1e-3, 1e-4])
+        >>> round(study.error_order, 1)
+        1.0
     """
     values = [
         number("eps", value) for value in (eps if np.iterable(eps) and not isinstance(eps, str) else [eps])

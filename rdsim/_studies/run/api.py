@@ -161,11 +161,26 @@ def run(
     resume: bool = False,
     progress: bool = False,
 ) -> "xr.Dataset":
-    """Simulates a case. The result has one variable per species, over (time, x, y, z) or (time, patch).
+    """Simulates a case.
 
-    With `output`, frames stream to that Zarr store; otherwise they are kept in memory. `resume` goes on
-    from a store's last frame, also to a later `time.end`. If the computation fails, the
-    `ComputationError` carries the frames so far as `result`.
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        output: A Zarr store to which frames are written as they come. Without it they stay in memory.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+        overwrite: Whether to replace an existing output.
+        resume: Whether to go on from the store's last frame, also to a later `time.end`.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        An `xarray.Dataset` with one variable per species, over (time, x, y, z) or (time, patch).
+
+    Raises:
+        ComputationError: If the computation fails. Its `result` holds the frames so far.
+
+    Example:
+        >>> case = rdsim.Case(equations={"u": "u*(1 - u)"}, initial={"u": 0.5}, time={"end": 1, "frames": 3})
+        >>> rdsim.run(case).u.values.round(3).tolist()
+        [0.5, 0.622, 0.731]
     """
     case = load_case(case, overrides)
     if output is None and (resume or jax.process_count() > 1):

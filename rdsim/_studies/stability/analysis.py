@@ -246,13 +246,24 @@ class _Study:
 def analyze(
     case: CaseSource, *, overrides: Mapping[str, Any] | None = None, at: Mapping[str, float] | None = None
 ) -> Analysis:
-    """The homogeneous equilibria, each with its stability, unstable bands and fastest mode.
+    """Finds the homogeneous equilibria, each with its stability, unstable bands and fastest mode.
 
     Those at which a density is negative are left out. Unless the case lists its `densities`, they are the
     species that do not plainly change sign.
 
-    `at` freezes the coordinates and `t` of a model that depends on them. With a value for every species, it
-    asks for the one equilibrium near that state, with the same conserved totals.
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+        at: Values that freeze the coordinates and `t` of a model that depends on them. With a value for every species,
+            it asks for the one equilibrium near that state, with the same conserved totals.
+
+    Returns:
+        An `Analysis`, whose `equilibria` start with those at which most species are present.
+
+    Example:
+        >>> coexistence = rdsim.analyze("bd-cross").equilibria[0]
+        >>> coexistence.regime, round(coexistence.k_max, 3)
+        ('turing', 3.205)
     """
     case = load_case(case, overrides)
     frozen, start = _read_at(case, at or {})

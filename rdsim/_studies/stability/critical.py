@@ -52,10 +52,22 @@ def critical_value(
     k: float | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> float:
-    """The value of `parameter`, nearest to the case's, at which the greatest growth rate passes zero.
+    """Finds the onset of a Turing, wave or Hopf instability of the coexistence state.
 
-    That is the onset of a Turing, wave or Hopf instability of the coexistence state. With `k`, it is the
-    onset of that one mode. The search is `within` a range, or else a factor of 1000 either way.
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        parameter: The name of the parameter that moves.
+        within: The range to search; by default, a factor of 1000 either way from the case's value.
+        k: A wavenumber, for the onset of that one mode.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+
+    Returns:
+        The value, nearest to the case's, at which the greatest growth rate passes zero.
+
+    Example:
+        >>> onset = rdsim.critical_value("bd-cross", "D1")
+        >>> 0.01 < onset < 0.1
+        True
     """
     setting, named = freed_setting(load_case(case, overrides), "parameter", {parameter: None})
     (name,) = named

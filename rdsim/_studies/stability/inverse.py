@@ -133,11 +133,31 @@ def design(
     seed: int = 0,
     overrides: Mapping[str, Any] | None = None,
 ) -> Found:
-    """Parameters within `bounds`, `{name: (low, high)}`, whose fastest mode is the one requested.
+    """Finds parameters whose fastest mode is the one requested.
 
-    A search for Turing points gives the `starts`, and L-BFGS moves them, differentiating through the
-    equilibrium. The result is checked by `analyze`: wavelength and growth rate are both within the
-    relative `tolerance`, or else a `ComputationError` tells how close the best attempt came.
+    L-BFGS moves Turing points that a search has found, differentiating through the equilibrium.
+
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        bounds: (low, high) for each free parameter.
+        wavelength: Of the fastest mode.
+        growth_rate: Of the fastest mode.
+        tolerance: The relative error allowed in both, as `analyze` finds them.
+        starts: The most attempts.
+        seed: Of the quasi-random samples.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+
+    Returns:
+        A `Found`, with the parameters and their case.
+
+    Raises:
+        ComputationError: If no attempt succeeds. It tells how close the best came.
+
+    Example:
+        >>> bounds = {"D1": (0.001, 0.1), "D3": (0.1, 1)}
+        >>> found = rdsim.design("bd-cross", bounds, wavelength=2, growth_rate=0.1)
+        >>> round(found.equilibrium.wavelength, 2)
+        2.0
     """
     setting, named = freed_setting(load_case(case, overrides), "bounds", bounds)
     spans = {name: read_range(f"bounds.{name}", given, prefer_log=True) for name, given in named.items()}

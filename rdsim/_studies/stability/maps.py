@@ -90,14 +90,25 @@ def linear_sweep(
     overwrite: bool = False,
     progress: bool = False,
 ) -> "xr.Dataset":
-    """The linear stability of the coexistence state over a grid of parameter values.
+    """Maps the linear stability of the coexistence state over parameter values.
 
-    `vary` gives each parameter's values. With `samples` it gives ranges, `(low, high)` or
-    `(low, high, "log")`, which that many quasi-random points fill.
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        vary: The values of each parameter, which form a grid. With `samples`, (low, high) or (low, high, "log").
+        output: A Zarr store for the map.
+        samples: The number of quasi-random points that fill the ranges.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+        overwrite: Whether to replace an existing output.
+        progress: Whether to show a progress bar.
 
-    The result holds `regime`, `turing`, `stable`, `growth_max`, `k_max`, `coexistence_states`, and the
-    equilibrium as one variable per species. With no coexistence state the numbers are NaN. Of several
-    states, they describe a Turing-unstable one if there is one, and otherwise a stable one.
+    Returns:
+        An `xarray.Dataset` of `regime`, `turing`, `stable`, `growth_max`, `k_max`, `coexistence_states`, and the
+        equilibrium as one variable per species. With no coexistence state the numbers are NaN. Of several states, they
+        describe a Turing-unstable one if there is one, and otherwise a stable one.
+
+    Example:
+        >>> rdsim.linear_sweep("bd-cross", {"D1": [0.01, 1]}).turing.values.tolist()
+        [True, False]
     """
     setting, named = freed_setting(load_case(case, overrides), "vary", vary)
     check_names(setting, named)

@@ -164,11 +164,25 @@ def find_turing(
     seed: int = 0,
     overrides: Mapping[str, Any] | None = None,
 ) -> TuringSearch:
-    """Searches the `ranges`, `{name: (low, high)}`, for a Turing instability of the coexistence state.
+    """Searches ranges of parameters for a Turing instability of the coexistence state.
 
-    Positive ranges of a decade or more are searched in the logarithm. The values returned are those
-    deepest in the region: the lesser of the pattern's growth rate and the kinetics' decay rate is greatest.
-    Raises `ComputationError` if there are none.
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        ranges: (low, high) for each parameter. Positive ranges of a decade or more are searched in the logarithm.
+        samples: The number of points in the first, even search.
+        seed: Of the quasi-random samples.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+
+    Returns:
+        A `TuringSearch` with the values deepest in the region: those at which the lesser of the pattern's growth rate
+        and the kinetics' decay rate is greatest.
+
+    Raises:
+        ComputationError: If there are none.
+
+    Example:
+        >>> rdsim.find_turing("bd-cross", {"D1": (0.001, 1)}, samples=64).equilibrium.turing
+        True
     """
     setting, named = freed_setting(load_case(case, overrides), "ranges", ranges)
     check_names(setting, named)

@@ -115,17 +115,33 @@ def sweep(
     resume: bool = False,
     progress: bool = False,
 ) -> "xr.Dataset":
-    """Simulates a case at every combination of the values in `vary`, such as `{"D1": [0.01, 0.02]}`.
+    """Simulates a case at every combination of some parameters' values.
 
-    The result has one variable per species, over (swept parameters…, time, x, y, z), and for each member
-    its `status`, `outcome`, `amplitude` and `wavelength`. These describe `species`, by default the first.
     A member that fails is recorded, and the rest go on.
 
-    `seeds` repeats every member with that many seeds. `steady` stops members that have come to rest, and
-    may be a relative tolerance. All local cores or GPUs are used, unless `workers` says how many threads,
-    or `scheduler` gives a Dask address, cluster or client. `batch` members share a compiled call.
+    Args:
+        case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
+        vary: The values of each parameter, such as `{"D1": [0.01, 0.02]}`.
+        output: A Zarr store. Without it the result stays in memory.
+        overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
+        seeds: Every member is repeated with this many seeds.
+        species: Whose pattern is described; by default, the first.
+        steady: Whether to stop members that have come to rest, or the relative tolerance for that.
+        workers: The number of threads; by default, one per core or GPU.
+        batch: The number of members that share a compiled call.
+        scheduler: A Dask address, cluster or client to run on.
+        overwrite: Whether to replace an existing output.
+        resume: Whether to compute what the store lacks, also up to a later `time.end`.
+        progress: Whether to show a progress bar.
 
-    `resume` computes what the store `output` lacks, also up to a later `time.end`.
+    Returns:
+        An `xarray.Dataset` with one variable per species, over (swept parameters…, time, x, y, z), and for each member
+        its `status`, `outcome`, `amplitude` and `wavelength`.
+
+    Example:
+        >>> case = rdsim.Case(equations={"u": "-k*u"}, parameters={"k": 1}, initial={"u": 1}, time={"end": 1})
+        >>> rdsim.sweep(case, {"k": [1, 2]}).u.values[:, -1].round(3).tolist()
+        [0.368, 0.135]
     """
     for name, count in (("workers", workers), ("batch", batch)):
         if count is not None:
