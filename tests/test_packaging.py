@@ -1,6 +1,10 @@
-"""The wheel and the git URL, each installed in a clean environment outside the checkout."""
+"""The wheel and the git URL, each installed in a clean environment outside the checkout.
+
+One goes into the newest Python that is supported and one into the oldest, each with the newest JAX that it has.
+"""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,8 +16,23 @@ from PIL import Image
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_rdsim_runs_and_animates_the_main_job(tmp_path, source):
+pytestmark = pytest.mark.slow
+
+
+def find_python(version):
+    """On the path or among pyenv's. Otherwise the version itself, which uv then fetches."""
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"), "versions")
+    candidates = [sys.executable, shutil.which(f"python{version}"), *pyenv.glob(f"{version}.*/bin/python")]
+    for candidate in filter(None, candidates):
+        if subprocess.run([candidate, "-V"], capture_output=True, text=True).stdout.startswith(
+            f"Python {version}."
+        ):
+            return candidate
+    return version
+
+
+@pytest.mark.parametrize(("source", "version"), [("wheel", "3.13"), ("git", "3.11")])
+def test_an_installed_rdsim_runs_and_animates_the_main_job(tmp_path, source, version):
     environment = {key: value for key, value in os.environ.items() if key not in ("PYTHONPATH", "XLA_FLAGS")}
 
     def call(*command):
@@ -28,7 +47,11 @@ def test_an_installed_rdsim_runs_and_animates_the_main_job(tmp_path, source):
         requirement = f"git+{ROOT.as_uri()}"
     else:
         pytest.skip("not a git checkout")
-    call(*uv, "venv", "--python", sys.executable, "env")
+    made = subprocess.run(
+        [*uv, "venv", "--python", find_python(version), "env"], cwd=tmp_path, capture_output=True
+    )
+    if made.returncode:
+        pytest.skip(f"Python {version} is not installed, and could not be fetched")
     call(*uv, "pip", "install", "--python", "env", requirement)
     call(
         "env/bin/rdsim",

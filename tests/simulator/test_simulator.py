@@ -6,10 +6,9 @@ import pytest
 import rdsim
 from rdsim._solve.stepper import METHODS
 
-RANDOM = np.random.default_rng(0)
 CASE = rdsim.Case(
     equations={"u": "laplace(D*(1 + v)*u) + u*(K - u - v)", "v": "div(0.1*grad(v) - D*v*grad(u)) + u - v"},
-    parameters={"D": 0.2, "K": RANDOM.uniform(1.5, 2, 9)},
+    parameters={"D": 0.2, "K": np.random.default_rng(0).uniform(1.5, 2, 9)},
     domain={"x": [0, 3], "cells": 9},
     initial={"u": "1 + 0.3*cos(pi*x/3)", "v": 1},
     time={"end": 0.6, "frames": 4},
@@ -32,7 +31,8 @@ def simulator(**solver):
 @pytest.mark.parametrize("solver", FIXED, ids=str)
 def test_gradients_agree_with_central_differences(x64, solver):
     simulate = simulator(**solver)
-    weights = RANDOM.normal(size=(4, 2, 9))
+    generator = np.random.default_rng(1)
+    weights = generator.normal(size=(4, 2, 9))
     point = (simulate.parameters, np.asarray(simulate.initial()))
 
     def loss(point):
@@ -42,7 +42,7 @@ def test_gradients_agree_with_central_differences(x64, solver):
     leaves, structure = jax.tree.flatten(point)
     for index, slope in enumerate(jax.tree.leaves(gradient)):  # a parameter, a map and the initial state
         along = structure.unflatten(
-            [RANDOM.normal(size=np.shape(x)) * (i == index) for i, x in enumerate(leaves)]
+            [generator.normal(size=np.shape(x)) * (i == index) for i, x in enumerate(leaves)]
         )
         ahead, behind = (jax.tree.map(lambda x, d, h=h: x + h * d, point, along) for h in (1e-5, -1e-5))
         expected = float(value(ahead) - value(behind)) / 2e-5
