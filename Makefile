@@ -1,18 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test figures bench
+.PHONY: demo test test-slow figures bench
 
 demo: .venv/installed
 	mkdir -p output
 	$(BIN)/rdsim run bd-cross -o output/spots.zarr --animate output/spots.gif --overwrite
 
 test: .venv/installed-dev
-	sh .ci/install-chromium
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+# The tests of the browser and of clang say so and skip where those are not installed.
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
 
 figures: .venv/installed
 	$(BIN)/python -m experiments

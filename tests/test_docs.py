@@ -5,9 +5,12 @@ A TOML block that starts with `# name.toml` is saved under that name first.
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
+
+from tests.support import python
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,3 +44,28 @@ def test_the_manual_lists_every_page_model_and_public_name():
     assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
     assert all(f"`{name}`" in (ROOT / "docs/catalogue.md").read_text() for name in rdsim.models())
     assert all(f"`{name}" in (ROOT / "docs/api.md").read_text() for name in rdsim.__all__)
+
+
+@pytest.mark.slow
+def test_the_recipes_for_contributors_are_complete(tmp_path):
+    shutil.copytree(ROOT / "rdsim", tmp_path / "rdsim")
+    page = (ROOT / "docs/contributing.md").read_text()
+    for path, source in re.findall(r"^```python\n# (\S+\.py)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+        (tmp_path / path).write_text(source)
+    entries = {
+        "case/schema.py": ("Method = Literal[", '"heun", '),
+        "expression/functions.py": ("FUNCTIONS = {", re.search(r'^"logistic".*', page, re.MULTILINE)[0]),
+    }
+    for name, (table, entry) in entries.items():
+        path = tmp_path / "rdsim/_problem" / name
+        path.write_text(path.read_text().replace(table, table + entry))
+    script = """if True:
+        import rdsim
+        from rdsim._cli import execute
+        keys = {"domain": {"x": [0, 1], "cells": 4}, "initial": {"u": 1}, "time": {"end": 2}}
+        result = rdsim.run({"equations": {"u": "laplace(u) + 2*u*logistic(0*u)"}, "solver": {"method": "heun"}, **keys})
+        print(result.attrs["statistics"]["method"], result.attrs["backend"], f"{float(result.u[-1, 0]):.2f}")
+        execute(["species", "bd-cross"])
+    """
+    done = python("-c", script, cwd=tmp_path)
+    assert done.stdout.split() == ["heun", "native", "7.39", "N", "P"], done.stderr

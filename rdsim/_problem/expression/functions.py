@@ -5,12 +5,12 @@ Implementations take the array module first, NumPy or jax.numpy.
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 _SAME_NAME = [
-    *["exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "abs", "sign", "floor", "ceil"],
+    *["exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "abs"],
     *["sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh"],
 ]
 _COMPARISONS = {
@@ -65,6 +65,29 @@ def _point(xp: Any, density: Any, *place: Any) -> Any:
     return jax.jit(point_mass)(density)
 
 
+class Function(NamedTuple):
+    implementation: Callable[..., Any]
+    arity: tuple[int, int] = (1, 1)  # These are the fewest and the most arguments.
+    jumps: bool = False  # Its value can jump as its arguments change smoothly.
+
+
+# These are the pointwise functions that users may call.
+FUNCTIONS = {
+    **{name: Function(_plain(name)) for name in _SAME_NAME},
+    **{name: Function(_plain(name), jumps=True) for name in ("sign", "floor", "ceil")},
+    "sech": Function(lambda xp, a: 2 * xp.exp(-xp.abs(a)) / (1 + xp.exp(-2 * xp.abs(a)))),
+    "erf": Function(_erf),
+    "heaviside": Function(lambda xp, a: (1 + xp.sign(a)) / 2, jumps=True),
+    "atan2": Function(_plain("atan2"), (2, 2)),
+    "hypot": Function(_plain("hypot"), (2, 2)),
+    "mod": Function(_plain("mod"), (2, 2), jumps=True),
+    "min": Function(lambda xp, *values: reduce(xp.minimum, values), (2, 64)),
+    "max": Function(lambda xp, *values: reduce(xp.maximum, values), (2, 64)),
+    "where": Function(lambda xp, condition, a, b: xp.where(condition != 0, a, b), (3, 3), jumps=True),
+    "point": Function(_point, (1, 3), jumps=True),
+}
+_LOGIC = {**_COMPARISONS, "and": "logical_and", "or": "logical_or", "not": "logical_not"}
+
 IMPLEMENTATIONS: dict[str, Callable[..., Any]] = {
     "+": lambda xp, a, b: a + b,
     "-": lambda xp, a, b: a - b,
@@ -72,36 +95,23 @@ IMPLEMENTATIONS: dict[str, Callable[..., Any]] = {
     "/": _plain("divide"),
     "^": _plain("power"),
     "negate": lambda xp, a: -a,
-    "and": _indicator("logical_and"),
-    "or": _indicator("logical_or"),
-    "not": _indicator("logical_not"),
-    **{sign: _indicator(function) for sign, function in _COMPARISONS.items()},
-    **{function: _plain(function) for function in [*_SAME_NAME, "atan2", "hypot", "mod"]},
-    "sech": lambda xp, a: 2 * xp.exp(-xp.abs(a)) / (1 + xp.exp(-2 * xp.abs(a))),
-    "erf": _erf,
-    "heaviside": lambda xp, a: (1 + xp.sign(a)) / 2,
-    "min": lambda xp, *values: reduce(xp.minimum, values),
-    "max": lambda xp, *values: reduce(xp.maximum, values),
-    "where": lambda xp, condition, a, b: xp.where(condition != 0, a, b),
     "density_power": _density_power,
-    "point": _point,
+    **{sign: _indicator(function) for sign, function in _LOGIC.items()},
+    **{name: function.implementation for name, function in FUNCTIONS.items()},
 }
 
 DERIVATIVES = frozenset(["laplace", "div", "grad", "dx", "dy", "dz"])
 SPATIAL = DERIVATIVES | {"vector"}
-JUMPS = frozenset(
-    [*_COMPARISONS, "and", "or", "not", "where", "heaviside", "sign", "floor", "ceil", "mod", "point"]
-)
+JUMPS = frozenset([*_LOGIC, *(name for name, function in FUNCTIONS.items() if function.jumps)])
 COMPARISONS = frozenset(_COMPARISONS)
 
-# What users may call, with the fewest and the most arguments.
+# Derivatives and the last three are rewritten before anything is evaluated, so they need no implementation.
 ARITY: dict[str, tuple[int, int]] = {
-    **dict.fromkeys([*_SAME_NAME, "sech", "erf", "heaviside", *sorted(DERIVATIVES)], (1, 1)),
-    **dict.fromkeys(["atan2", "hypot", "mod", "pow"], (2, 2)),
-    **dict.fromkeys(["min", "max"], (2, 64)),
-    **dict.fromkeys(["noise", "radius"], (0, 0)),
-    "where": (3, 3),
-    "point": (1, 3),
+    **{name: function.arity for name, function in FUNCTIONS.items()},
+    **dict.fromkeys(sorted(DERIVATIVES), (1, 1)),
+    "pow": (2, 2),
+    "noise": (0, 0),
+    "radius": (0, 0),
 }
 SYNONYMS = {
     "ln": "log",
