@@ -22,7 +22,7 @@ def devices(kind: str, local: bool = True) -> list[Any]:
         ) from None
 
 
-def device_memory(device: Any) -> float:
+def device_memory(device: jax.Device) -> float:
     """Bytes that one device can hold. CPU devices share the host's memory."""
     if device.platform == "cpu":
         return memory_bytes()

@@ -16,7 +16,7 @@ from rdsim_kernels import cache, cpu
 from rdsim_kernels.ir.stencil import Unavailable
 
 
-def _check(operator: FiniteVolume, values: dict[str, Any], dtype: str, device: Any) -> dict[str, Any]:
+def _check(operator: FiniteVolume, values: dict[str, Any], dtype: str, device: jax.Device) -> dict[str, Any]:
     backend = "native" if device.platform == "cpu" else "pallas"
     check = {"device": str(device), "backend": backend, "dtype": dtype}
     try:

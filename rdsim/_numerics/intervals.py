@@ -7,9 +7,11 @@ so that a few samples tell what it does? NaN stands for a value that is unknown,
 import functools
 import math
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rdsim_kernels.ir.graph import Graph
 
@@ -47,7 +49,7 @@ class Interval(NamedTuple):
         return self.high - self.low
 
 
-def _function(operation: str, xp: Any) -> Callable[..., Any]:
+def _function(operation: str, xp: ModuleType) -> Callable[..., Any]:
     """An operation of the graph on exact values. Truth values are the numbers 0 and 1."""
     if operation in ("erf", "erfc"):
         if xp is np:
@@ -74,7 +76,7 @@ class Enclosure:
     """The intervals of a graph's nodes, found as they are asked for. `inputs` are by their `detail`."""
 
     def __init__(
-        self, graph: Graph, inputs: Mapping[Any, Interval], xp: Any = np, dtype: Any = float
+        self, graph: Graph, inputs: Mapping[Any, Interval], xp: ModuleType = np, dtype: DTypeLike = float
     ) -> None:
         self._graph, self._inputs, self._xp, self._dtype = graph, inputs, xp, dtype
         self._known: dict[int, Interval] = {}

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,9 @@ def equilibrium_names(case: Case) -> list[str]:
     return [f"{name}_eq" for name in case.species if f"{name}_eq" in used - declared]
 
 
-def initial_fields(case: Case, values: dict[str, Any], xp: Any = np, rows: range | None = None) -> list[Any]:
+def initial_fields(
+    case: Case, values: dict[str, Any], xp: ModuleType = np, rows: range | None = None
+) -> list[Any]:
     """One unchecked array per species. `values` are the parameters, the maps and any NAME_eq."""
     shape = case.domain.shape
     rows = range(shape[0] if shape else 1) if rows is None else rows

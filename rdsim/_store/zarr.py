@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rdsim._base.atomic_files import check_parent
 from rdsim._base.errors import ComputationError, InputError
@@ -94,7 +95,7 @@ class ZarrWriter:
         dims: Sequence[str],
         shape: Sequence[int],
         chunks: Sequence[int],
-        dtype: Any,
+        dtype: DTypeLike,
         **attributes: Any,
     ) -> None:
         """A new array. Chunks of floats that are never written read as NaN.

@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsim_kernels.cpu.library import Bound, load
 from rdsim_kernels.ir.stages import ErrorNorm, Pullback, Recurrence, Stages, StepResult, Tableau
@@ -48,7 +49,7 @@ class NativeKernel(Stages):
     """Not differentiable: JAX refuses to differentiate a foreign call, so no gradient is silently zero."""
 
     def __init__(
-        self, stencil: Stencil, values: Values, weights: Sequence[Any], dtype: Any, threads: int
+        self, stencil: Stencil, values: Values, weights: Sequence[Any], dtype: DTypeLike, threads: int
     ) -> None:
         self._stencil, self._values, self._weights, self._dtype = stencil, values, weights, dtype
         self._bound = self._bind(None)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsim_kernels.cpu.build import build
 from rdsim_kernels.cpu.emit import emit_sweep
@@ -45,7 +46,9 @@ def _load(
     return Library(f"rdsim_{key}", fields, scalars, *sizes)
 
 
-def load(stencil: Stencil, values: Values, dtype: Any, chosen: tuple[str, ...] | None = None) -> Library:
+def load(
+    stencil: Stencil, values: Values, dtype: DTypeLike, chosen: tuple[str, ...] | None = None
+) -> Library:
     """The stencil's library, built if need be; with `chosen`, that of its adjoint in those values.
 
     Raises `Unavailable`. Only the ranks of `values` matter.
@@ -59,7 +62,12 @@ class Bound:
     """A library with its run-time inputs, for use inside one traced computation."""
 
     def __init__(
-        self, library: Library, shape: tuple[int, ...], values: Values, weights: Sequence[Any], dtype: Any
+        self,
+        library: Library,
+        shape: tuple[int, ...],
+        values: Values,
+        weights: Sequence[Any],
+        dtype: DTypeLike,
     ) -> None:
         self.library, self._dtype = library, dtype
         scalars, statics = (

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from rdsim_kernels.ir.graph import OPERATIONS, SPACE, STATE, TIME, UNIFORM, Graph
 from rdsim_kernels.ir.stencil import Point, Stencil, Unavailable
@@ -44,7 +45,9 @@ def table(name: str, entries: Sequence[int]) -> str:
 class Writer:
     """Sorts values by how often they change: per stage (`c`), per cell (`m`) or face (`f`), or both."""
 
-    def __init__(self, stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype: Any) -> None:
+    def __init__(
+        self, stencil: Stencil, fields: Sequence[str], scalars: Sequence[str], dtype: DTypeLike
+    ) -> None:
         self.stencil, self.graph, self._dtype, self._fields = stencil, Graph(), dtype, fields
         self.uniforms: dict[int, int] = {}
         self.statics: dict[int, int] = {}

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.typing import DTypeLike
 
 from rdsim_kernels.ir.stencil import Unavailable
 
@@ -199,7 +200,7 @@ class Graph:
                 start = self._plain("multiply_add", scale, rest, start)
         return start
 
-    def trace(self, function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
+    def trace(self, function: Callable[..., Any], dtype: DTypeLike, *arguments: Any) -> Any:
         """Applies a function of scalars to pytrees of nodes, and gives its result as a pytree of nodes."""
         scalars = jax.tree.map(lambda _: jax.ShapeDtypeStruct((), dtype), arguments)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*scalars)

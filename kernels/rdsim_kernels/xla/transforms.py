@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from rdsim_kernels import cache
 
@@ -161,7 +162,7 @@ def _seconds(axis: Axis, sample: Array) -> float:
     return min(times)
 
 
-def prefers_dense(axis: Axis, shape: tuple[int, ...], dtype: Any, device: Any) -> bool:
+def prefers_dense(axis: Axis, shape: tuple[int, ...], dtype: DTypeLike, device: jax.Device) -> bool:
     """Whether matrix products beat FFTs for this axis, measured once per size, precision and device."""
     if not _ALWAYS_DENSE < axis.count <= _NEVER_DENSE or device is None:
         return axis.count <= _ALWAYS_DENSE

@@ -1,9 +1,9 @@
 """A fit beside its data."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rdsim._output.figures.canvas import literal, new_figure
@@ -17,7 +17,7 @@ def _some(chosen: np.ndarray) -> np.ndarray:
 
 
 def _curves(
-    axes: Any, along: np.ndarray, group: np.ndarray, observed: np.ndarray, predicted: np.ndarray
+    axes: Axes, along: np.ndarray, group: np.ndarray, observed: np.ndarray, predicted: np.ndarray
 ) -> None:
     """Up to four of the groups, each as points and a line."""
     groups = np.unique(group)

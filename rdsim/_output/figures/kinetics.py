@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rdsim._base.errors import InputError
@@ -42,7 +43,7 @@ def _across(limits: tuple[float, float]) -> np.ndarray:
     return np.linspace(*limits, _POINTS)
 
 
-def _nullclines(axes: Any, rates: Rates, names: list[str]) -> None:
+def _nullclines(axes: Axes, rates: Rates, names: list[str]) -> None:
     from contourpy import contour_generator
 
     across, up = _across(axes.get_xlim()), _across(axes.get_ylim())
@@ -63,7 +64,7 @@ def _nullclines(axes: Any, rates: Rates, names: list[str]) -> None:
     axes.legend(fontsize=8, loc="upper right")
 
 
-def _portrait(scene: Scene, axes: Any, values: np.ndarray, t: float) -> None:
+def _portrait(scene: Scene, axes: Axes, values: np.ndarray, t: float) -> None:
     series = scene.series
     names = [literal(name) for name in series.species]
     rates, note = _rates(series, t) if len(names) <= 2 else (None, "a projection")
@@ -86,7 +87,7 @@ def _portrait(scene: Scene, axes: Any, values: np.ndarray, t: float) -> None:
     axes.set_title(note or ("phase portrait" if len(names) > 1 else "phase line"), size=9 if note else None)
 
 
-def _split(figure: Figure, axes: Any, count: int) -> list[Any]:
+def _split(figure: Figure, axes: Axes, count: int) -> list[Any]:
     """Strips in place of a panel, since species may differ in size by orders of magnitude."""
     box = axes.get_position()
     axes.remove()

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from matplotlib.axes import Axes
 
-def draw_orders(axes: Any, study: Mapping[str, Any]) -> None:
+
+def draw_orders(axes: Axes, study: Mapping[str, Any]) -> None:
     """`study` has the fields of a `LimitStudy`."""
     order = sorted(range(len(study["eps"])), key=study["eps"].__getitem__)
     eps = [study["eps"][i] for i in order]

@@ -4,6 +4,7 @@ import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -51,13 +52,13 @@ def _edges(values: np.ndarray) -> np.ndarray:
     return np.exp(cell_edges(centres)) if logarithmic else cell_edges(centres)
 
 
-def _label(axes: Any, dataset: "xr.Dataset", *names: str) -> None:
+def _label(axes: Axes, dataset: "xr.Dataset", *names: str) -> None:
     for axis, name in zip("xy", names, strict=False):
         scale = "log" if _is_logarithmic(dataset[name].values) else "linear"
         axes.set(**{f"{axis}label": literal(name), f"{axis}scale": scale})
 
 
-def _mesh(axes: Any, field: "xr.DataArray", x: str, y: str, **style: Any) -> Any:
+def _mesh(axes: Axes, field: "xr.DataArray", x: str, y: str, **style: Any) -> Any:
     field = field.sortby([x, y]).transpose(y, x)
     values = field.values if style else _PALETTE[field.values]
     return axes.pcolormesh(_edges(field[x].values), _edges(field[y].values), values, rasterized=True, **style)

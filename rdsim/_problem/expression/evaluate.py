@@ -1,6 +1,7 @@
 """Nodes to values, in NumPy or in JAX."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ class Evaluator:
     Sub-expressions of numbers alone stay Python floats, so they never change the precision of a result.
     """
 
-    def __init__(self, values: Mapping[str, Any], xp: Any = np) -> None:
+    def __init__(self, values: Mapping[str, Any], xp: ModuleType = np) -> None:
         self._values, self._xp = values, xp
         self._known: dict[Node, Any] = {}
 
@@ -52,5 +53,5 @@ class Evaluator:
         return jax.jvp(along, (position,), (jnp.ones_like(position),))[1]
 
 
-def evaluate(node: Node, values: Mapping[str, Any], xp: Any = np) -> Any:
+def evaluate(node: Node, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
     return Evaluator(values, xp)(node)

@@ -5,6 +5,7 @@ Implementations take the array module first, NumPy or jax.numpy.
 
 from collections.abc import Callable
 from functools import reduce
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,13 +31,13 @@ def _plain(function: str) -> Callable[..., Any]:
 def _indicator(function: str) -> Callable[..., Any]:
     """True is 1 and false is 0, in the precision of the operands."""
 
-    def indicator(xp: Any, *values: Any) -> Any:
+    def indicator(xp: ModuleType, *values: Any) -> Any:
         return getattr(xp, function)(*values).astype(xp.result_type(*values))
 
     return indicator
 
 
-def _erf(xp: Any, value: Any) -> Any:
+def _erf(xp: ModuleType, value: Any) -> Any:
     if xp is np:
         from scipy.special import erf
 
@@ -46,7 +47,7 @@ def _erf(xp: Any, value: Any) -> Any:
     return lax.erf(value)
 
 
-def _density_power(xp: Any, base: Any, exponent: Any) -> Any:
+def _density_power(xp: ModuleType, base: Any, exponent: Any) -> Any:
     """base^exponent, continued by zero where the base is negative and the exponent fractional."""
     undefined = (base <= 0) & (exponent != xp.floor(exponent)) & (exponent > 0)
     return xp.where(undefined, 0, xp.where(undefined, 1, base) ** exponent)
@@ -57,7 +58,7 @@ def point_mass(density: Any) -> Any:
     return density
 
 
-def _point(xp: Any, density: Any, *place: Any) -> Any:
+def _point(xp: ModuleType, density: Any, *place: Any) -> Any:
     if xp is np:
         return density
     import jax

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ class Geometry(ABC):
         """The names of the coordinates."""
 
     @abstractmethod
-    def centres(self, parameters: Values, xp: Any = np) -> list[Any]:
+    def centres(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
         """One array per axis, shaped to broadcast over the cells. `xp` is NumPy or `jax.numpy`."""
 
     @abstractmethod
@@ -69,7 +70,7 @@ class Point(Geometry):
     shape: tuple[int, ...] = ()
     axes: tuple[str, ...] = ()
 
-    def centres(self, parameters: Values, xp: Any = np) -> list[Any]:
+    def centres(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
         return []
 
     def faces(self) -> np.ndarray:

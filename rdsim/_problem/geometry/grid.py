@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any, Literal
 
 import numpy as np
@@ -35,19 +36,19 @@ class Grid(Geometry):
             count // 2 if ring else count - 1 for count, ring in zip(self.shape, self.periodic, strict=True)
         ]
 
-    def lowest_wavenumbers(self, parameters: Values, xp: Any = np) -> list[Any]:
+    def lowest_wavenumbers(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
         """k of mode 1 along each axis: half a wave between walls, and a whole one around a periodic axis."""
         sides = zip(self.extent(parameters, xp), self.periodic, strict=True)
         return [(1 + ring) * np.pi / (high - low) for (low, high), ring in sides]
 
-    def extent(self, parameters: Values, xp: Any = np) -> list[tuple[Any, Any]]:
+    def extent(self, parameters: Values, xp: ModuleType = np) -> list[tuple[Any, Any]]:
         return [(evaluate(low, parameters, xp), evaluate(high, parameters, xp)) for low, high in self.bounds]
 
-    def spacing(self, parameters: Values, xp: Any = np) -> list[Any]:
+    def spacing(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
         extent = self.extent(parameters, xp)
         return [(high - low) / count for (low, high), count in zip(extent, self.shape, strict=True)]
 
-    def centres(self, parameters: Values, xp: Any = np) -> list[Any]:
+    def centres(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
         """One array per axis, shaped to broadcast over the grid."""
         centres = []
         for axis, ((low, high), count) in enumerate(

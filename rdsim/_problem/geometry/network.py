@@ -1,6 +1,7 @@
 """Patches joined by weighted, undirected edges."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Network(Geometry):
     def axes(self) -> tuple[str, ...]:
         return ("patch",)
 
-    def centres(self, parameters: Values, xp: Any = np) -> list[Any]:
+    def centres(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
         return [xp.arange(self.patches) * 1.0]
 
     def faces(self) -> np.ndarray:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from rdsim._base.errors import warn
 from rdsim._solve.adjoint.jumps import Jumps
@@ -35,7 +36,7 @@ class Problem(NamedTuple):
     times: Array
     budget: Any  # of steps, after which the remaining frames are NaN
 
-    def bind(self, parameters: dict[str, Any], dtype: Any, smooth: bool = True) -> System:
+    def bind(self, parameters: dict[str, Any], dtype: DTypeLike, smooth: bool = True) -> System:
         operator = self.operator.differentiable() if smooth else self.operator
         return operator.bind({**self.values, **parameters}, dtype)
 

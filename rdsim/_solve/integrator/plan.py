@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from rdsim._base.compiling import Program
 from rdsim._base.devices import device_memory
@@ -65,7 +66,7 @@ class Plan(NamedTuple):
             events=case.events,
         )
 
-    def operator(self, case: Case, device: Any, threads: int | None = None) -> Operator:
+    def operator(self, case: Case, device: jax.Device, threads: int | None = None) -> Operator:
         return build_operator(
             case, self.densities, device, threads, self.dense, self.limited, self.under_roots
         )
@@ -80,7 +81,7 @@ def has_limiter(case: Case) -> bool:
     )
 
 
-def check_rtol(rtol: float, dtype: Any, remedy: str = "") -> None:
+def check_rtol(rtol: float, dtype: DTypeLike, remedy: str = "") -> None:
     finest = FINEST_RTOL * float(np.finfo(dtype).eps)
     if rtol < finest:
         unit = 10 ** math.floor(math.log10(finest))
@@ -90,7 +91,7 @@ def check_rtol(rtol: float, dtype: Any, remedy: str = "") -> None:
         )
 
 
-def memory_needed(case: Case, method: str, device: Any) -> float:
+def memory_needed(case: Case, method: str, device: jax.Device) -> float:
     """Bytes on each device."""
     solver = case.solver
     state = len(case.species) * math.prod(case.domain.shape) * np.dtype(solver.dtype).itemsize
@@ -100,7 +101,7 @@ def memory_needed(case: Case, method: str, device: Any) -> float:
     return (copies.native if native else copies.xla) * state / min(sharing, solver.shards)
 
 
-def check_solver(case: Case, device: Any) -> None:
+def check_solver(case: Case, device: jax.Device) -> None:
     """Refuses settings that cannot work, before anything large is allocated."""
     solver = case.solver
     if solver.method in METHODS:
@@ -170,7 +171,7 @@ def survey(case: Case, u: np.ndarray, first_row: int = 0) -> Survey:
     )
 
 
-def make_plan(case: Case, found: Survey, device: Any, report: Callable[[str], None] = warn) -> Plan:
+def make_plan(case: Case, found: Survey, device: jax.Device, report: Callable[[str], None] = warn) -> Plan:
     solver, on_grid = case.solver, isinstance(case.domain, Grid)
     if isinstance(case.domain, Point) and any(case.model.transported) and not case.name:
         report("The case has no [domain] or [network], so only its reactions are simulated.")

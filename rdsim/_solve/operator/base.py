@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsim._problem.expression import Evaluator
 from rdsim._problem.model import AbstractModel, Parameters
@@ -129,7 +130,7 @@ class System(ABC):
     def unknowns(self, u: Array) -> Any:
         return u.size if self.active is None else len(u) * jnp.maximum(self.active.sum(), 1)
 
-    def _largest(self, columns: Sequence[Sequence[Any]], dtype: Any) -> Array:
+    def _largest(self, columns: Sequence[Sequence[Any]], dtype: DTypeLike) -> Array:
         """The largest magnitude over the cells of each entry, given as columns[j][i].
 
         An infinite slope, such as that of √u at zero, says nothing about the step that can be taken.
@@ -159,7 +160,9 @@ class System(ABC):
         blocks = jnp.stack([diffusion + drift + walls + reaction, diffusion, drift, reaction])
         return SpectralBounds(*perron_root(blocks)), blocks[:2]
 
-    def _drift_bounds(self, linear: Linearised, steepness: Any, reach: Sequence[Any], dtype: Any) -> Array:
+    def _drift_bounds(
+        self, linear: Linearised, steepness: Any, reach: Sequence[Any], dtype: DTypeLike
+    ) -> Array:
         """`steepness(g)` bounds the size of ∇·(c ∇g) per unit of c; `reach[axis]` that of ∂b per unit of b."""
 
         def entry(value: Any, slope: Any) -> Any:
@@ -190,10 +193,12 @@ class Operator(ABC):
         return len(self.model.species) * math.prod(self.shape)
 
     @abstractmethod
-    def bind(self, parameters: Parameters, dtype: Any) -> System:
+    def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
         """`parameters` are the scalars and maps of `Case.values`."""
 
-    def place(self, device: Any, state: Any, values: Parameters) -> tuple[Array, "Operator", Parameters]:
+    def place(
+        self, device: jax.Device, state: Any, values: Parameters
+    ) -> tuple[Array, "Operator", Parameters]:
         """A copy of the state, this operator and the parameters, moved to where they are computed."""
         return jax.device_put(state, device, may_alias=False), *jax.device_put((self, values), device)
 
@@ -202,5 +207,5 @@ class Operator(ABC):
         return self
 
 
-def as_values(parameters: Parameters, centres: Mapping[str, Any], dtype: Any) -> dict[str, Array]:
+def as_values(parameters: Parameters, centres: Mapping[str, Any], dtype: DTypeLike) -> dict[str, Array]:
     return {name: jnp.asarray(value, dtype) for name, value in {**parameters, **centres}.items()}

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -81,7 +80,7 @@ def _on_cpu(operator: FiniteVolume, case: Case, threads: int | None) -> FiniteVo
     return replace(operator, backend="native", threads=threads or thread_count())
 
 
-def _on_gpu(operator: FiniteVolume, case: Case, device: Any) -> FiniteVolume:
+def _on_gpu(operator: FiniteVolume, case: Case, device: jax.Device) -> FiniteVolume:
     if case.solver.backend == "native":
         raise InputError('solver.backend: "native" is for CPUs. Use device = "cpu", or backend = "auto".')
     if objection := pallas_objection(operator, case.values, case.solver.dtype, device):
@@ -113,7 +112,7 @@ def shard_mesh(case: Case) -> jax.sharding.Mesh:
     return jax.sharding.Mesh(np.array(chosen).ravel(), ("x",))
 
 
-def dense_axes(case: Case, device: Any) -> tuple[bool, ...]:
+def dense_axes(case: Case, device: jax.Device) -> tuple[bool, ...]:
     """For a spectral grid, the axes on which matrix products are quicker than FFTs."""
     grid = case.domain
     if not isinstance(grid, Grid) or not is_spectral(case):
@@ -125,7 +124,7 @@ def dense_axes(case: Case, device: Any) -> tuple[bool, ...]:
 def build_operator(
     case: Case,
     densities: Sequence[bool] | None = None,
-    device: Any = None,
+    device: jax.Device | None = None,
     threads: int | None = None,
     dense: Sequence[bool] | None = None,
     limited: bool = False,

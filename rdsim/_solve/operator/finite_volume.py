@@ -3,12 +3,14 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsim._base.errors import warn
 from rdsim._base.pytrees import STATIC
@@ -54,7 +56,7 @@ class FiniteVolume(Operator):
     def differentiable(self) -> "FiniteVolume":
         return replace(self, backend="xla", threads=1)
 
-    def place(self, device: Any, state: Any, values: Parameters) -> tuple[Array, Operator, Parameters]:
+    def place(self, device: jax.Device, state: Any, values: Parameters) -> tuple[Array, Operator, Parameters]:
         """On a mesh, `state` is placed already, or is a function from a range of rows to that part of it."""
         if self.mesh is None:
             return super().place(device, state, values)
@@ -76,20 +78,20 @@ class FiniteVolume(Operator):
         rules = flux_rules(self.model, bounded, parameters.keys() - set(maps), maps, self.limited)
         return ModelStencil(self.shape, self.grid.periodic, self.model, rules, self.walls, maps, self.order)
 
-    def inputs(self, parameters: Parameters, xp: Any = np) -> dict[str, Any]:
+    def inputs(self, parameters: Parameters, xp: ModuleType = np) -> dict[str, Any]:
         """The run-time inputs of the stencil, besides the parameters."""
         inputs = dict(zip(self.grid.axes, self.grid.centres(parameters, xp), strict=True))
         inputs |= {spacing_key(axis): h for axis, h in enumerate(self.grid.spacing(parameters, xp))}
         return inputs if self.mask is None else {**inputs, INSIDE: self.mask}
 
-    def bind(self, parameters: Parameters, dtype: Any) -> System:
+    def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
         values = as_values(parameters, self.inputs(parameters, jnp), dtype)
         return _FiniteVolumeSystem(self, self.stencil(parameters), values, dtype)
 
 
 class _FiniteVolumeSystem(System):
     def __init__(
-        self, operator: FiniteVolume, stencil: ModelStencil, values: dict[str, Array], dtype: Any
+        self, operator: FiniteVolume, stencil: ModelStencil, values: dict[str, Array], dtype: DTypeLike
     ) -> None:
         super().__init__(operator.model, values)
         self.active = None if operator.mask is None else jnp.asarray(operator.mask)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.model import AbstractModel, Parameters
@@ -27,7 +28,7 @@ class Kinetics(Operator):
     def shape(self) -> tuple[int, ...]:
         return ()
 
-    def bind(self, parameters: Parameters, dtype: Any) -> System:
+    def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
         return _KineticsSystem(self.model, as_values(parameters, {}, dtype))
 
 
@@ -57,12 +58,12 @@ class Patches(Operator):
     def shape(self) -> tuple[int, ...]:
         return self.free.shape
 
-    def bind(self, parameters: Parameters, dtype: Any) -> System:
+    def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
         return _PatchSystem(self, parameters, dtype)
 
 
 class _PatchSystem(System):
-    def __init__(self, operator: Patches, parameters: Parameters, dtype: Any) -> None:
+    def __init__(self, operator: Patches, parameters: Parameters, dtype: DTypeLike) -> None:
         super().__init__(
             operator.model, as_values(parameters, {"patch": jnp.arange(len(operator.free))}, dtype)
         )

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.geometry import Grid
@@ -35,7 +36,7 @@ class Spectral(Operator):
     def shape(self) -> tuple[int, ...]:
         return self.grid.shape
 
-    def bind(self, parameters: Parameters, dtype: Any) -> System:
+    def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
         system = _SpectralSystem(self.model, self.grid, self.dense, parameters, dtype)
         if self.dealias:
             # The 3/2 rule: products are formed on a finer grid, and every mode of the state is kept.
@@ -73,7 +74,12 @@ def _resample(x: Array, source: Sequence[Axis], target: Sequence[Axis]) -> Array
 
 class _SpectralSystem(System):
     def __init__(
-        self, model: AbstractModel, grid: Grid, dense: Sequence[bool], parameters: Parameters, dtype: Any
+        self,
+        model: AbstractModel,
+        grid: Grid,
+        dense: Sequence[bool],
+        parameters: Parameters,
+        dtype: DTypeLike,
     ) -> None:
         centres = dict(zip(grid.axes, grid.centres(parameters, jnp), strict=True))
         super().__init__(model, as_values(parameters, centres, dtype))

@@ -3,12 +3,13 @@
 import hashlib
 import time
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsim._problem.model import Parameters
 from rdsim._solve.operator.finite_volume import FiniteVolume
@@ -33,7 +34,7 @@ def _stages(operator: FiniteVolume, values: Parameters, u: Array, rows: Array) -
 
 
 def _measure(
-    operator: FiniteVolume, values: Parameters, u: np.ndarray, device: Any
+    operator: FiniteVolume, values: Parameters, u: np.ndarray, device: jax.Device
 ) -> tuple[np.ndarray, float]:
     rows = np.tile(np.array([0.3, 1e-9, 0.3, 0.2, 0.4, 0.1], u.dtype), (_STAGES, 1))
     state, operator, values = operator.place(device, u, values)  # type: ignore[assignment]
@@ -45,7 +46,7 @@ def _measure(
     return np.asarray(result), _STAGES * u[0].size / min(seconds)
 
 
-def try_backend(operator: FiniteVolume, values: Parameters, dtype: Any, device: Any) -> Trial:
+def try_backend(operator: FiniteVolume, values: Parameters, dtype: DTypeLike, device: jax.Device) -> Trial:
     """On a random state, where a wrong offset can't hide."""
     u = (
         np.random.default_rng(0)
@@ -66,7 +67,7 @@ def try_backend(operator: FiniteVolume, values: Parameters, dtype: Any, device: 
     return Trial(float(difference), bool(difference < 1000 * np.finfo(dtype).eps), speed, xla_speed)
 
 
-def pallas_objection(operator: FiniteVolume, values: Parameters, dtype: Any, device: Any) -> str:
+def pallas_objection(operator: FiniteVolume, values: Parameters, dtype: DTypeLike, device: jax.Device) -> str:
     """Why the Pallas kernel should not be used here; empty if it should. The verdict is cached."""
     candidate = replace(operator, backend="pallas")
     try:

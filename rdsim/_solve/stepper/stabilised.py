@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsim._solve.operator import System
 from rdsim._solve.stepper.base import Step, Stepper
@@ -19,7 +20,7 @@ def most_stages(u: Array) -> int:
 
 
 def close(
-    columns: Sequence[Array], stages: Array, step: Step, dtype: Any, estimate_weight: float
+    columns: Sequence[Array], stages: Array, step: Step, dtype: DTypeLike, estimate_weight: float
 ) -> Recurrence:
     """The recurrence with these columns, ended by the evaluation at the new state."""
     last: list[Any] = [step.t + step.length, 1, 0, 0, 1, 0]

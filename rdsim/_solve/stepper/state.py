@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -125,7 +126,7 @@ def as_floats(control: Control) -> Control:
     return jax.tree.map(lambda value: jnp.asarray(value, jnp.result_type(float)), control)
 
 
-def pack(control: Control, xp: Any = np) -> Any:
+def pack(control: Control, xp: ModuleType = np) -> Any:
     """One vector, so that a call moves one small array to and from the device."""
     return xp.concatenate([xp.array([*control[:_SCALARS], *control.bounds]), *control.magnitudes])
 

@@ -8,12 +8,14 @@ the species is certain to go on declining. Following those would take hundreds o
 
 import math
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from rdsim._solve.operator import System, over_cells
 from rdsim._solve.stepper.state import Control, Magnitudes, Settings, as_floats
@@ -55,12 +57,12 @@ _ROUND_OFF = 16
 FINEST_RTOL = 8  # The same unit.
 
 
-def underflow_limit(dtype: Any) -> float:
+def underflow_limit(dtype: DTypeLike) -> float:
     """The least atol. It leaves room for a rate, in any units of time, to be formed without underflow."""
     return float(np.finfo(dtype).tiny) ** 0.9
 
 
-def relative_tolerance(settings: Settings, control: Control, dtype: Any) -> Array:
+def relative_tolerance(settings: Settings, control: Control, dtype: DTypeLike) -> Array:
     """Errors add up over a long run, most of all in the phase of an oscillation, so later steps are more accurate."""
     tightening = jnp.clip(control.error_sum / _ERROR_BUDGET, 1, _MOST_TIGHTENING)
     if not (settings.forcing or settings.events):
@@ -71,12 +73,12 @@ def relative_tolerance(settings: Settings, control: Control, dtype: Any) -> Arra
     )
 
 
-def coarse_tolerance(settings: Settings, magnitudes: Magnitudes, xp: Any = jnp) -> Any:
+def coarse_tolerance(settings: Settings, magnitudes: Magnitudes, xp: ModuleType = jnp) -> Any:
     """The absolute tolerance on the scale of each species' peak, below which nothing is visible."""
     return xp.maximum(SMALL * settings.rtol * magnitudes.peak, settings.atol)
 
 
-def is_negative(settings: Settings, magnitudes: Magnitudes, xp: Any = jnp) -> Any:
+def is_negative(settings: Settings, magnitudes: Magnitudes, xp: ModuleType = jnp) -> Any:
     """Whether each species is below zero by more than the tolerances explain."""
     return magnitudes.lowest < -10 * coarse_tolerance(settings, magnitudes, xp)
 
@@ -221,14 +223,16 @@ def _grow_uncertainty(
     return magnitudes._replace(uncertainty=jnp.where(spoiled, jnp.inf, uncertainty))
 
 
-def is_spoiled(settings: Settings, magnitudes: Magnitudes, xp: Any = jnp) -> Any:
+def is_spoiled(settings: Settings, magnitudes: Magnitudes, xp: ModuleType = jnp) -> Any:
     """Whether values that were not followed may have grown back to a visible size, or have shown up below zero."""
     uncertainty, one_sign = magnitudes.uncertainty, xp.array(settings.densities)
     shown = is_negative(settings, magnitudes, xp) & one_sign & (uncertainty > -SMALL * magnitudes.lowest)
     return (SMALL * uncertainty > magnitudes.lost_below) & (shown | (uncertainty > SMALL * magnitudes.peak))
 
 
-def _bounded(settings: Settings, magnitudes: Magnitudes, smallest: Array, dtype: Any) -> tuple[Array, Array]:
+def _bounded(
+    settings: Settings, magnitudes: Magnitudes, smallest: Array, dtype: DTypeLike
+) -> tuple[Array, Array]:
     """atol for a species whose smallest value that matters is this; and the least that it could be."""
     rtol, eps = settings.rtol, jnp.finfo(dtype).eps
     floors = [

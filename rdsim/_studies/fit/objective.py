@@ -1,6 +1,7 @@
 """The misfit of a simulation, as a function of the free parameters in the coordinates of the search."""
 
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -47,7 +48,7 @@ class Coordinates:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(self.logarithmic, np.log(values), values / self._units)
 
-    def decode(self, point: Any, xp: Any = np) -> Any:
+    def decode(self, point: Any, xp: ModuleType = np) -> Any:
         return xp.where(self.logarithmic, xp.exp(xp.where(self.logarithmic, point, 0)), point * self._units)
 
     def derivatives(self, point: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The classes of homogeneous state, and the rule that assigns them."""
 
 from enum import IntEnum
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Verdict(NamedTuple):
     kinetic_growth: Any
 
 
-def classify(xp: Any, kinetic: Any, noise: Any, grows: Any, oscillates: Any, ill_posed: Any) -> Any:
+def classify(xp: ModuleType, kinetic: Any, noise: Any, grows: Any, oscillates: Any, ill_posed: Any) -> Any:
     """`kinetic` is the growth rate of the kinetics alone, and `noise` its uncertainty."""
     regime = xp.where(grows, xp.where(oscillates, int(Regime.WAVE), int(Regime.TURING)), int(Regime.STABLE))
     regime = xp.where(kinetic < -noise, regime, int(Regime.NEUTRAL))

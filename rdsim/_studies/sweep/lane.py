@@ -20,7 +20,7 @@ _GPU_UNKNOWNS, _WIDEST = 2**22, 256  # enough to fill a GPU
 _WORKING_COPIES = 32  # of the state, for the most demanding method under vmap
 
 
-def fitting_batch(study: Study, device: Any, lanes: int) -> int:
+def fitting_batch(study: Study, device: jax.Device, lanes: int) -> int:
     """The most members that one of `lanes` may hold at once, in half the memory of the device and the host."""
     state = study.frame_bytes * len(study.case.species)
     working = state * (_WORKING_COPIES + 2 * intervals_per_request(study))
@@ -28,7 +28,7 @@ def fitting_batch(study: Study, device: Any, lanes: int) -> int:
     return int(min(device_memory(device) / working, memory_bytes() / lanes / on_host, 2**31) / 2)
 
 
-def default_batch(study: Study, device: Any, lanes: int) -> int:
+def default_batch(study: Study, device: jax.Device, lanes: int) -> int:
     """A CPU core is kept busy by one member, and its cache holds no more."""
     if device.platform == "cpu":
         return 1
@@ -43,7 +43,7 @@ class Programs:
         self._locks: dict[Any, threading.Lock] = {}
         self._ready: set[Any] = set()
 
-    def call(self, function: Callable[[Request], Reply], request: Request, device: Any) -> Reply:
+    def call(self, function: Callable[[Request], Reply], request: Request, device: jax.Device) -> Reply:
         key = function, device, jax.tree.structure(request)
         if key not in self._ready:
             with self._locks.setdefault(key, threading.Lock()):
@@ -53,7 +53,9 @@ class Programs:
 
 
 class Lane:
-    def __init__(self, study: Study, device: Any, width: int, threads: int, programs: Programs) -> None:
+    def __init__(
+        self, study: Study, device: jax.Device, width: int, threads: int, programs: Programs
+    ) -> None:
         self._study, self._device, self._width, self._threads = study, device, width, threads
         self._call = partial(programs.call, device=device)
 

@@ -1,8 +1,9 @@
 """One member, from its parameter values to its record."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from rdsim._base.errors import ComputationError, InputError, collect_warnings, warn
@@ -77,7 +78,13 @@ class Member(AbstractIntegrator):
     """An integration whose compiled calls are made by its owner, so that several can share one."""
 
     def __init__(
-        self, study: Study, number: int, device: Any, threads: int, batched: bool, history: History | None
+        self,
+        study: Study,
+        number: int,
+        device: jax.Device,
+        threads: int,
+        batched: bool,
+        history: History | None,
     ) -> None:
         self._study, self._number = study, number
         self._warnings: list[str] = []
@@ -216,7 +223,7 @@ class Member(AbstractIntegrator):
 
 
 def start_member(
-    study: Study, number: int, device: Any, threads: int, batched: bool, history: History | None
+    study: Study, number: int, device: jax.Device, threads: int, batched: bool, history: History | None
 ) -> Member | Record:
     """Values for which the case makes no sense, such as an empty mask, fail that member alone."""
     try:

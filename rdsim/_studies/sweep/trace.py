@@ -1,5 +1,6 @@
 """What a few cells did at every step of the second half of a run, whichever frames are saved."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ def share_done(t: Any, start: Any, end: Any) -> Any:
     return (t - start) / (end - start)
 
 
-def observe(trace: Trace, progress: Any, values: Any, xp: Any = np) -> Trace:
+def observe(trace: Trace, progress: Any, values: Any, xp: ModuleType = np) -> Trace:
     """`progress` is the time as a fraction of the whole run."""
     quarter = xp.stack([(progress >= 0.5) & (progress <= 0.75), progress >= 0.75]).reshape(2, 1, 1)
     begun = trace.high.max(axis=0) > -np.inf

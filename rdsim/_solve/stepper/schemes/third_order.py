@@ -10,6 +10,7 @@ terms meet the linear order conditions, and σ meets the one nonlinear condition
 """
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ _HIGH_TERMS = np.array([[-1.2799, 2.6729, 0.1803, -1.8985], [-0.829, -2.6204, 1.
 _ESTIMATE_WEIGHT = 0.2
 
 
-def _stage_times(weights: Any, xp: Any) -> Any:
+def _stage_times(weights: Any, xp: ModuleType) -> Any:
     """z_j / (h f) for a constant rate, from μ g."""
     sums = xp.cumsum(xp.cumsum(weights, axis=-1), axis=-1)
     return xp.concatenate([0 * sums[..., :1], sums[..., :-1]], axis=-1)
