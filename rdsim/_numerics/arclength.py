@@ -14,6 +14,7 @@ Solver = Callable[[np.ndarray], np.ndarray]
 
 RANGE = "reached the end of the range"
 CLOSED = "closed on itself"
+# A curve ends where Newton's method fails even with a step this short.
 _SHORTEST = 1e-8
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+# A pivot this small beside the largest entry of its column is round-off.
 _NEGLIGIBLE_PIVOT = 1e-14
 
 

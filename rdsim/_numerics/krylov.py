@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+# A solve that has not converged by then gives NaN, and the step is tried again shorter.
 _MOST_ITERATIONS = 2000
-_RIPPLE = 0.1  # of the shadow residual's size; small enough to leave its product with b positive
+# The ripple has this fraction of the shadow residual's size, which leaves its product with b positive.
+_RIPPLE = 0.1
 
 Linear = Callable[[Array], Array]
 

@@ -7,7 +7,8 @@ from rdsim_kernels.cpu.writer import Source, Writer, function, switch, table
 from rdsim_kernels.ir.graph import TIME
 from rdsim_kernels.ir.stencil import Unavailable
 
-_BOX_CELLS = 4096  # of a plane at a time, so that the planes kept stay in the second-level cache
+# This many cells of a plane are taken at a time, so that the planes kept stay in the second-level cache.
+_BOX_CELLS = 4096
 
 
 def emit_sweep(writer: Writer) -> Source:

@@ -16,9 +16,12 @@ from rdsim_kernels.cpu.library import Bound, load
 from rdsim_kernels.ir.stages import ErrorNorm, Pullback, Recurrence, Stages, StepResult, Tableau
 from rdsim_kernels.ir.stencil import Stencil, Values
 
-_CELLS_PER_THREAD = 4096  # below this, barriers cost more than a thread saves
-_TILE_BYTES = 4 * 2**20  # a thread's share of the last-level cache
-_SLOTS = 4  # as in row.c
+# With fewer cells than this for each thread, barriers cost more than a thread saves.
+_CELLS_PER_THREAD = 4096
+# This is about one thread's share of the last-level cache.
+_TILE_BYTES = 4 * 2**20
+# This must equal the number of slots in row.c.
+_SLOTS = 4
 
 
 def available_threads() -> int:

@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from rdsim_kernels.ir.graph import OPERATIONS, SPACE, STATE, TIME, UNIFORM, Graph
 from rdsim_kernels.ir.stencil import Point, Stencil, Unavailable
 
+# A model with more operations than this is left to XLA, rather than to a very long run of the C compiler.
 _MOST_NODES = 50_000
 
 

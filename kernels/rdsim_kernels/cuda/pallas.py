@@ -21,6 +21,7 @@ from rdsim_kernels.ir.graph import STATE, Graph
 from rdsim_kernels.ir.stages import Stages
 from rdsim_kernels.ir.stencil import Point, Stencil, Unavailable, Values
 
+# One program of the GPU takes this many cells, which is eight warps.
 _BLOCK = 256
 
 

@@ -16,7 +16,8 @@ from jax.typing import DTypeLike
 
 from rdsim_kernels.ir.stencil import Unavailable
 
-UNIFORM, TIME, SPACE, STATE = 0, 1, 2, 4  # what a value varies with; bits
+# These bits say what a value varies with.
+UNIFORM, TIME, SPACE, STATE = 0, 1, 2, 4
 
 _LIBM = [
     *["sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p", "floor", "ceil", "erf", "erfc", "sin", "cos"],

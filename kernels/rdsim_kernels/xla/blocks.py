@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+# Larger matrices take a loop, since unrolled code grows with the cube of their size.
 _MOST_UNROLLED = 4
 
 

@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 
 from rdsim_kernels import cache
 
+# Up to the first length a transform is a matrix product, and beyond the second an FFT. In between, both are timed.
 _ALWAYS_DENSE, _NEVER_DENSE = 48, 1024
 
 

@@ -9,6 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     import xarray as xr
 
+# This many values are read at a time, so that a result of any size can be exported.
 _BLOCK_VALUES = 2**17
 
 

@@ -19,6 +19,8 @@ from rdsim._output.results.stored import chosen_values, stored_case
 if TYPE_CHECKING:
     import xarray as xr
 
+# An atlas has at most this many legible tiles each way. Each fills this fraction of its place, and the linear
+# prediction behind them is sampled this many times each way.
 _MOST_TILES, _TILE, _PREDICTED = 12, 0.72, 120
 _REGIME_COLOURS = {"stable": "#f1f3f5", "turing": "#ffd9a0", "wave": "#d9c2f0"}
 _OTHER_COLOURS = ("#bfe0f5", "#f7c6c6", "#cfe8c4", "#d6d6d6", "#efe9b0")

@@ -51,6 +51,7 @@ _POINTS = {
     "cycle-branch": ("BPC", "branch point of cycles", "s", "#009E73"),
 }
 _STYLES = {"stable": "-", "unstable": (0, (4, 2.5)), "neutral or unknown": ":"}
+# With more panels than this, each would be too small to read.
 _MOST_PANELS = 6
 
 Legend = dict[str, Line2D]

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from rdsim._output.figures.canvas import literal, new_figure
 
+# More points than this would only cover one another.
 _MOST_POINTS = 20_000
 
 

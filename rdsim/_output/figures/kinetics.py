@@ -14,6 +14,7 @@ from rdsim._output.figures.scene import CURSOR, LINE, Scene, padded
 from rdsim._output.results.series import Series
 from rdsim._output.results.stored import stored_case
 
+# Nullclines are found on a grid with this many points each way, which looks smooth at a panel's size.
 _POINTS = 241
 Rates = Callable[[np.ndarray], np.ndarray]
 

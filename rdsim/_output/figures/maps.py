@@ -27,6 +27,7 @@ _COLOURS = {
     "turing": "#d55e00",
 }
 _PALETTE = np.array([to_rgb(colour) for colour in _COLOURS.values()])
+# Panels for more parameters would be too small to read, and more points would only cover one another.
 _MOST_PARAMETERS, _MOST_POINTS = 5, 20_000
 
 

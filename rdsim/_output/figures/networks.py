@@ -10,6 +10,7 @@ from rdsim._output.figures.canvas import literal
 from rdsim._output.figures.scene import COLOURS, LINE, Scene, padded
 from rdsim._output.results.series import Series, spread
 
+# A network is drawn as a graph up to the first size. Up to the second, each patch has a line of its own.
 _DRAWN_PATCHES, _NAMED_PATCHES = 300, 10
 
 

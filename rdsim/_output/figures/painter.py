@@ -7,8 +7,10 @@ from PIL import Image
 
 from rdsim._output.figures.scene import COLOURS, CURSOR, LINE, OUTSIDE, Raster, Scene
 
-LEVELS = 128  # of the colour scale; the next entry of the palette is for masked cells
-_LONGEST_SIDE = 2600  # pixels
+# The colour scale has this many levels. The next entry of the palette is for masked cells.
+LEVELS = 128
+# A picture has at most this many pixels along a side.
+_LONGEST_SIDE = 2600
 
 
 def palette() -> bytes:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from rdsim._output.figures.canvas import literal, new_figure
 
+# Three panels fit across a page.
 _COLUMNS = 3
 _MARKED_FRAMES = 30  # With more frames than this, markers would hide the lines.
 _CURVES = {

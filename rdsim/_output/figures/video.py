@@ -11,6 +11,7 @@ from PIL import GifImagePlugin, Image
 
 from rdsim._base.errors import ComputationError
 
+# This last entry of the palette stands for a transparent pixel.
 _CLEAR = 255
 
 

@@ -13,6 +13,7 @@ from rdsim._output.results.stored import chosen_values
 if TYPE_CHECKING:
     import xarray as xr
 
+# Small frames are read together, up to this size, since each read has a fixed cost.
 _BLOCK_BYTES = 2**21
 
 

@@ -21,6 +21,7 @@ from rdsim._problem.readers.text import read_text
 
 _NAMED = ("equations", "definitions", "parameters", "initial", "boundary")  # keyed by users' names
 _WITH_FILES = ("parameters", "initial", "domain", "network")
+# Arrays up to this size are written out in a stored case. Larger ones are only described.
 _INLINE_SIZE = 4096
 # Outside strings and comments, TOML allows only ASCII; but α = −1 can mean just one thing.
 _TOML_PARTS = re.compile(

@@ -11,6 +11,7 @@ from rdsim._base.errors import InputError
 from rdsim._problem.case.schema import Formula, Time, convert
 from rdsim._problem.expression import Scope, evaluate
 
+# A case that gives no times runs this long, and saves a frame at every hundredth of the way.
 _DEFAULT_END = 10.0
 _DEFAULT_FRAMES = 101
 

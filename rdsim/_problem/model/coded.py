@@ -16,7 +16,8 @@ from rdsim._problem.expression import Node, check_name, normalise
 from rdsim._problem.model.base import AbstractModel, Parameters, Terms, Transport, stack
 
 _ROLES = ("reaction", "potential", "diffusion", "drift")
-_JUST_BELOW = 1e-12  # an undershoot, as a share of the species' size, that no other term would notice
+# No other term would notice an undershoot of this fraction of the species' size.
+_JUST_BELOW = 1e-12
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,11 @@ import numpy as np
 
 from rdsim._solve.equilibria.newton import VANISHING, Newton
 
-_EXHAUSTIVE = 5  # species
-_FEW = 64  # faces, all of which are searched in every round
+# With up to this many species, every set of them is searched for a state at which it coexists.
+_EXHAUSTIVE = 5
+# Up to this many faces are all searched in every round.
+_FEW = 64
+# The faces grow exponentially with the species, so the search stops at this many and says so.
 MOST_FACES = 4096
 
 

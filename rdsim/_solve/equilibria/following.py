@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from rdsim._problem.model import AbstractModel, Parameters
 
+# The parameters move in this many legs, with this many Newton steps on each, so as to stay on one branch.
 _LEGS, _ITERATIONS = 24, 3
 
 

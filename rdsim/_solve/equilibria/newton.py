@@ -21,8 +21,11 @@ LOGARITHMIC = 2  # step in log u
 UNLIMITED = 4  # full steps, also through zero: exact for linear and Lotka–Volterra kinetics
 DRIFTING = 8  # first follow the signs of the rates, which finds the scales where the Jacobian is flat
 
-TRACE = 1e-100  # stands in for an absent species, so that 0/0 and the slope of √u stay finite
-VANISHING = 1e-45  # a rate below this is that of a trace
+# This stands in for an absent species, so that 0/0 and the slope of √u stay finite.
+TRACE = 1e-100
+# A rate below this is that of a trace.
+VANISHING = 1e-45
+# This is enough even at a double root, where each step only halves the error.
 _NEWTON_STEPS = 48
 
 

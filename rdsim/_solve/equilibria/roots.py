@@ -6,9 +6,13 @@ import numpy as np
 
 from rdsim._solve.equilibria.newton import PER_CAPITA, TRACE, VANISHING, Iterate, Newton
 
+# This is the relative round-off of a rate that takes a few operations.
 _ROUNDING = 4 * np.finfo(float).eps
-_WIDEST = 2.5e-4  # the largest relative uncertainty that an isolated root is granted
-_ILL_CONDITIONED = 1e-9  # the uncertainty beyond which a root must show that it is isolated
+# This is the largest relative uncertainty that an isolated root is granted.
+_WIDEST = 2.5e-4
+# A root that is more uncertain than this must show that it is isolated.
+_ILL_CONDITIONED = 1e-9
+# It does so if Newton's method returns to it from this many nearby starts.
 _RESTARTS = 8
 
 

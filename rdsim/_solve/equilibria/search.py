@@ -28,10 +28,14 @@ _VARIANTS = np.array(
         LOGARITHMIC,
     ]
 )
+# A search that still finds new roots after this many rounds stops and says so.
 _ROUNDS = 12
-_MOST_ROOTS = 300  # with the same species present; periodic kinetics have no end of them
-_MOST_STARTS = 2048  # around known roots, in one round
-_CONTINUUM_SAMPLES = 32  # ill-conditioned roots examined per face and round
+# Periodic kinetics have no end of roots, so the search stops at this many with the same species present.
+_MOST_ROOTS = 300
+# One round places at most this many starts around the known roots.
+_MOST_STARTS = 2048
+# A continuum yields endless ill-conditioned roots. This many are examined for each face and round.
+_CONTINUUM_SAMPLES = 32
 
 
 class Equilibria(NamedTuple):

@@ -28,6 +28,7 @@ from rdsim_kernels.ir.stencil import Unavailable
 from rdsim_kernels.xla.kernel import XlaKernel, cut
 from rdsim_kernels.xla.sharded import ShardedKernel, distribute
 
+# Along an axis with up to this many cells, the preconditioner's transforms are matrix products.
 _MOST_DENSE = 256
 # A pile at a wall is this many times the lowest value upstream, and at least this share of the largest.
 _PILE, _ARRIVED = 1.1, 0.01

@@ -16,6 +16,7 @@ from rdsim._solve.operator.finite_volume import FiniteVolume
 from rdsim_kernels import cache
 from rdsim_kernels.ir.stages import Recurrence
 
+# The trial takes this many stages, so that it times the kernel and not its launch.
 _STAGES = 16
 
 

@@ -16,7 +16,8 @@ from rdsim._studies.continuation.normal_forms import eigenvector
 from rdsim._studies.continuation.records import Branch, Row
 from rdsim._studies.continuation.setting import ContinuationContext
 
-_EVALUATIONS = 6000  # of one simulation, about forty turns
+# One simulation may take this many evaluations, which is about forty turns of a cycle.
+_EVALUATIONS = 6000
 
 
 class _Stop(Exception):

@@ -17,6 +17,7 @@ from rdsim._studies.continuation.records import Branch, Mode, Row
 from rdsim._studies.continuation.setting import ZERO, ContinuationContext
 from rdsim._studies.continuation.steady import EXTINCT, UNBOUNDED
 
+# This bounds the work on a model with endless bifurcations. Reaching it gives a warning.
 MOST_CURVES = 120
 
 

@@ -20,8 +20,10 @@ from rdsim._studies.continuation.setting import ZERO, ContinuationContext
 from rdsim._studies.continuation.steady import EXTINCT, UNBOUNDED
 
 HOPF = "a Hopf point"
-SETTLED = 1e-6  # the change of a parameter per e-fold of the period, below which a loop has been reached
-_NEUTRAL = 1e-8  # a multiplier this near the unit circle is on it
+# A loop has been reached once the parameter changes by less than this for each e-fold of the period.
+SETTLED = 1e-6
+# A multiplier this near the unit circle is taken to lie on it.
+_NEUTRAL = 1e-8
 
 
 def logarithmic_unknowns(setting: ContinuationContext, field: Field, z: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from rdsim._studies.continuation.records import Branch, Mode, Row
 from rdsim._studies.continuation.setting import ZERO, ContinuationContext
 from rdsim._studies.continuation.steady import Steady
 
+# This bounds the work on a model with endless equilibria. Reaching it gives a warning.
 MOST_BRANCHES = 60
 
 

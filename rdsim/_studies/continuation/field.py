@@ -19,7 +19,8 @@ from rdsim._problem.model import AbstractModel
 from rdsim._solve.initial import initial_state
 from rdsim._solve.operator import build_operator
 
-_BATCH = 256  # one compiled size serves every mesh
+# Points are evaluated in batches of this size, so that one compiled program serves every mesh.
+_BATCH = 256
 
 
 @jax.tree_util.register_dataclass

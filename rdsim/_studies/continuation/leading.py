@@ -5,7 +5,9 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from rdsim._studies.continuation.sparse_field import SparseField
 
-_DENSE, _STILL_DENSE = 100, 1100  # unknowns: always, and as a last resort
+# Up to the first number of unknowns, all eigenvalues are computed. Up to the second, that is the last resort.
+_DENSE, _STILL_DENSE = 100, 1100
+# The sparse solver is asked for at most this many eigenvalues.
 MOST = 96
 
 

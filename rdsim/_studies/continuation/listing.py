@@ -10,6 +10,7 @@ from rdsim._studies.continuation.records import Branch, Mode, Row
 from rdsim._studies.continuation.setting import ContinuationContext
 
 OTHER_KINDS = ("period-doubling", "torus", "cycle-branch")
+# The table lists this many points, and says how many more there are.
 SHOWN = 60
 
 

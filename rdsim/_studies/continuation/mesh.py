@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
+# Collocation with polynomials of this degree is of order eight at the ends of the intervals.
 DEGREE = 4
 NODES = np.linspace(0, 1, DEGREE + 1)
 _abscissae, _weights = legendre.leggauss(DEGREE)
 GAUSS, WEIGHTS = (_abscissae + 1) / 2, _weights / 2
+# A mesh adapts within these numbers of intervals.
 _FEWEST, _MOST = 24, 400
 
 

@@ -16,7 +16,8 @@ from rdsim._studies.continuation.steady import Steady
 
 UNIFORM = "the uniform state"
 JOINED = "joined another branch"
-ONSET = 5e-3  # the relative amplitude at which a branch is first computed
+# A branch is first computed at this relative amplitude.
+ONSET = 5e-3
 
 
 class Patterns(Steady):

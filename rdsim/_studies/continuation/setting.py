@@ -8,7 +8,8 @@ import numpy as np
 from rdsim._problem.case import Case
 from rdsim._studies.continuation.records import Branch, Row
 
-ZERO = 1e-8  # a density this far below zero, relative to its usual size, is negative
+# A density counts as negative when it is this far below zero, relative to its usual size.
+ZERO = 1e-8
 
 
 @dataclass

@@ -24,9 +24,12 @@ from rdsim._studies.continuation.records import Row
 from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.sparse_field import SparseField
 
-SMALL_NETWORK = 48  # unknowns
+# A network with up to this many unknowns is treated as one system of ODEs, with dense matrices.
+SMALL_NETWORK = 48
+# A cycle has each unknown at every point of its mesh, so cycles are followed only up to this many.
 _SMALL_CYCLE = 24
-_MOST_CENTRES = 150  # equilibria beside which a cycle is sought by simulation
+# A cycle is sought by simulation beside at most this many equilibria.
+_MOST_CENTRES = 150
 # Shares of a range at which equilibria are sought. None is round, since round values are often singular.
 _LINE = np.array([0.0131, 0.1309, 0.2417, 0.3821, 0.4903, 0.6271, 0.7529, 0.8663, 0.9871])
 _PLANE = _LINE[::2]

@@ -22,6 +22,7 @@ from rdsim._studies.fit.uncertainty import Linearisation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Adam takes this many steps before L-BFGS, and Gauss–Newton at most this many after it.
 _ADAM_STEPS, _CONFIRMING_STEPS = 20, 12
 
 

@@ -8,8 +8,11 @@ import optax
 from rdsim._studies.fit.objective import Objective
 from rdsim._studies.fit.uncertainty import Linearisation
 
+# Parameters are measured by their logarithms, so Adam moves each by about 5% a step.
 _LEARNING_RATE = 0.05
-_LONGEST_MOVE = 1.0  # a factor of e
+# No step changes a parameter by more than a factor of e.
+_LONGEST_MOVE = 1.0
+# A direction is given up if a step that was halved this often still does not help.
 _HALVINGS = 8
 
 

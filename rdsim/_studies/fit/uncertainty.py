@@ -4,7 +4,8 @@ import numpy as np
 
 from rdsim._base.errors import ComputationError
 
-_NULL = 1e-7  # of the largest singular value: no information at all
+# A singular value below this fraction of the largest carries no information.
+_NULL = 1e-7
 
 
 class Linearisation:

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MARGIN = 0.1  # the solver's error may be this share of what is measured
+# The solver's error may be this fraction of what is measured.
+_MARGIN = 0.1
 
 
 @dataclass(frozen=True)

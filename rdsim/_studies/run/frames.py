@@ -21,8 +21,11 @@ from rdsim._studies.run.times import read_times, write_times
 if TYPE_CHECKING:
     import xarray as xr
 
+# Small frames share a chunk of up to this size, since a file for each would cost more than computing it.
 _CHUNK_BYTES = 2**18
+# A chunk of the time coordinate holds up to this many times.
 _TIME_CHUNK = 4096
+# A commit rewrites the metadata, so commits are at least this far apart.
 _COMMIT_SECONDS = 0.05
 
 Snapshot = Callable[[], dict[str, Any]]

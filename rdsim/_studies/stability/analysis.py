@@ -26,7 +26,9 @@ from rdsim._studies.stability.results import Analysis, Equilibrium
 from rdsim._studies.stability.sensitivity import growth_derivatives
 from rdsim._studies.stability.setting import HomogeneousModel
 
-_MANY = 32  # equilibria; beyond this, those with unstable kinetics get a coarser scan
+# With more equilibria than this, those whose kinetics are unstable get a coarser scan.
+_MANY = 32
+# A note says so if the fastest mode has fewer cells per wavelength than this.
 _CELLS_PER_WAVE = 6
 # A search among negative states visits all 2^species sets of present species. It is made for the sake of a
 # note only up to this many species, where it takes about as long as the analysis itself.

@@ -24,8 +24,12 @@ from rdsim._solve.equilibria.search import scattered
 from rdsim._studies.stability.linearisation import chunk_size, entries, in_chunks, select
 from rdsim._studies.stability.setting import HomogeneousModel
 
-_SETTLED = 1e-7  # a step this short leaves an error of its square
+# A Newton step this short leaves an error of its square, which is round-off.
+_SETTLED = 1e-7
+# These bound the search: the points searched in full, the anchors of the coarse grid, the fewest starts at a point, the
+# passes that spread states to neighbours, and the states kept at a point.
 _PROBES, _ANCHORS, _STARTS, _PASSES, _MOST_STATES = 6, 900, 6, 8, 16
+# This many starts are held at a time, which bounds the memory of a large map.
 _BLOCK = 2**17
 
 

@@ -14,6 +14,7 @@ from rdsim._studies.stability.ranges import freed_setting
 from rdsim._studies.stability.regimes import Regime
 from rdsim._studies.stability.setting import HomogeneousModel
 
+# The range is scanned at this many values. A crossing is then narrowed 32-fold, nine times, to round-off.
 _SCAN, _SECTIONS, _LEVELS = 2001, 33, 9
 
 

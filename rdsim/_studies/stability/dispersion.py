@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-ROUNDING = 2e-14  # growth rates below this fraction of the kinetics' fastest rate count as zero
+# Growth rates below this fraction of the kinetics' fastest rate count as zero.
+ROUNDING = 2e-14
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 

@@ -11,9 +11,12 @@ import numpy as np
 from rdsim._base.errors import ComputationError, InputError
 from rdsim._problem.geometry import Network
 
-_DENSE = 2000  # rows
+# All eigenvalues are computed for a Laplacian with up to this many rows.
+_DENSE = 2000
+# For a larger one, the Lanczos iteration takes at most this many steps.
 _LANCZOS_STEPS = 1500
-_FACTORISABLE = 1.5e8  # entries in the band of the reordered matrix
+# A matrix is factorised only if its band, after reordering, has at most this many entries.
+_FACTORISABLE = 1.5e8
 
 
 def _free_laplacian(network: Network, species: int) -> Any:

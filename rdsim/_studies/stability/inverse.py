@@ -20,10 +20,14 @@ from rdsim._studies.stability.linearisation import matrices_at
 from rdsim._studies.stability.ranges import freed_setting
 from rdsim._studies.stability.turing_search import Found, confirmed, hunt
 
+# These bound the work: the samples that give the starts, the steps of L-BFGS, and Newton's steps to the equilibrium.
 _SAMPLES, _STEPS, _NEWTON_STEPS = 4096, 300, 12
-_OFFSET = 1e-4  # in log k, for the slope of the relation: JAX has no second derivatives of eigenvalues
-_DECAY = 0.1  # the uniform mode should decay at this fraction of the pattern's growth rate, at least
-_WIDE = 2.5  # the ratio of a band's ends
+# The slope of the relation is a difference over this much of log k, as JAX has no second derivatives of eigenvalues.
+_OFFSET = 1e-4
+# The uniform mode should decay at no less than this fraction of the pattern's growth rate.
+_DECAY = 0.1
+# A band counts as wide if the ratio of its ends exceeds this.
+_WIDE = 2.5
 _MULTIPLES = np.concatenate(
     [[0], np.exp([-_OFFSET, 0, _OFFSET]), 2.0 ** np.array([-5, -3, -2, -1, 1, 2, 3, 5])]
 )

@@ -12,7 +12,8 @@ from jax import Array
 from rdsim._problem.model import AbstractModel, Parameters
 from rdsim._problem.model.base import stack
 
-CHUNK = 4096  # points per compiled call: few enough to stay in cache, and for small jobs to share the program
+# A compiled call takes this many points: few enough to stay in cache, and for small jobs to share the program.
+CHUNK = 4096
 
 
 class Entries(NamedTuple):

@@ -11,9 +11,12 @@ from rdsim._studies.stability.bands import Spectrum, at_wavevectors
 from rdsim._studies.stability.dispersion import leading_eigenvalue
 from rdsim._studies.stability.graphs import Graph
 
+# Only this many of the fastest modes are listed.
 _LISTED = 50
+# No more modes than this are enumerated, which bounds the memory.
 _ENUMERATED = 4_000_000
-_WORK = 4_000_000  # entries of the matrices whose eigenvalues are taken
+# The matrices whose eigenvalues are taken have at most this many entries in all.
+_WORK = 4_000_000
 
 
 class Modes(NamedTuple):

@@ -14,6 +14,7 @@ from rdsim._base.errors import InputError
 from rdsim._studies.stability.dispersion import Dispersion
 from rdsim._studies.stability.modes import Modes
 
+# The table shows this many equilibria, the stable ones first, and says how many there are.
 _SHOWN = 40
 
 

@@ -24,6 +24,7 @@ from rdsim._studies.stability.setting import HomogeneousModel
 if TYPE_CHECKING:
     import xarray as xr
 
+# The search is refined at most this often, around this many of its best points, and stops at this many hits.
 _GENERATIONS, _ELITE, _ENOUGH = 16, 48, 32
 
 

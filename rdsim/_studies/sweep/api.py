@@ -32,7 +32,9 @@ from rdsim._studies.sweep.study import Study, plan_study
 if TYPE_CHECKING:
     import xarray as xr
 
+# With `steady=True`, a member is at rest once it would change by less than this.
 STEADY_TOLERANCE = 1e-6
+# A commit rewrites the summaries, so commits are at least this far apart.
 _COMMIT_SECONDS = 0.1
 
 

@@ -15,6 +15,7 @@ from rdsim._studies.sweep.lane import Lane, Programs, default_batch
 from rdsim._studies.sweep.member import Record
 from rdsim._studies.sweep.study import Study
 
+# A scheduler that has not answered by then is reported as unreachable.
 _CONNECT_SECONDS = 10
 
 

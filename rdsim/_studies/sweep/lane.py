@@ -16,8 +16,10 @@ from rdsim._studies.sweep.history import Recall
 from rdsim._studies.sweep.member import Member, Record, intervals_per_request, start_member
 from rdsim._studies.sweep.study import Study
 
-_GPU_UNKNOWNS, _WIDEST = 2**22, 256  # enough to fill a GPU
-_WORKING_COPIES = 32  # of the state, for the most demanding method under vmap
+# A batch should have about this many unknowns to fill a GPU, and has at most this many members.
+_GPU_UNKNOWNS, _WIDEST = 2**22, 256
+# Under vmap, the most demanding method holds this many copies of the state.
+_WORKING_COPIES = 32
 
 
 def fitting_batch(study: Study, device: jax.Device, lanes: int) -> int:

@@ -26,7 +26,8 @@ from rdsim._studies.sweep.steady import SteadyWatch
 from rdsim._studies.sweep.study import Study
 from rdsim._studies.sweep.trace import observe, probe_cells, share_done, start_trace
 
-_CALL_BYTES = 2**21  # of frames
+# One compiled call returns at most this many bytes of frames.
+_CALL_BYTES = 2**21
 
 
 class Record(NamedTuple):

@@ -8,8 +8,10 @@ import numpy as np
 from rdsim._studies.sweep.patterns import describe_pattern
 from rdsim._studies.sweep.trace import Trace
 
-_VISIBLE = 1e-2  # a range, in space or time, relative to the species' size
-_GONE = 1e-3  # a final size, relative to the species' peak
+# A range in space or time counts once it is this fraction of the species' size.
+_VISIBLE = 1e-2
+# A species may count as extinct once it has fallen to this fraction of its peak.
+_GONE = 1e-3
 
 
 class Verdict(NamedTuple):

@@ -7,12 +7,16 @@ from functools import reduce
 import numpy as np
 from scipy import fft, ndimage
 
-_BAND = 1.25  # the factor on either side of the dominant wavenumber that counts as its own
-_REGULAR = 0.55  # share of the variance within that band
-_ALIGNED = 0.9  # share of the squared gradient along one direction
+# Wavenumbers within this factor of the dominant one count as its own band.
+_BAND = 1.25
+# A pattern is regular if that band holds this fraction of the variance.
+_REGULAR = 0.55
+# It is striped if this fraction of the squared gradient lies along one direction.
+_ALIGNED = 0.9
 _COMPACT = {2: 2.5, 3: 3.5}  # a blob's size over that of the largest ball inside it
 _MOSTLY = 2 / 3
-_FEWEST_CELLS = 3  # per wavelength
+# A pattern with fewer cells per wavelength than this is not resolved.
+_FEWEST_CELLS = 3
 
 
 def dominant_wave(

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-_QUIET_INTERVALS = 3  # in a row
+# A member must be quiet for this many save intervals in a row, so that a turning point does not pass for rest.
+_QUIET_INTERVALS = 3
 
 
 class SteadyWatch:

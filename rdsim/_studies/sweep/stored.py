@@ -21,7 +21,9 @@ from rdsim._studies.sweep.member import Record
 from rdsim._studies.sweep.results import Results
 from rdsim._studies.sweep.study import Study, moving_axes
 
+# A member's frames share chunks of up to this size, since every file costs time.
 _CHUNK_BYTES = 2**20
+# A chunk of a summary holds up to this many members, so that a commit rewrites little.
 _CHUNK_MEMBERS = 4096
 
 

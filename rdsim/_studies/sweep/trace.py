@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# This many cells are watched at every step, to tell oscillation between the saved frames.
 PROBES = 32
-_SLACK = 2.5e-3  # of a species' size
+# A probe has turned only once it has moved back by this fraction of its species' size.
+_SLACK = 2.5e-3
 
 
 class Trace(NamedTuple):

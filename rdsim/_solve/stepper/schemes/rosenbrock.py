@@ -21,6 +21,7 @@ from rdsim._solve.stepper.base import StateCopies, Step, Stepper, away_from_root
 from rdsim_kernels.ir.stages import ErrorNorm, StepResult, combine, per_component
 from rdsim_kernels.xla import blocks
 
+# This is the root of 6γ³ − 18γ² + 9γ − 1 that makes the method L-stable.
 _DIAGONAL = 0.435866521508459
 _ALPHA = np.array(
     [
@@ -39,7 +40,8 @@ _GAMMA = _DIAGONAL * np.eye(4) + [
 _WEIGHTS = _ALPHA[-1] + _GAMMA[-1]
 _EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295])
 _INVERSE = np.linalg.inv(_GAMMA)  # In the variables Γk, no stage needs a product with the Jacobian.
-_WORTH_TRANSFORMS = 10  # scale·radius of the diffusion, from which a preconditioner pays
+# A preconditioner pays once the step times the spectral radius of the diffusion exceeds this.
+_WORTH_TRANSFORMS = 10
 
 Solve = Callable[[Array], tuple[Array, Any]]
 
