@@ -37,7 +37,7 @@ _HOMES = {
     "models": "_problem.catalogue",
     "open_result": "_store",
     "plot": "_output.figures",
-    "plot_dispersion": "figures.dispersion",
+    "plot_dispersion": "_output.figures.dispersion",
     "report": "_output.report",
     "run": "_studies.run",
     "simulator": "_studies.simulator",

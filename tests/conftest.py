@@ -12,9 +12,11 @@ from hypothesis import settings
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["MPLBACKEND"] = "Agg"
 # The problems here are small, so the time goes into compiling, collecting garbage and waking threads.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+QUICK_COMPILING = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+COMPUTING = ("analysis", "catalogue", "continuation", "equilibria")
 gc.set_threshold(100_000)
 # A shell's background jobs ignore Ctrl-C, and would pass that on to the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -29,6 +31,17 @@ def pytest_configure(config):
         folder = tempfile.mkdtemp(prefix="rdsim-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ["RDSIM_CACHE_DIR"] = folder
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request, monkeypatch):
+    """Without any optimisation, compiling takes half as long. Tests that compute for long keep some."""
+    import jax
+
+    computes = request.node.get_closest_marker("optimised") or request.path.parent.name in COMPUTING
+    disabled = os.environ["XLA_FLAGS"] == QUICK_COMPILING and not computes
+    jax.config.update("jax_disable_most_optimizations", disabled)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(disabled)))
 
 
 @dataclass

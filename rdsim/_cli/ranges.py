@@ -7,7 +7,6 @@ import numpy as np
 
 from rdsim._base import input_limits
 from rdsim._base.errors import InputError
-from rdsim._base.ranges import read_range
 from rdsim._problem.expression import normalise
 from rdsim._problem.readers.text import as_number
 
@@ -39,9 +38,9 @@ def parse_ranges(options: Iterable[str], flag: str = "--vary") -> dict[str, tupl
     ranges = {}
     for name, text in _split(options, "NAME=LO:HI", flag).items():
         ends = [_number(f"{flag} {name}", part) for part in text.split(":")]
-        if len(ends) != 2:
+        if len(ends) != 2 or ends[0] >= ends[1]:
             raise InputError(f"{flag} {name}: expected LO:HI with LO below HI; found '{text:.80}'.")
-        ranges[name] = read_range(f"{flag} {name}", ends)[:2]
+        ranges[name] = ends[0], ends[1]
     return ranges
 
 

@@ -49,7 +49,7 @@ _NEEDS: dict[Need, tuple[Callable[[Case], bool], str]] = {
     Need.NETWORK: (lambda case: isinstance(case.domain, Network), "with a network"),
     Need.NO_GRID: (lambda case: not isinstance(case.domain, Grid), "with networks and ODEs"),
     Need.NO_TRANSFORMS: (lambda case: not is_spectral(case), 'without a [domain] and space = "spectral"'),
-    Need.FORCING: (lambda case: "t" in case.inputs, "with a case that depends on t"),
+    Need.FORCING: (lambda case: "t" in case.inputs, "with terms that depend on t"),
     Need.EVENTS: (lambda case: bool(case.events), "with [[events]]"),
     Need.STEP_CONTROL: (lambda case: case.solver.dt is None, "without a fixed step"),
     Need.DEALIASING: (lambda case: case.solver.dealias, "with dealias = true"),

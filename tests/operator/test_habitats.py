@@ -126,6 +126,7 @@ def test_the_barenblatt_profile(equation, m):
     assert result.u.min() > -1e-9
 
 
+@pytest.mark.optimised
 def test_keller_segel_aggregation_stays_non_negative():
     case = rdsim.Case(
         equations={"n": "div(0.1*grad(n) - 10*n*grad(c))", "c": "laplace(c) + n - c"},

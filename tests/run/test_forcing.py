@@ -73,6 +73,7 @@ def test_pulses_in_parameters_walls_and_with_the_state():
     np.testing.assert_allclose(last(rdsim.run(case)).mean(axis=1), expected, rtol=1e-3)
 
 
+@pytest.mark.optimised
 def test_a_pulse_that_travels_through_many_cells():
     case = {
         "equations": {"u": "(0 < t - 10 - x - 0.37*y < 0.02)/0.02"},

@@ -51,8 +51,10 @@ def _beyond_wall(inside: Sequence[Array]) -> list[Array]:
     for _ in range(_UPSTREAM + 1):
         guesses.append(3 * (guesses[-1] - guesses[-2]) + guesses[-3])
     # The guess is trusted in full once the bends agree well, and gradually before, which keeps the flux continuous.
-    common, size = _OPENING * _common_part(bends), jnp.abs(bends[0])
-    trust = jnp.where(common >= size, 1, common / jnp.where(common >= size, 1, size))
+    # The bends are scaled first, or the derivative of this ratio would overflow ahead of a front.
+    unit = lax.stop_gradient(reduce(jnp.maximum, map(jnp.abs, bends)))
+    bends = [bend / jnp.maximum(unit, jnp.finfo(unit.dtype).tiny ** 0.5) for bend in bends]
+    trust = jnp.minimum(_OPENING * _common_part(bends) / jnp.maximum(jnp.abs(bends[0]), 0.5), 1)
     return [inside[0] + trust * (guess - inside[0]) for guess in guesses[3:]]
 
 

@@ -21,7 +21,7 @@ from rdsim._studies.continuation.setting import ContinuationContext
 # Over a narrower range than this, beside its ends, the parameter's steps would be round-off.
 _NARROWEST = 1e-7
 _CAPABILITIES = Capabilities(
-    "case: continuation", BASIC & ~Need.FORCING, "It has no steady states. Use a constant in place of t."
+    "case: continuation", BASIC & ~Need.FORCING, "They allow no steady states. Use a constant in place of t."
 )
 
 
