@@ -190,10 +190,12 @@ class Monitor:
                 "peaks. Compare with a run on more cells.",
             )
         elif rough.any() and not _has_rough_inputs(case):
+            peclet = magnitudes.peclet[rough.argmax()]
+            cause = f", at a cell Péclet number of {peclet:.2g}" if peclet > 0 else ""
             self.say(
                 "grid",
                 f"The grid is too coarse for {case.species[rough.argmax()]} at {when}: it has a peak or a front "
-                "only about one cell wide, so the result depends on the grid. Use more cells.",
+                f"only about one cell wide{cause}, so the result depends on the grid. Use more cells.",
             )
 
     def _check_dams(self, u: Any, operator: Operator, control: Control, when: str) -> None:

@@ -284,6 +284,8 @@ def _review(system: System, settings: Settings, u: Array, f: Array, control: Con
     tracked = _grow_uncertainty(cells, settings, control, base, lost & ~jnp.array(settings.singular))
     steady = ((atol < math.e * magnitudes.atol) & (magnitudes.atol < math.e * atol)).all()
     life = jnp.clip(jnp.where(steady, 2 * control.review_life, control.review_life - 1), 2, _LONGEST_REVIEW)
+    if settings.forcing:  # Once a species is lost, nothing keeps steps short, and a season may pass in a few.
+        life = jnp.where((tracked.uncertainty > 0).any(), 1, life)
     magnitudes = tracked._replace(atol=atol, least_atol=least_atol, hopeless_from=hopeless_from)
     return control._replace(magnitudes=magnitudes, review_left=life, review_life=life, reviewed_at=t)
 
