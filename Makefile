@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Tests start many processes, each of which would compile the source again under PYTHONDONTWRITEBYTECODE.
+BYTECODE := $(BIN)/python -m compileall -q rdsim kernels
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test test-slow figures bench
@@ -13,10 +15,12 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+	$(BYTECODE)
 	$(PYTEST) -m "not slow"
 
 # The tests of the browser and of clang say so and skip where those are not installed.
 test-slow: .venv/installed-dev
+	$(BYTECODE)
 	$(PYTEST) -m slow
 
 figures: .venv/installed

@@ -1,10 +1,12 @@
 import gc
 import json
 import os
+import shlex
 import shutil
 import signal
 import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -20,6 +22,7 @@ os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 COMPUTING = ("analysis", "catalogue", "continuation", "equilibria")
+COMPILER = os.environ.get("CC") or shutil.which("cc")
 gc.set_threshold(100_000)
 # A shell's background jobs ignore Ctrl-C, and would pass that on to the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -36,15 +39,21 @@ def pytest_configure(config):
         os.environ["RDSIM_CACHE_DIR"] = folder
 
 
-@pytest.fixture(autouse=True)
-def optimisation(request, monkeypatch):
-    """Without any optimisation, compiling takes half as long. Tests that compute for long keep some."""
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Compiling takes half as long with less optimisation, in XLA and in C. Tests that compute for long keep more."""
     import jax
 
-    computes = request.node.get_closest_marker("optimised") or request.path.parent.name in COMPUTING
-    disabled = os.environ["XLA_FLAGS"] == QUICK_COMPILING and not computes
-    jax.config.update("jax_disable_most_optimizations", disabled)
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(disabled)))
+    folder = item.path.parent.name
+    computes = item.get_closest_marker("optimised") or folder in COMPUTING
+    quick = os.environ["XLA_FLAGS"] == QUICK_COMPILING and not computes
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))
+    if COMPILER:
+        wrapper = Path(__file__).with_name("quick-cc")
+        os.environ["CC"] = (
+            f"{shlex.quote(str(wrapper))} {COMPILER}" if quick and folder != "kernels" else COMPILER
+        )
 
 
 @dataclass

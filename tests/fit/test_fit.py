@@ -18,6 +18,7 @@ solver = { method = "rkc", rtol = 1e-6 }
 """
 
 
+@pytest.mark.optimised
 def test_bd_cross_comes_back_from_noisy_data(cli, tmp_path):
     (tmp_path / "case.toml").write_text(BD_CROSS)
     clean, generator = rdsim.run("case.toml"), np.random.default_rng(0)
@@ -47,6 +48,7 @@ def logistic_data(seed, noise=0.05):
     )
 
 
+@pytest.mark.optimised
 def test_intervals_cover_at_their_nominal_rate(x64):
     coordinates, covered = Coordinates({"a": 1.0, "K": 2.0}, {}), []
     objective = Objective(LOGISTIC, read_observations(logistic_data(0), LOGISTIC), coordinates)

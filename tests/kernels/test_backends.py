@@ -131,6 +131,7 @@ def assert_threads_and_tiles_change_no_bit(monkeypatch, case, u):
     ],
     ids=str,
 )
+@pytest.mark.optimised
 def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid, space):
     case = rdsim.Case(model="bd-cross", domain={"x": [0, 20], "y": [0, 20], **grid}, solver={"space": space})
     assert_threads_and_tiles_change_no_bit(monkeypatch, case, random_state(case))
@@ -144,6 +145,7 @@ def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid, space):
     ],
     ids=str,
 )
+@pytest.mark.optimised
 def test_bounds_are_left_out_only_where_they_are_idle(x64, monkeypatch, grid, dtype):
     """Empty cells lie far apart in a smooth field, some at the ends of the segments that are checked."""
     case = rdsim.Case(

@@ -16,6 +16,7 @@ def test_the_orders_of_searching_and_handling(cli, xi, flags, residual_order):
     assert (study["error_order"], study["residual_order"]) == pytest.approx((1, residual_order), abs=0.01)
 
 
+@pytest.mark.optimised
 def test_fast_switching_tends_to_skt(tmp_path):
     study = rdsim.limit("skt-switching", [1e-4, 1e-5], on_manifold=True, rtol=1e-7)
     assert study.error_order == pytest.approx(1, abs=0.05)

@@ -62,6 +62,7 @@ def start(folder):
     return process
 
 
+@pytest.mark.optimised
 def test_a_run_killed_at_random_moments_resumes_to_the_identical_result(tmp_path):
     (tmp_path / "case.toml").write_text(CASE)
     generator, stops = random.Random(0), []

@@ -11,6 +11,7 @@ from tests.support import last
 W1 = Path(__file__).parents[2] / "experiments/benchmarks/w1.toml"
 
 
+@pytest.mark.optimised
 def test_w1_matches_its_reference_values():
     end = rdsim.run(W1, overrides={"solver.rtol": 1e-8}).isel(time=-1)
     found = [end.N.mean(), end.P.mean(), end.N.min(), end.N.max(), end.N[100, 37]]

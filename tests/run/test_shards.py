@@ -50,6 +50,7 @@ def test_forced_host_devices_agree_with_one(tmp_path, case):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_two_processes_write_their_own_parts_and_resume(tmp_path):
     (tmp_path / "case.toml").write_text(CASE)
     for arguments in ([], ["--resume", "--set", "time.end=2", "--set", "time.frames=5"]):

@@ -165,8 +165,8 @@ def test_resuming_something_else_is_refused(decay, tmp_path):
         "it varies k, and not k, seed": {"seeds": 2},
         "equations.b was": {"overrides": {"equations.b": "2*k*a"}},
         "already reaches t = 2": {"overrides": {"time.end": 1}},
-        "--steady was off": {"steady": True},
-        "--species was a": {"species": "b"},
+        "`steady` was off": {"steady": True},
+        "`species` was a": {"species": "b"},
     }.items():
         with pytest.raises(InputError, match=complaint):
             rdsim.sweep(decay, **{"vary": {"k": [1, 2]}, **options}, output=store, resume=True)

@@ -68,7 +68,7 @@ def continuation(
     Example:
         >>> harvest = rdsim.Case(equations={"u": "u*(1 - u) - h"}, parameters={"h": 0.1})
         >>> (fold,) = rdsim.continuation(harvest, {"h": (0.1, 0.3)}).points
-        >>> fold["type"], round(fold["parameters"]["h"], 6)
+        >>> fold["kind"], round(fold["parameters"]["h"], 6)
         ('fold', 0.25)
     """
     for key, value, lowest in (("patterns", patterns, 0), ("modes", modes, 0), ("steps", steps, 1)):

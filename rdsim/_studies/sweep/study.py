@@ -67,7 +67,7 @@ _CAPABILITIES = Capabilities(
 _STOPPING_AT_REST = Capabilities(
     "steady: stopping at rest",
     BASIC & ~(Need.FORCING | Need.EVENTS),
-    "A state at rest may move again. Leave this out.",
+    "In a case that depends on t, a state at rest may move again. Leave this out.",
 )
 
 

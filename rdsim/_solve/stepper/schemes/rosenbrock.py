@@ -197,7 +197,9 @@ class Imex(_Rosenbrock):
         modes, entries = system.modes(u), _over_cells(system.diffusion_matrices(u, t))
         assert modes is not None
         mean, apart = entries.mean(axis=-1), 1 - jnp.eye(len(u), dtype=u.dtype)
-        spread = jnp.abs(entries - mean[..., None]).max(axis=-1) * apart
+        # The derivative of a maximum looks for the entry equal to it, and is NaN if XLA rounds a second copy otherwise.
+        entries, deviations = lax.optimization_barrier((entries, jnp.abs(entries - mean[..., None])))
+        spread = deviations.max(axis=-1) * apart
         product = spread * spread.T
         coupling = jnp.where(product > 0, jnp.sqrt(jnp.where(product > 0, product, 1)), 0).sum(axis=1)
         diagonal = jnp.maximum(jnp.diagonal(mean), 0.75 * (jnp.diagonal(entries.max(axis=-1)) + coupling))
