@@ -23,6 +23,7 @@ def test_bd_cross_has_the_reference_values():
     assert prey_only.regime == origin.regime == "unstable-kinetics"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides", "squares", "critical"),
     [
@@ -43,6 +44,7 @@ def test_a_very_narrow_band_is_found():
     assert first("bd-cross", overrides={"D1": onset * (1 + 1e-9)}).regime == "stable"
 
 
+@pytest.mark.slow
 def test_sensitivities_agree_with_differences():
     case = rdsim.load_case("bd-cross")
     slopes = first(case).sensitivity
@@ -53,6 +55,7 @@ def test_sensitivities_agree_with_differences():
         assert slopes[name] == pytest.approx((up - down) / (2e-5 * value), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_unstable_kinetics_are_never_turing():
     found = first("holling-protection", overrides={"q": 0.4, "d2": 1})
     assert found.unstable_k and not found.turing and not found.stable
@@ -94,6 +97,7 @@ ACTIVATOR = np.array([[1.0, -2], [2, -3]])  # with D = diag(d, 20 d), unstable w
 EDGES = np.sqrt(np.sort(np.roots([20, -17, 1])))
 
 
+@pytest.mark.slow
 def test_two_bands_far_apart():
     found = first(linear(block_diag(ACTIVATOR, 2 * ACTIVATOR), np.diag([1, 20, 2e-6, 4e-5])))
     np.testing.assert_allclose(found.unstable_k, [EDGES, 1000 * EDGES], rtol=1e-10)
@@ -119,6 +123,7 @@ def test_a_wave_instability():
     assert found.frequency == pytest.approx(values[growth.argmax()].imag.max(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_ill_posed_diffusion():
     found = first(linear(-np.eye(4), block_diag([[1, 3], [1, 1]], np.eye(2))))
     assert (found.regime, found.turing, found.growth_max) == ("ill-posed", False, math.inf)
@@ -131,6 +136,7 @@ DRIFT = {
 }
 
 
+@pytest.mark.slow
 def test_drift_is_judged_in_its_fastest_direction():
     def vegetated(**overrides):
         return next(e for e in rdsim.analyze(DRIFT, overrides=overrides).equilibria if e.stable)
@@ -148,6 +154,7 @@ def test_drift_is_judged_in_its_fastest_direction():
         assert vegetated(**{"domain.periodic": False}).modes is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("periodic", "modes"), [(False, [2, 3, 4, 5]), (True, [1, 2])])
 def test_modes_of_the_domain(periodic, modes):
     case = {"model": "keller-segel", "domain": {"x": [0, 10], "periodic": periodic}}
@@ -156,6 +163,7 @@ def test_modes_of_the_domain(periodic, modes):
     assert "no pattern will grow" in rdsim.analyze(case, overrides={"domain.x": [0, 1]}).notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "length", "end"), [("bd-cross", 1.0, 20), ("keller-segel", 3.0, 12)])
 def test_a_small_mode_grows_at_the_predicted_rate(name, length, end):
     species = rdsim.load_case(name).species

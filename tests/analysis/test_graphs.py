@@ -25,6 +25,7 @@ def whole_network_growth(case, found):
     return np.linalg.eigvals(np.block(blocks)).real.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "extra",
     [

@@ -7,6 +7,7 @@ BOUNDS = {"D1": (0.001, 0.1), "D2": (0.2, 20), "D3": (0.1, 10), "mu": (3, 4.5)}
 OPTIONS = [f"--vary={name}={low}:{high}" for name, (low, high) in BOUNDS.items()]
 
 
+@pytest.mark.slow
 def test_a_designed_pattern_has_its_wavelength_when_simulated():
     found = rdsim.design("bd-cross", BOUNDS, wavelength=3, growth_rate=0.1)
     assert all(low <= found.parameters[name] <= high for name, (low, high) in BOUNDS.items())
@@ -27,6 +28,7 @@ def test_the_design_command(cli):
     assert cli("design", "bd-cross", *OPTIONS, "--wavelength", -1, "--growth-rate", 0.2).code == 2
 
 
+@pytest.mark.slow
 def test_a_region_that_the_even_samples_miss_is_found():
     ranges = {"D1": (0.05, 10), "D2": (0.01, 1.2), "D3": (0.01, 1.2), "mu": (0.1, 9), "r": (0.01, 100)}
     found = rdsim.find_turing("bd-cross", ranges, samples=512)

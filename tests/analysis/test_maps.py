@@ -46,6 +46,7 @@ def test_samples_over_wide_ranges():
     np.testing.assert_allclose(result.N, exact_prey(r=result.r, nu=result.nu, mu=result.mu), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_states_are_counted_up_to_a_fold():
     result = rdsim.linear_sweep(
         "gray-scott", {"F": np.linspace(0.001, 0.1, 90), "k": np.linspace(0.03, 0.07, 80)}
@@ -54,6 +55,7 @@ def test_states_are_counted_up_to_a_fold():
     assert result.turing.any() and result.growth_max.where(result.regime == 0).isnull().all()
 
 
+@pytest.mark.slow
 def test_signed_species_pass_through_zero():
     case = {"equations": {"u": "laplace(u) + a - u - u^3"}, "parameters": {"a": 1}}
     result = rdsim.linear_sweep({**case, "densities": []}, {"a": np.linspace(-2, 2, 41)})
@@ -94,6 +96,7 @@ def test_the_closed_form_agrees_with_the_general_scan():
     np.testing.assert_allclose(closed.growth_max, general.growth_max, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.floats(0.8, 1.3), st.floats(100, 400), st.floats(3.9, 4.4), st.floats(-4, -2), st.floats(0.3, 0.99))
 def test_the_three_bands_are_nested(r, nu, mu, log_d1, d3):

@@ -8,6 +8,7 @@ from rdsim._solve.initial import initial_state
 from tests.support import last, rate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", rdsim.models())
 def test_every_ready_made_case_starts(name):
     case = rdsim.load_case(name)
@@ -26,12 +27,14 @@ def test_bd_cross_is_the_limit_model_rescaled():
     )
 
 
+@pytest.mark.slow
 def test_the_compact_steady_state_in_one_dimension():
     end = rdsim.run("gurney-nisbet", overrides={"time.end": 100, "time.frames": 2}).isel(time=-1)
     np.testing.assert_allclose(end.u, np.maximum(4 - end.x**2, 0) ** 2 / 16, atol=0.02**2 / 2)
     assert end.u.sum() * 0.02 == pytest.approx(32 / 15, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_compact_steady_state_in_two_dimensions():
     domain = {"x": [-2, 2], "y": [-2, 2], "cells": [96, 90]}
     end = rdsim.run({"model": "gurney-nisbet", "domain": domain, "time": {"end": 100, "frames": 2}}).isel(
@@ -41,6 +44,7 @@ def test_the_compact_steady_state_in_two_dimensions():
     assert end.u.min() > -1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diffusion", "critical"), [({"mu": 1, "d": 0}, 1.3093), ({"mu": 0, "d": 1}, 1.440961)]
 )
@@ -53,6 +57,7 @@ def test_critical_habitat_sizes(diffusion, critical):
     assert late_growth(critical - 2e-4) > 1 > late_growth(critical + 2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "length", "total"), [(1, 5, 0.5885), (1, 10, 0.5896), (1.5, 5, 5.344), (1.5, 10, 12.838)]
 )
@@ -63,6 +68,7 @@ def test_the_competition_integrals(a, length, total):
     )
 
 
+@pytest.mark.slow
 def test_the_lyapunov_function_never_increases_and_patches_fall_into_step():
     overrides = {
         "K": 0,
@@ -87,6 +93,7 @@ def test_two_boxes_keep_an_asymmetric_state_that_is_stable():
     assert np.ptp(prey[-20:].values, axis=0).max() < 1e-3 and np.ptp(prey[-1].values) > 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("migration", "cycles", "survives"), [(0.45, True, True), (0.5, False, True), (2.3, False, False)]
 )

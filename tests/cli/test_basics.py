@@ -9,6 +9,7 @@ from tests.support import python
 HEAT = '[equations]\nu = "D*laplace(u)"\n[parameters]\nD = 1\n[domain]\nx = [0, 1]\ncells = [8]\n[initial]\nu = "x"\n'
 
 
+@pytest.mark.slow
 def test_help_loads_no_jax_and_a_run_no_xarray(tmp_path):
     (tmp_path / "case.toml").write_text(HEAT)
     script = """
@@ -86,6 +87,7 @@ def test_doctor(cli):
     assert found["compiler"] and [check["agrees"] for check in found["checks"]] == [True, True]
 
 
+@pytest.mark.slow
 def test_a_truncated_xla_cache_entry_is_replaced_quietly(tmp_path):
     (tmp_path / "case.toml").write_text('[equations]\nu = "-u"\n[initial]\nu = 1')
     for _ in range(2):

@@ -37,6 +37,7 @@ def _below(_, state):
 _below.terminal = True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("h", "hopf"), [(0, 1.865362), (1, 2.169791), (4, 3.067887), (8, 4.239275)])
 def test_interference_in_p(expect, h, hopf):
     diagram = rdsim.continuation("allee-interference", {"p": (1, 7)}, overrides={"h": h}, cycles=False)
@@ -44,6 +45,7 @@ def test_interference_in_p(expect, h, hopf):
     assert diagram.points[1]["criticality"] == ("supercritical" if h < 5.355 else "subcritical")
 
 
+@pytest.mark.slow
 def test_loop_agrees_with_shooting_and_cycles_close(parts):
     diagram = rdsim.continuation("allee-interference", {"p": (2, 2.5)})
     assert [point["kind"] for point in diagram.points] == ["hopf", "heteroclinic"]
@@ -56,6 +58,7 @@ def test_loop_agrees_with_shooting_and_cycles_close(parts):
     np.testing.assert_allclose(path.y[:, -1], cycle.state, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("h", "ends", "kinds"),
     [(6, (3.6, 3.7), ["cycle-fold", "heteroclinic", "hopf"]), (20, (7, 8), ["homoclinic", "hopf", "fold"])],
@@ -65,6 +68,7 @@ def test_how_subcritical_cycles_end(h, ends, kinds):
     assert [point["kind"] for point in diagram.points] == kinds
 
 
+@pytest.mark.slow
 def test_portrait(expect, parts):
     diagram = rdsim.continuation("allee-interference", {"h": (0, 70), "p": (1, 25)})
     expected = [("generalized-hopf", 5.355492, 3.467509), ("cusp", 11.072261, 5.425914)]
@@ -77,12 +81,14 @@ def test_portrait(expect, parts):
     assert {"CP", "GH", "BT"} == {text.get_text() for text in diagram.plot().axes[0].texts}
 
 
+@pytest.mark.slow
 def test_no_bogdanov_takens_for_faster_growth():
     ranges = {"h": (0, 70), "p": (1, 35)}
     diagram = rdsim.continuation("allee-interference", ranges, overrides={"rx": 0.16}, cycles=False)
     assert [point["kind"] for point in diagram.points] == ["generalized-hopf", "cusp"]
 
 
+@pytest.mark.slow
 def test_allee_example_5_7(expect):
     points = rdsim.continuation("allee-holling", {"lam": (0.5, 0.99)}, patterns=0).points
     by_mode = sorted(points, key=lambda point: (point["kind"], point.get("mode")))
@@ -92,6 +98,7 @@ def test_allee_example_5_7(expect):
     assert [point.get("mode") for point in by_mode] == [*range(1, 8), None, 0, 1, 2]
 
 
+@pytest.mark.slow
 def test_allee_example_5_8(expect):
     points = rdsim.continuation(
         "allee-holling", {"lam": (0.1, 0.99)}, overrides={"b": 0.1}, patterns=0
@@ -100,10 +107,12 @@ def test_allee_example_5_8(expect):
     expect([point for point in points if "mode" not in point], [("heteroclinic", 0.616404)])
 
 
+@pytest.mark.slow
 def test_loop_in_a_range_without_its_hopf_point(expect):
     expect(rdsim.continuation("allee-holling", {"lam": (0.765, 0.769)}).points, [("heteroclinic", 0.767013)])
 
 
+@pytest.mark.slow
 def test_prey_only_patterns_are_unstable(expect, parts):
     overrides = {"domain.cells": [32]}
     diagram = rdsim.continuation(
@@ -118,6 +127,7 @@ def test_prey_only_patterns_are_unstable(expect, parts):
     assert all((part.unstable > 0).all() and (part.v == 0).all() for part in parts(diagram, "pattern"))
 
 
+@pytest.mark.slow
 def test_protection_has_two_hopf_points_and_no_turing_point(expect):
     points = rdsim.continuation("holling-protection", {"q": (0.02, 0.88)}, cycles=False).points
     expect(
@@ -126,6 +136,7 @@ def test_protection_has_two_hopf_points_and_no_turing_point(expect):
     assert {point["kind"] for point in points} == {"hopf"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "vary", "expected"),
     [
@@ -139,12 +150,14 @@ def test_single_values(expect, case, vary, expected):
     expect(rdsim.continuation(case, vary, cycles=False, modes=0).points, expected, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dx", "hopf"), [(5, 0.762684), (20, 0.869568)])
 def test_two_boxes(expect, dx, hopf):
     diagram = rdsim.continuation("rosenzweig-macarthur", {"ds": (0.1, 3)}, overrides={"dx": dx}, cycles=False)
     expect(diagram.points, [("hopf", hopf), ("branch", 5.19860385 / 2 - 2.20207631 / (4 * dx))])
 
 
+@pytest.mark.slow
 def test_asymmetric_state_is_found_without_its_branch_point():
     data = rdsim.continuation("rosenzweig-macarthur", {"ds": (1, 1.1)}, cycles=False).dataset
     (sample, _) = np.flatnonzero((data.ds == 1) & (data.maximum - data.minimum > 1).all("species"))
@@ -153,12 +166,14 @@ def test_asymmetric_state_is_found_without_its_branch_point():
     assert data.unstable[sample] == 2
 
 
+@pytest.mark.slow
 def test_turing_curve_of_bd_cross(parts):
     diagram = rdsim.continuation("bd-cross", {"D1": (0.005, 0.1), "D3": (0.5, 1)}, cycles=False, modes=0)
     (curve,) = parts(diagram, "turing")
     np.testing.assert_allclose(np.sort(curve.D1[[0, -1]]), [0.02188934, 0.06648415], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_critical_habitat_converges_at_second_order():
     def slope_at_wall(size):
         path = solve_ivp(
@@ -176,6 +191,7 @@ def test_critical_habitat_converges_at_second_order():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["allee-holling", *(f"allee-interference-{n}" for n in ("exp", "ivlev", "exp-ivlev"))]
 )

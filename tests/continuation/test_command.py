@@ -25,6 +25,7 @@ def fold(cli, tmp_path):
     return "fold.toml"
 
 
+@pytest.mark.slow
 def test_json_store_and_plots(cli, fold, tmp_path):
     data = cli("continue", fold, "--vary", "a=-1:4", "-o", "out.zarr", "--plot", "a.png", "--json").json
     (point,) = data["points"]
@@ -55,6 +56,7 @@ def test_stable_is_solid_and_unstable_dashed(fold):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -89,6 +91,7 @@ def test_a_branch_that_stops_is_returned_with_its_reason(ode):
     assert branch["ends"][1]["parameters"]["a"] == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_model_given_as_functions(expect):
     model = rdsim.Model(
         species=["u", "v"],

@@ -16,6 +16,7 @@ BAUTIN = {
 TAKENS = {"equations": {"x": "y", "y": "a + b*x + x^2 - x*y"}, "parameters": {"a": 0, "b": -0.5}}
 
 
+@pytest.mark.slow
 def test_subcritical_pitchfork_lists_mirror_folds_once(expect, parts):
     diagram = rdsim.continuation(QUINTIC, {"b": (-1, 1)}, overrides={"c": 1, "e": 1})
     expect(diagram.points, [("fold", -0.25), ("branch", 0)], 1e-10)
@@ -37,6 +38,7 @@ def test_cusp(expect, parts):
     np.testing.assert_allclose(27 * folds.a**2, 4 * folds.b**3, atol=1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.floats(-0.8, 0.8), st.floats(0.005, 0.15), st.integers(-6, 6))
 def test_isola_of_any_size_and_scale(ode, expect, centre, radius, power):
@@ -49,17 +51,20 @@ def test_isola_of_any_size_and_scale(ode, expect, centre, radius, power):
     ] * 2
 
 
+@pytest.mark.slow
 def test_switches_at_a_second_branch_point(ode, expect):
     diagram = rdsim.continuation(ode({"a": 0}, x="a*x - x^3", y="(x^2 - 0.5)*y - y^3"), {"a": (-1, 1)})
     expect(diagram.points, [("branch", 0), ("branch", 0.5)], 1e-10)
     assert float(diagram.dataset.y.min()) == pytest.approx(-(0.5**0.5))
 
 
+@pytest.mark.slow
 def test_neutral_saddle_is_no_hopf_point(expect):
     # For b > 0 the trace vanishes at a = 0 on the branch of saddles.
     expect(rdsim.continuation(TAKENS, {"a": (-1, 1)}, overrides={"b": 0.5}).points, [("fold", 0.0625)])
 
 
+@pytest.mark.slow
 def test_bogdanov_takens_and_its_loops(expect, parts):
     diagram = rdsim.continuation(TAKENS, {"a": (-0.1, 0.1), "b": (-0.5, 0.5)})
     expect(diagram.points, [("bogdanov-takens", 0, 0)], 1e-9)
@@ -69,6 +74,7 @@ def test_bogdanov_takens_and_its_loops(expect, parts):
     np.testing.assert_allclose(near.a / near.b**2, -6 / 25, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_hopf_fold_of_cycles_and_multipliers(expect, parts):
     diagram = rdsim.continuation(BAUTIN, {"a": (-1, 1)})
     expect(diagram.points, [("cycle-fold", -0.25), ("hopf", 0)], 1e-8)
@@ -88,6 +94,7 @@ def test_hopf_fold_of_cycles_and_multipliers(expect, parts):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("b", [-1e8, -1e-8])
 def test_cycles_of_any_size(b):
     diagram = rdsim.continuation(BAUTIN, {"a": (-1, 1)}, overrides={"b": b, "c": 0})
@@ -95,17 +102,20 @@ def test_cycles_of_any_size(b):
     assert float(diagram.dataset.maximum.max()) == pytest.approx((-b) ** -0.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_two_hopf_points_within_one_step_share_a_family(expect, parts):
     diagram = rdsim.continuation(BAUTIN, {"a": (-1, 2)}, overrides={"q": -1, "s": -0.25 + 1e-6, "b": -1})
     expect(diagram.points, [("hopf", 0.499), ("hopf", 0.501)], 1e-9)
     assert len(parts(diagram, "cycle")) == 1
 
 
+@pytest.mark.slow
 def test_isola_of_cycles_needs_no_hopf_point(expect):
     diagram = rdsim.continuation(BAUTIN, {"a": (-0.5, 1.5)}, overrides={"q": -1, "s": -1, "b": 2})
     expect(diagram.points, [("cycle-fold", 0), ("cycle-fold", 1)], 1e-7)
 
 
+@pytest.mark.slow
 def test_generalised_hopf_and_its_folds_of_cycles(expect, parts):
     diagram = rdsim.continuation(BAUTIN, {"a": (-1, 1), "b": (-1, 1)})
     expect(diagram.points, [("generalized-hopf", 0, 0)], 1e-9)
@@ -114,6 +124,7 @@ def test_generalised_hopf_and_its_folds_of_cycles(expect, parts):
     assert float(folds.b.max()) == 1
 
 
+@pytest.mark.slow
 def test_lyapunov_coefficient_and_multipliers_with_a_centre_manifold(ode, expect, parts):
     # On the cycle z = r²/k, so the cubic coefficient is b + 1/k.
     case = ode({"a": 0, "b": -1, "k": 2}, x="g*x - 3*y", y="3*x + g*y", z="x^2 + y^2 - k*z", v="x*z - 5*v")
@@ -133,6 +144,7 @@ def test_lyapunov_coefficient_and_multipliers_with_a_centre_manifold(ode, expect
     expect([point for point in plane.points if abs(point["state"]["z"]) < 1e-6], [("generalized-hopf", 0, 1)])
 
 
+@pytest.mark.slow
 def test_lorenz(ode, expect):
     case = ode({"r": 28}, x="10*(y - x)", y="x*(r - z) - y", z="x*y - 8/3*z")
     diagram = rdsim.continuation(case, {"r": (0, 26)})
@@ -140,6 +152,7 @@ def test_lorenz(ode, expect):
     assert diagram.points[2]["frequency"] == pytest.approx((8 / 3 * (10 + 470 / 19)) ** 0.5)
 
 
+@pytest.mark.slow
 def test_symmetric_heteroclinic_loop(ode, expect):
     # With damping a − x² and b → 0 the loop lies at a = b/5, by Melnikov's integral.
     diagram = rdsim.continuation(ode({"a": 0}, x="y", y="a*y - 1e-3*x + x^3 - x^2*y"), {"a": (-1e-3, 1e-3)})
@@ -149,6 +162,7 @@ def test_symmetric_heteroclinic_loop(ode, expect):
     )
 
 
+@pytest.mark.slow
 def test_saddle_node_on_a_circle(ode, expect):
     case = ode({"m": 0}, x="x*(1 - x^2 - y^2) - y*(m - x)", y="y*(1 - x^2 - y^2) + x*(m - x)")
     diagram = rdsim.continuation(case, {"m": (0.5, 2)})
@@ -156,6 +170,7 @@ def test_saddle_node_on_a_circle(ode, expect):
     assert diagram.points[1]["saddle_node"]
 
 
+@pytest.mark.slow
 def test_conserved_total(ode, expect):
     case = ode({"b": 1}, S="0.1*R - b*S*I", I="b*S*I - 0.5*I", R="0.5*I - 0.1*R")
     diagram = rdsim.continuation(case | {"initial": {"S": 1.9, "I": 0.1, "R": 0}}, {"b": (0.1, 2)})
@@ -165,6 +180,7 @@ def test_conserved_total(ode, expect):
         rdsim.continuation(case, {"b": (0.1, 2)})
 
 
+@pytest.mark.slow
 def test_badly_scaled_populations_keep_negative_states_apart(ode, expect):
     case = ode(
         {"D": 1e-3}, N="1e-3*N*(1 - N/3e6) - 1e3*N*P/(1e6 + N)", P="2e-3*N*P/(1e6 + N) - D*P - 1e-9*P^2"
@@ -176,6 +192,7 @@ def test_badly_scaled_populations_keep_negative_states_apart(ode, expect):
     assert float(declared.dataset.minimum.min()) > -1e-9
 
 
+@pytest.mark.slow
 def test_double_branch_point_of_a_ring(ode, expect):
     case = ode({"a": 0}, u="laplace(u) + a*u - u^3") | {"network": {"edges": [[0, 1], [1, 2], [2, 0]]}}
     diagram = rdsim.continuation(case, {"a": (2, 4)})

@@ -32,12 +32,14 @@ def first_mode(diagram):
     return next(point for point in diagram.points if point.get("mode") == 1)
 
 
+@pytest.mark.slow
 def test_skt_modes_are_those_of_the_continuous_domain(skt, expect):
     uniform = [point for point in skt.points if point["on"] == "equilibrium"]
     expect(uniform, [("branch", 0.0113834659), ("branch", 0.0204945613), ("branch", 0.0327884176)], 1e-10)
     assert [point["mode"] for point in uniform] == [3, 2, 1]
 
 
+@pytest.mark.slow
 def test_primary_and_secondary_points_converge_at_second_order(skt):
     finer = [rdsim.continuation("skt", SKT, overrides={"domain.cells": [n]}, patterns=1) for n in (64, 128)]
     errors = np.array([first_mode(diagram)["on_grid"] - 0.0327884176 for diagram in (skt, *finer)])
@@ -49,6 +51,7 @@ def test_primary_and_secondary_points_converge_at_second_order(skt):
     assert "2 branches of patterns from the uniform state were not followed" in finer[0].notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["equilibrium", "pattern"])
 @pytest.mark.parametrize("stable", [True, False])
 def test_stable_states_persist_and_unstable_ones_depart(skt, kind, stable):
@@ -67,6 +70,7 @@ def test_stable_states_persist_and_unstable_ones_depart(skt, kind, stable):
         assert moved < 1e-3 if stable else moved > 0.03
 
 
+@pytest.mark.slow
 def test_a_run_can_be_the_start(skt, tmp_path):
     rdsim.run(
         "skt", tmp_path / "run.zarr", overrides={**COARSE, "d": 0.025, "time.end": 400, "time.frames": 2}
@@ -93,6 +97,7 @@ def test_amplitude_matches_the_first_integral(parts):
     assert (branch.unstable == 1).all()
 
 
+@pytest.mark.slow
 def test_rectangle_modes_and_sparse_eigenvalues(parts):
     case = BRUSSELATOR | {"domain": {"x": [0, 5], "y": [0, 3], "cells": [14, 9]}}
     diagram = rdsim.continuation(case, {"b": (2.5, 4)}, patterns=2)
@@ -121,6 +126,7 @@ def test_rectangle_modes_and_sparse_eigenvalues(parts):
             assert (np.linalg.eigvals(np.block(blocks)).real > 0).sum() == diagram.dataset.unstable[sample]
 
 
+@pytest.mark.slow
 def test_periodic_pattern_is_stable_although_it_can_slide(expect, parts):
     case = BRUSSELATOR | {"domain": {"x": [0, 8], "cells": [40], "periodic": ["x"]}}
     diagram = rdsim.continuation(case, {"b": (2.5, 3.5)})
@@ -128,6 +134,7 @@ def test_periodic_pattern_is_stable_although_it_can_slide(expect, parts):
     assert parts(diagram, "pattern")[0].stable[1:].all()
 
 
+@pytest.mark.slow
 def test_size_of_the_domain_and_modes_left_out(expect):
     case = ALLEN_CAHN | {"parameters": {"a": 4, "L": 1}, "domain": {"x": [0, "L"], "cells": [32]}}
     diagram = rdsim.continuation(case, {"L": (1, 10)}, modes=3, patterns=0)
@@ -135,6 +142,7 @@ def test_size_of_the_domain_and_modes_left_out(expect):
     assert "shorter than mode [3]" in diagram.notes[0]
 
 
+@pytest.mark.slow
 def test_drift_on_a_ring_gives_a_travelling_wave(expect):
     case = {"equations": {"u": "laplace(u) - 3*dx(u) + a*u - u^3"}, "parameters": {"a": 1}}
     case["domain"] = {"x": [0, "pi"], "cells": [16], "periodic": ["x"]}

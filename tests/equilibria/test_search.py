@@ -38,6 +38,7 @@ SCALED = typed(
 )[0]
 
 
+@pytest.mark.slow
 @given(*[st.floats(-9, 9)] * 3)
 def test_units_do_not_matter(prey, predator, rate):
     found = find_equilibria(SCALED, {"U": 10**prey, "V": 10**predator, "rate": 10**rate})
@@ -45,6 +46,7 @@ def test_units_do_not_matter(prey, predator, rate):
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gap", "offsets"), [(1e-2, [0.1, -0.1]), (1e-10, [1e-5, -1e-5]), (0, [0]), (-1e-10, [])]
 )
@@ -71,6 +73,7 @@ def test_rounding_does_not_make_a_continuum():
     np.testing.assert_array_equal(find_equilibria(*typed(a="(b - a)*1e8 - a^2", b="(a - b)*1e8")), [[0, 0]])
 
 
+@pytest.mark.slow
 def test_ten_species_in_a_cascade_of_unrelated_scales():
     sizes = 10 ** np.random.default_rng(0).uniform(-9, 9, 10)
     sources = ["1", *(f"2*u{i}^2/({size**2} + u{i}^2)" for i, size in enumerate(sizes[:-1]))]
@@ -78,6 +81,7 @@ def test_ten_species_in_a_cascade_of_unrelated_scales():
     np.testing.assert_allclose(find_equilibria(*model), [sizes], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_every_community_of_six_weak_competitors():
     matrix = np.eye(6) + 0.05 * np.random.default_rng(0).random((6, 6))
     losses = [" - ".join(f"{a}*u{j}" for j, a in enumerate(row)) for row in matrix]
@@ -92,6 +96,7 @@ def test_negative_equilibria_only_on_request():
     np.testing.assert_allclose(find_equilibria(*model, signed=True), [[1, 0], [-1, 0], [0, 0]], rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equations", "isolated"),
     [
@@ -107,6 +112,7 @@ def test_a_continuum_is_said_and_not_listed(equations, isolated):
         reference_equilibrium(*typed(**equations))
 
 
+@pytest.mark.slow
 def test_the_reference_is_stable_and_its_doubts_are_said():
     cubic = {"u": "s*(u - a)*(u - 2)*(u - 3)"}
     assert reference_equilibrium(*typed({"s": 1, "a": 1}, **cubic)) == pytest.approx([2])
@@ -119,6 +125,7 @@ def test_the_reference_is_stable_and_its_doubts_are_said():
         reference_equilibrium(*typed({"a": -4}, u="a - (u + 3)^2"))
 
 
+@pytest.mark.slow
 def test_scipy_is_not_imported():
     script = (
         "import sys, rdsim; from rdsim._solve.initial import initial_state; "

@@ -99,6 +99,7 @@ def test_random_arithmetic(pair):
     assert value(pair[0]) == pair[1]
 
 
+@pytest.mark.slow
 @given(st.text(max_size=30))
 def test_any_text_is_a_number_or_an_input_error(text):
     try:

@@ -61,6 +61,7 @@ def test_an_mp4_needs_no_system_ffmpeg(corner, tmp_path, monkeypatch):
     np.testing.assert_allclose(colour_at(corner, shown[2], 0, 5, 0.5), viridis(0.5), atol=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "options"),
     [
@@ -117,6 +118,7 @@ for job in ("run", "nc", "pvd", "csv", "gif", "mp4"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not sys.platform.startswith("linux"), reason="peak memory is read from /proc")
 @pytest.mark.optimised
 def test_peak_memory_is_flat_when_frames_grow_tenfold(tmp_path):

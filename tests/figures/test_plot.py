@@ -85,6 +85,7 @@ def test_a_ring_of_patches_is_drawn_as_a_ring():
     np.testing.assert_array_equal(rdsim.plot(result).axes[0].collections[1].get_array(), result.u[-1])
 
 
+@pytest.mark.slow
 def test_a_sweep_lies_over_its_linear_prediction():
     figure = rdsim.plot(small_sweep())
     *tiles, prediction = figure.axes[0].images

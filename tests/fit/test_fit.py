@@ -18,6 +18,7 @@ solver = { method = "rkc", rtol = 1e-6 }
 """
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_bd_cross_comes_back_from_noisy_data(cli, tmp_path):
     (tmp_path / "case.toml").write_text(BD_CROSS)
@@ -48,6 +49,7 @@ def logistic_data(seed, noise=0.05):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_intervals_cover_at_their_nominal_rate(x64):
     coordinates, covered = Coordinates({"a": 1.0, "K": 2.0}, {}), []
@@ -70,6 +72,7 @@ def test_a_product_is_flagged():
     )
 
 
+@pytest.mark.slow
 def test_a_bound_holds():
     with pytest.warns(rdsim.RdsimWarning, match="K rests on a bound"):
         found = rdsim.fit(
@@ -78,6 +81,7 @@ def test_a_bound_holds():
     assert found.parameters["K"] == pytest.approx(1.8) and found.converged
 
 
+@pytest.mark.slow
 def test_a_trial_that_blows_up_is_only_rejected():
     case = {
         "equations": {"u": "a*u^2"},

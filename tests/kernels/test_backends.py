@@ -67,6 +67,7 @@ def random_state(case):
     return np.random.default_rng(2).uniform(0.1, 2, shape).astype(case.solver.dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("grid", "dtype"), [*((grid, "float64") for grid in GRIDS), ("2D-walls", "float32")])
 def test_back_ends_agree(x64, grid, dtype):
     case = make_case(GRIDS[grid], dtype)
@@ -81,6 +82,7 @@ def test_back_ends_agree(x64, grid, dtype):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "method"), [("1D", "rkc"), ("2D-periodic", "rkc3"), ("2D-walls", "rkc3"), ("3D", "rkc3")]
 )
@@ -122,6 +124,7 @@ def assert_threads_and_tiles_change_no_bit(monkeypatch, case, u):
     return expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "space"),
     [
@@ -137,6 +140,7 @@ def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid, space):
     assert_threads_and_tiles_change_no_bit(monkeypatch, case, random_state(case))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "dtype"),
     [
@@ -192,12 +196,14 @@ def lowered_for_cuda(case, backend):
     return compiled_advance.jitted.trace(operator, *arguments).lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("grid", "dtype"), [("2D-walls", "float64"), ("3D", "float32")])
 def test_the_pallas_solver_lowers_for_cuda(x64, grid, dtype):
     text = lowered_for_cuda(make_case(GRIDS[grid], dtype), "pallas")
     assert "triton" in text and "callback" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [

@@ -32,6 +32,7 @@ print(build_operator(rdsim.load_case("fisher-kpp", {"solver.backend": "native"})
 """
 
 
+@pytest.mark.slow
 def test_a_second_parameter_value_compiles_nothing(caplog):
     first = rdsim.run(SMALL)
 
@@ -42,6 +43,7 @@ def test_a_second_parameter_value_compiles_nothing(caplog):
     assert np.abs(last(first) - last(second)).max() > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("compiler", "reason"), [("no-such-compiler", "was not found"), ("false", "failed")])
 def test_no_compiler_still_runs_and_says_so_once(monkeypatch, compiler, reason):
     expected = last(rdsim.run(SMALL))
@@ -73,6 +75,7 @@ def test_no_name_of_the_user_reaches_the_source(x64):
     assert "scalars[0]" in text and "abort" not in text and "system" not in text
 
 
+@pytest.mark.slow
 def test_the_cache_survives_concurrent_builds_and_a_truncated_entry(tmp_path):
     def build(_):
         return python("-c", BUILD, RDSIM_CACHE_DIR=str(tmp_path / "cache")).stdout

@@ -6,6 +6,7 @@ import pytest
 import rdsim
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xi", [0, 0.5])
 @pytest.mark.parametrize(("flags", "residual_order"), [([], 0.5), (["--on-manifold"], 1)], ids=["off", "on"])
 def test_the_orders_of_searching_and_handling(cli, xi, flags, residual_order):
@@ -16,6 +17,7 @@ def test_the_orders_of_searching_and_handling(cli, xi, flags, residual_order):
     assert (study["error_order"], study["residual_order"]) == pytest.approx((1, residual_order), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_fast_switching_tends_to_skt(tmp_path):
     study = rdsim.limit("skt-switching", [1e-4, 1e-5], on_manifold=True, rtol=1e-7)
@@ -69,6 +71,7 @@ def test_eps_must_be_positive_numbers(eps):
         rdsim.limit(OWN, eps)
 
 
+@pytest.mark.slow
 def test_warnings_that_start_alike_are_all_given_and_headers_stand_apart(cli):
     names = ["a_species_with_a_long_name_1", "a_species_with_a_long_name_2"]
     case = {

@@ -62,11 +62,13 @@ def error(cells, **solver):
     return np.sqrt(np.mean((last(result) - end) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [[13], [12, 17], [9, 13, 8]], ids=str)
 def test_finite_volumes_are_second_order(cells):
     assert orders([error([n * k for n in cells]) for k in (1, 2)]) == pytest.approx(2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_spectral_accuracy_with_mixed_axes():
     assert error([14, 25], space="spectral", method="rk45", rtol=1e-12) < 1e-10
 
@@ -83,6 +85,7 @@ SMOOTH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_both_discretisations_converge_to_one_answer():
     def solve(cells, **solver):
@@ -116,12 +119,14 @@ def wall_errors(equations, solutions, boundary, counts, domain):
     return errors
 
 
+@pytest.mark.slow
 def test_the_fisher_front_with_moving_wall_values():
     front, walls = {"u": "(1 + exp(x/sqrt(6) - 5*t/6))^-2"}, {"u": {"all": {"value": "u_exact"}}}
     errors = wall_errors({"u": "laplace(u) + u*(1 - u)"}, front, walls, [20, 40], {"x": [-3, 4]})
     assert orders(errors) == pytest.approx(2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_every_kind_of_wall_under_cross_diffusion():
     # With u = exp(x + y/2 - t) and v = 2 + x², Δ(u v) = u (5v/4 + 4x + 2).
     equations = {"u": "laplace(u*v) - u_exact*(3 + 1.25*v_exact + 4*x)", "v": "div(v*grad(v)) - 4 - 6*x^2"}

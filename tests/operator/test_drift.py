@@ -30,6 +30,7 @@ def assert_within(result, low, high, slack=1e-4):
     assert low - slack <= result.u.min() and result.u.max() <= high + slack
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [{}, {"backend": "xla", "dtype": "float32"}, {"method": "stiff"}], ids=str)
 def test_a_front_does_not_overshoot(solver):
     with pytest.warns(RdsimWarning, match="Péclet"):
@@ -45,6 +46,7 @@ def test_an_open_wall_does_not_hide_the_peclet_number(peclet):
         assert_within(rdsim.run(STREAM, overrides=overrides), 0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0.01, 0.03, 0.06, 0.1, 0.25])
 @pytest.mark.parametrize(("v", "base"), [(1, 0), (-1, 1)])
 def test_square_pulses_keep_their_range_and_mass(width, v, base):
@@ -53,6 +55,7 @@ def test_square_pulses_keep_their_range_and_mass(width, v, base):
     np.testing.assert_allclose(result.u.mean("x"), base + 2 * width, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_smooth_waves_converge_at_second_order_with_no_warning():
     errors = []
     for cells in (64, 128):
@@ -80,6 +83,7 @@ def test_resolved_solutions_keep_the_central_flux():
         np.testing.assert_allclose(found, central, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:u is negative")
 @pytest.mark.parametrize("densities", [None, ["u"]])
 def test_a_signal_that_changes_sign_is_not_clipped(densities):
@@ -95,12 +99,14 @@ def test_a_signal_that_changes_sign_is_not_clipped(densities):
     assert bool(result.attrs["warnings"]) == bool(densities)
 
 
+@pytest.mark.slow
 def test_the_limiter_comes_in_when_the_flow_does():
     result = rdsim.run(STREAM, overrides={"v": "t > 10", "D": 0.01})
     assert_within(result, 0, 1)
     assert result.attrs["checkpoint"]["plan"]["limited"] and result.attrs["backend"] == "native"
 
 
+@pytest.mark.slow
 def test_a_patch_in_a_swirling_flow_keeps_its_range():
     case = {
         "equations": {"u": "-div(u*[sin(x)*cos(y), -cos(x)*sin(y)])"},
@@ -111,6 +117,7 @@ def test_a_patch_in_a_swirling_flow_keeps_its_range():
     assert_within(rdsim.run(case), 0, 1)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_flux_opens_its_fans_and_keeps_its_shocks():
     case = {"equations": {"u": "-dx(u*(1 - u))"}, "domain": {"x": [-3, 3], "cells": 300, "periodic": True}}
     result = rdsim.run({**case, "initial": {"u": "-2 < x < 0"}, "time": {"end": 1, "frames": 5}})
@@ -128,6 +135,7 @@ COLUMN = {
 }
 
 
+@pytest.mark.slow
 def test_a_closed_outlet_is_reported_unless_it_is_asked_for():
     with pytest.warns(RdsimWarning, match=r"piles c up against the closed wall x_max.*outflow = true"):
         rdsim.run(COLUMN)
@@ -135,17 +143,20 @@ def test_a_closed_outlet_is_reported_unless_it_is_asked_for():
     assert rdsim.run(COLUMN, overrides={"boundary.c.x_max": {"flux": 0}}).c.max() > 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wall", [{"outflow": True}, {"gradient": 0}], ids=str)
 def test_an_open_column(wall):
     result = rdsim.run(COLUMN, overrides={"boundary.c.x_max": wall})
     assert float(result.c[:, -1].max()) == pytest.approx(8.809, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_nothing_enters_through_an_outflow():
     case = {**STREAM, "boundary": {"u": {"all": {"outflow": True}}}, "initial": {"u": 1}}
     assert float(rdsim.run(case).u[-1].mean()) == pytest.approx(0.4, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_given_gradient_keeps_second_order():
     """With u = exp(x + y/2 − t) and D = 2 + x, the terms Δ(D u²) and −∂(x u)/∂x are cancelled by the source."""
     errors = []

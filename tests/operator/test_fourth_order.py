@@ -29,6 +29,7 @@ def test_every_kind_of_flux_is_fourth_order():
     assert orders([error(32), error(64)]) == pytest.approx(4, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [[2, 3], [11, 1], [7, 9]], ids=str)
 def test_back_ends_agree_and_conserve_mass_with_drift_into_walls(cells):
     case = rdsim.Case(
@@ -44,6 +45,7 @@ def test_back_ends_agree_and_conserve_mass_with_drift_into_walls(cells):
         np.testing.assert_allclose(rate(case, u, backend=backend), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_drift_into_a_wall_keeps_second_order():
     def error(count):
         case = {
@@ -68,6 +70,7 @@ def test_the_bound_on_the_spectrum_holds_and_is_tight(x64):
     assert radius <= jax.jit(system.spectral_bounds)(u, 0.0)[0].total < 1.01 * radius
 
 
+@pytest.mark.slow
 def test_a_jump_is_reported():
     overrides = {
         "solver.space": "fourth-order",

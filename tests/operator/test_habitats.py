@@ -15,6 +15,7 @@ TRANSPORT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 @pytest.mark.parametrize(
     ("domain", "solver"),
@@ -41,6 +42,7 @@ def test_mass_is_conserved_to_round_off(domain, solver):
     np.testing.assert_allclose(totals / totals[:, :1], 1, atol=20 * np.finfo(result.u.dtype).eps, rtol=0)
 
 
+@pytest.mark.slow
 def test_agreement_with_scipy_on_a_rectangle():
     initial = np.random.default_rng(0).uniform(10, 40, (2, 9, 6))
 
@@ -79,6 +81,7 @@ def test_a_rectangular_mask_is_a_smaller_domain():
     np.testing.assert_allclose(rate(whole, u, backend="native"), expected, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_layers_in_series_and_a_barrier_one_cell_wide():
     case = rdsim.Case(
         equations={"u": "div(D*grad(u))"},
@@ -94,6 +97,7 @@ def test_layers_in_series_and_a_barrier_one_cell_wide():
     assert (last(rdsim.run(case, overrides={"D": np.arange(10) != 4}))[0, 4:] == 0).all()
 
 
+@pytest.mark.slow
 def test_drift_against_walls_settles_to_the_boltzmann_profile():
     case = {
         "equations": {"u": "div(grad(u) + u*grad(3*x + cos(4*x)))"},
@@ -109,6 +113,7 @@ def test_drift_against_walls_settles_to_the_boltzmann_profile():
     assert errors[1] < 1e-3 and orders(errors) == pytest.approx(2, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("equation", "m"), [("div(2*u*grad(u))", 2), ("laplace(u^1.5)", 1.5)])
 def test_the_barenblatt_profile(equation, m):
     def profile(x, t):
@@ -126,6 +131,7 @@ def test_the_barenblatt_profile(equation, m):
     assert result.u.min() > -1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_keller_segel_aggregation_stays_non_negative():
     case = rdsim.Case(
@@ -141,6 +147,7 @@ def test_keller_segel_aggregation_stays_non_negative():
     np.testing.assert_allclose(result.n.sum(["x", "y"]), result.n[0].sum(), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_model_that_goes_negative_is_reported_and_not_clipped():
     case = {
         "equations": {"u": "1e-9*laplace(u) - x"},
@@ -171,6 +178,7 @@ def test_a_network_with_weights_per_species_and_a_held_patch():
     )
 
 
+@pytest.mark.slow
 def test_a_ring_of_100000_patches_is_a_periodic_grid():
     count = 100_000
     ring = sparse.diags_array([1.0] * 4, offsets=[1, -1, count - 1, 1 - count], shape=(count, count))

@@ -41,6 +41,7 @@ def element(page, name):
     return html.unescape(re.search(rf'<pre id="{name}">(.*?)</pre>', page.read_text(), re.S)[1])
 
 
+@pytest.mark.slow
 def test_a_run_has_a_working_slider_and_users_text_stays_text(tmp_path):
     hostile = '</script><img id="planted" src="x"> $style & <b>'
     result = rdsim.run({**TURING, "name": hostile, "description": hostile})
@@ -67,6 +68,7 @@ def test_a_run_has_a_working_slider_and_users_text_stays_text(tmp_path):
     xr.testing.assert_equal(rdsim.run(tmp_path / "case.toml"), result)
 
 
+@pytest.mark.slow
 def test_a_click_on_a_sweeps_map_shows_that_member(tmp_path, cli):
     result = small_sweep()
     page = rdsim.report(result, tmp_path / "sweep.html")

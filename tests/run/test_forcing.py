@@ -24,6 +24,7 @@ PULSE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "tolerance"),
     [
@@ -54,12 +55,14 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 def test_pulses_of_every_shape(source):
     case = {"equations": {"u": source}, "initial": {"u": 0}, "time": {"end": 100, "frames": 2}}
     assert float(rdsim.run(case).u[-1]) == pytest.approx(SOURCES[source], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_pulses_in_parameters_walls_and_with_the_state():
     case = {
         "equations": {"u": "laplace(u)", "v": "-k*v", "w": "exp(-((t - 9.3)/0.001)^2 - w)"},
@@ -73,6 +76,7 @@ def test_pulses_in_parameters_walls_and_with_the_state():
     np.testing.assert_allclose(last(rdsim.run(case)).mean(axis=1), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_pulse_that_travels_through_many_cells():
     case = {
@@ -84,6 +88,7 @@ def test_a_pulse_that_travels_through_many_cells():
     assert np.sqrt(((rdsim.run(case).u[-1] - 1) ** 2).mean()) < 0.01
 
 
+@pytest.mark.slow
 def test_pulses_in_code():
     knots, table = jnp.array([0, 40, 40.01, 40.02, 100]), np.arange(1000) == 777
 
@@ -99,12 +104,14 @@ def test_pulses_in_code():
     np.testing.assert_allclose(last(rdsim.run({**case, "time": {"end": 99, "frames": 2}})), 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_code_that_cannot_be_bounded_is_reported():
     model = rdsim.Model(["u"], reaction=lambda u, p, x, t: jax.scipy.special.gammaln(1 + t) - u)
     with pytest.warns(RdsimWarning, match="passes t through lgamma"):
         rdsim.run({"model": model, "initial": {"u": 1}, "time": {"end": 1}})
 
 
+@pytest.mark.slow
 def test_equal_branches_do_not_stall_the_search_for_switches():
     case = {"equations": {"u": "max(a*sin(t), b*sin(t)) + (5 < t < 5.01)"}, "parameters": {"a": 1, "b": 1}}
     result = rdsim.run({**case, "initial": {"u": 0}, "time": {"end": 10, "frames": 2}})
@@ -127,6 +134,7 @@ EXPRESSIONS = [
 ]
 
 
+@pytest.mark.slow
 @given(st.sampled_from(EXPRESSIONS), st.floats(-5, 5), st.floats(0, 4))
 def test_intervals_hold_every_value(text, start, width):
     node = Scope(["t"]).parse("source", text)
@@ -138,6 +146,7 @@ def test_intervals_hold_every_value(text, start, width):
     assert low - 1e-9 <= values.min() and values.max() <= high + 1e-9
 
 
+@pytest.mark.slow
 def test_switches_in_a_sweep():
     swept = rdsim.sweep(
         PULSE, {"t0": [3.21, 50, 77.7], "w": [1e-4, 2]}, overrides={"time.frames": 2}, batch=3
@@ -145,6 +154,7 @@ def test_switches_in_a_sweep():
     np.testing.assert_allclose(swept.u.isel(time=-1), 1, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rk45", "rkc3"])
 def test_derivatives_know_when_switches_and_events_come(x64, method):
     case = {
@@ -184,6 +194,7 @@ HARVEST = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [{"rtol": 1e-9}, {"method": "rk4", "dt": 0.03}], ids=str)
 def test_a_frame_shows_the_state_after_its_events(solver):
     result = rdsim.run({**HARVEST, "solver": solver})
@@ -205,6 +216,7 @@ def test_events_resume_and_sweep(tmp_path):
     np.testing.assert_allclose(swept.u[:, -1], 4 * np.exp(0.1) * 0.9 ** np.array([10, 3]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_release_at_a_point_inside_a_mask():
     case = {
         "equations": {"u": "laplace(u)"},
@@ -216,6 +228,7 @@ def test_a_release_at_a_point_inside_a_mask():
     np.testing.assert_allclose(result.u.sum(["x", "y"]) * 12 / (16 * 13), [0, 0, 3], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_an_event_that_sets_nan_fails_with_its_time():
     with pytest.raises(rdsim.ComputationError, match=r"an event at t = 0\.25"):
         rdsim.run({**HARVEST, "events": [{"at": 0.25, "set": {"u": "log(-T*u)"}}]})

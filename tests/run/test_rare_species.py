@@ -39,6 +39,7 @@ def front_position(result):
     return np.interp(-0.5, -result.u[-1], result.x)
 
 
+@pytest.mark.slow
 def test_a_cycle_with_deep_troughs_keeps_its_period():
     result = rdsim.run({**CYCLE, "time": {"end": 500, "frames": 2001}})
     logit, t = np.log(result.N[:, 0].values / 0.5), result.time.values
@@ -53,6 +54,7 @@ def test_the_least_value_is_that_of_all_steps():
     assert result.N.min() > 1e-3 and 0 < result.attrs["least"]["N"] < 1e-45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [{}, {"backend": "xla"}, {"method": "stiff"}, {"space": "spectral"}, {"dtype": "float32"}],
@@ -64,6 +66,7 @@ def test_regrowth(solver):
     assert result.attrs["least"]["u"] == pytest.approx(np.exp(-100 / np.pi), rel=5e-3, abs=0)
 
 
+@pytest.mark.slow
 def test_regrowth_in_a_sweep_and_a_simulator(x64):
     swept = rdsim.sweep(REGROWTH, {"a": [1, 2]})
     np.testing.assert_allclose(swept.u[:, -1], 0.5, rtol=5e-3)
@@ -71,6 +74,7 @@ def test_regrowth_in_a_sweep_and_a_simulator(x64):
     np.testing.assert_allclose(rdsim.simulator(REGROWTH)({"a": 3.0})[-1], 0.5, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_local_trough_recovers_while_the_species_thrives_elsewhere():
     case = {
         "equations": {"u": "1e-6*laplace(u) + where(x < 1, 1, -2*sin(2*pi*t/100))*u*(1 - u)"},
@@ -82,6 +86,7 @@ def test_a_local_trough_recovers_while_the_species_thrives_elsewhere():
     np.testing.assert_allclose(result.u[-1, 12:], 0.5, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_two_stages_of_life_recover_together():
     equations = {"J": "b*A - (1 + d)*J", "A": "J - (1 + d)*A - A^2"}
     case = {"equations": equations, "parameters": {"b": 4, "d": "2*(t < 40)"}, "initial": {"J": 1, "A": 1}}
@@ -97,6 +102,7 @@ def test_two_stages_of_life_recover_together():
     np.testing.assert_allclose(last(result), np.exp(y), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_front_with_fast_switching():
     equations = {"u": "laplace(u) + u*(1 - u) + (v - u)/eps", "v": "laplace(v) + v*(1 - v) + (u - v)/eps"}
     initial = {**FRONT["initial"], "v": "u"}
@@ -105,12 +111,14 @@ def test_a_front_with_fast_switching():
     assert result.u.min() > -1e-12 and result.u.max() < 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_a_front_with_the_stiff_method():
     assert front_position(rdsim.run({**FRONT, "solver": {"method": "stiff"}})) == pytest.approx(
         201.99, abs=0.05
     )
 
 
+@pytest.mark.slow
 def test_round_off_ahead_of_a_spectral_front_is_reported():
     case = {**FRONT, "time": {"end": 50}, "solver": {"space": "spectral", "method": "rk45"}}
     with pytest.warns(RdsimWarning) as said, contextlib.suppress(rdsim.ComputationError):
@@ -119,6 +127,7 @@ def test_round_off_ahead_of_a_spectral_front_is_reported():
     assert not any("equation" in str(each.message) for each in said)
 
 
+@pytest.mark.slow
 def test_a_blow_up_from_spectral_round_off_is_not_blamed_on_the_model():
     with pytest.warns(RdsimWarning, match="round-off"), pytest.raises(rdsim.ComputationError) as failure:
         rdsim.run({**FRONT, "solver": {"space": "spectral"}})
@@ -140,6 +149,7 @@ def test_a_recovery_from_below_the_precision_is_reported(overrides, cause):
     assert "Precision has run out: u was below" in str(said[0].message) and cause in str(said[0].message)
 
 
+@pytest.mark.slow
 def test_ivlevs_response_keeps_its_digits():
     typed = {"equations": {"u": "u - 2*(t < 60)*(1 - exp(-u))"}, "initial": {"u": 1e-3}, "time": {"end": 120}}
     assert float(rdsim.run(typed).u[-1]) == pytest.approx(1e-3, rel=5e-3)
@@ -148,6 +158,7 @@ def test_ivlevs_response_keeps_its_digits():
         rdsim.run({"model": coded, "initial": typed["initial"], "time": typed["time"]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mortality", [1.5, 10])
 def test_an_extinction_is_not_followed_for_ever(mortality):
     case = {**CYCLE, "parameters": {"h": 0.1, "m": mortality}, "time": {"end": 2000, "frames": 11}}
@@ -167,6 +178,7 @@ BRUSSELATOR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_small_units_from_zero(unit):
     result = rdsim.run(BRUSSELATOR, overrides={"U": unit, "V": unit, "time.end": 100})
@@ -185,6 +197,7 @@ def test_units_never_matter(exponents, start):
     np.testing.assert_allclose(frames(*10 ** np.array(exponents)), frames(1, 1, 1, 1), atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_chain_that_starts_from_zero():
     equations = {
         "a": "(t > 3) - a",
@@ -209,6 +222,7 @@ def incidence(u, p):
     return [-infections, infections - 0.001 * u[1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -232,6 +246,7 @@ def test_fractional_powers_of_a_species_that_reaches_zero(model):
     assert float(rdsim.run({**case, **model}).I[-1].mean()) == pytest.approx(44.59, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_extinction_in_finite_time_and_a_dead_core():
     result = rdsim.run(
         {"equations": {"u": "-sqrt(u)"}, "initial": {"u": 1}, "time": {"end": 5, "frames": 11}}
@@ -253,6 +268,7 @@ def test_a_root_of_a_species_that_truly_goes_negative_is_reported():
         rdsim.run({**case, "time": {"end": 2}})
 
 
+@pytest.mark.slow
 def test_a_long_oscillation_with_two_frames():
     converged = rdsim.run("allee-holling", overrides={"solver.rtol": 1e-8})
     found = rdsim.run("allee-holling", overrides={"time.frames": 2})

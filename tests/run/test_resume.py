@@ -62,6 +62,7 @@ def start(folder):
     return process
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_run_killed_at_random_moments_resumes_to_the_identical_result(tmp_path):
     (tmp_path / "case.toml").write_text(CASE)
@@ -81,6 +82,7 @@ def test_a_run_killed_at_random_moments_resumes_to_the_identical_result(tmp_path
     same(rdsim.run(tmp_path / "case.toml", tmp_path / "out.zarr", overrides=shorter, resume=True), unbroken)
 
 
+@pytest.mark.slow
 def test_a_run_is_extended_across_a_change_of_method(tmp_path):
     longer = {"time.end": 2, "time.frames": 21}
     assert rdsim.run(SMALL, tmp_path / "out.zarr").attrs["statistics"]["method"] == "stiff"
@@ -113,6 +115,7 @@ def test_a_full_disk_leaves_whole_frames(tmp_path, monkeypatch, failing_write):
     same(rdsim.run(SMALL, tmp_path / "out.zarr", resume=True), expected)
 
 
+@pytest.mark.slow
 def test_a_changed_case_is_refused_with_the_difference(tmp_path):
     np.save(tmp_path / "mu.npy", np.full(16, 0.5))
     case = SMALL.changed({"mu": str(tmp_path / "mu.npy"), "eps": 1, "solver.method": "rkc"})

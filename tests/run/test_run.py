@@ -11,6 +11,7 @@ from tests.support import last
 W1 = Path(__file__).parents[2] / "experiments/benchmarks/w1.toml"
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_w1_matches_its_reference_values():
     end = rdsim.run(W1, overrides={"solver.rtol": 1e-8}).isel(time=-1)
@@ -22,6 +23,7 @@ def test_w1_matches_its_reference_values():
 DECAY = {"equations": {"u": "-k*u"}, "parameters": {"k": 1}, "initial": {"u": 1}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [{"rtol": 1e-9}, {"method": "rk4", "dt": 0.007}], ids=str)
 def test_saved_times_are_hit_exactly(solver):
     result = rdsim.run({**DECAY, "time": {"end": "pi", "frames": 1500}, "solver": solver})
@@ -36,6 +38,7 @@ def test_euler_takes_exactly_the_steps_asked_for():
     assert result.u[-1] == pytest.approx(0.999**3000, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equation", "solver", "message", "frames"),
     [
@@ -69,6 +72,7 @@ def test_an_unstable_fixed_step_gets_a_warning():
         rdsim.run("fisher-kpp", overrides=overrides)
 
 
+@pytest.mark.slow
 def test_ill_posed_diffusion_gets_a_warning():
     case = {"equations": {"u": "laplace(u + 2*v)", "v": "laplace(2*u + v)"}, "initial": {"u": 1, "v": 1}}
     with pytest.warns(rdsim.RdsimWarning, match="ill-posed"):
@@ -80,6 +84,7 @@ def test_a_grid_that_cannot_fit_is_refused_with_its_size():
         rdsim.run("bd-cross", overrides={"domain.cells": [10**6, 10**6]})
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_an_earlier_result(tmp_path):
     case = rdsim.load_case("searching-handling-limit", {"solver.method": "rkc"})
     first = rdsim.run(case, tmp_path / "first.zarr")

@@ -25,6 +25,7 @@ def warnings_of(**keys):
     return list(check_inputs(rdsim.load_case({**case, **keys})))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cells", "sampled"), [(256, "785.2"), (200, "0")])
 def test_a_source_narrower_than_a_cell(cells, sampled):
     with pytest.warns(
@@ -33,6 +34,7 @@ def test_a_source_narrower_than_a_cell(cells, sampled):
         rdsim.run(NARROW, overrides={"domain.cells": cells})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [128, 201])
 def test_a_point_source_is_right_on_any_grid(cells):
     result = rdsim.run(
@@ -114,6 +116,7 @@ def test_a_point_on_a_network_or_out_of_place():
     assert warnings_of(equations={"u": "point*u"}, parameters={"point": 2}) == []
 
 
+@pytest.mark.slow
 def test_a_boundary_that_touches_no_cell():
     case = {
         "equations": {"u": "laplace(u)"},
@@ -126,12 +129,14 @@ def test_a_boundary_that_touches_no_cell():
     assert warnings_of(**{**case, "domain": {**case["domain"], "mask": "radius() < 4 or x > 0"}}) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "cells"), [("schnakenberg", 24), ("bd-classic", 100)])
 def test_a_pattern_that_outgrows_the_grid(model, cells):
     with pytest.warns(RdsimWarning, match="too coarse .* about one cell wide"):
         rdsim.run({"model": model, "domain": {"x": [0, 80], "cells": cells}})
 
 
+@pytest.mark.slow
 def test_a_front_that_the_grid_holds_back():
     case = {"equations": {"u": "0.01*laplace(u) + u*(1 - u)*(u - 0.4)"}, "initial": {"u": "x < 20"}}
     with pytest.warns(RdsimWarning, match="too coarse"):

@@ -40,6 +40,7 @@ def run(folder, devices, *arguments, **environment):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 @pytest.mark.parametrize("case", [PERIODIC_3D, FOURTH_ORDER], ids=["periodic-3D", "fourth-order"])
 def test_forced_host_devices_agree_with_one(tmp_path, case):
@@ -50,6 +51,7 @@ def test_forced_host_devices_agree_with_one(tmp_path, case):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_two_processes_write_their_own_parts_and_resume(tmp_path):
     (tmp_path / "case.toml").write_text(CASE)

@@ -28,6 +28,7 @@ def simulator(**solver):
     return rdsim.simulator(CASE, overrides={f"solver.{key}": value for key, value in solver.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", FIXED, ids=str)
 def test_gradients_agree_with_central_differences(x64, solver):
     simulate = simulator(**solver)
@@ -50,6 +51,7 @@ def test_gradients_agree_with_central_differences(x64, solver):
     assert float(jax.jvp(value, (point,), (along,))[1]) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_frames_match_run_and_batch_under_vmap(x64):
     simulate = simulator(method="rkc", rtol=1e-10)
     batch = jax.jit(jax.vmap(lambda value: simulate({"D": value})))(jnp.array([0.2, 0.3]))
@@ -57,6 +59,7 @@ def test_frames_match_run_and_batch_under_vmap(x64):
     np.testing.assert_allclose(batch[1], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_adaptive_gradients_follow_the_precision_of_their_inputs():
     simulate = simulator(method="rkc", rtol=1e-5)
     slope = jax.jit(jax.grad(lambda value: simulate({"D": value})[-1, 0, 0]))
@@ -84,18 +87,21 @@ def test_a_closed_barrier_has_the_gradient_of_opening_it(x64):
 GROWTH = {"equations": {"u": "a - b*u^2"}, "parameters": {"a": 4, "b": 1}, "time": {"end": 1, "frames": 3}}
 
 
+@pytest.mark.slow
 def test_the_initial_equilibrium_follows_the_parameters(x64):
     simulate = rdsim.simulator({**GROWTH, "initial": {"u": "u_eq"}})
     values, slopes = jax.vmap(jax.value_and_grad(lambda a: simulate({"a": a})[-1, 0]))(jnp.array([9.0, 1.0]))
     np.testing.assert_allclose([values, slopes], [[3, 1], [1 / 6, 1 / 2]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_failure_gives_nan_and_never_zero(x64):
     simulate = rdsim.simulator({**GROWTH, "initial": {"u": 1}})
     assert np.isnan(simulate({"b": -1.0})[-1]).all()
     assert np.isnan(jax.grad(lambda b: simulate({"b": b})[-1, 0])(-1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The derivative is NaN")
 def test_memory_grows_with_the_root_of_the_steps(x64):
     def compiled(max_steps):
@@ -119,6 +125,7 @@ def test_a_number_cannot_become_a_map():
         simulator(dt=0.1)({"D": np.ones(9)})
 
 
+@pytest.mark.slow
 def test_an_unstable_fixed_step_gives_nan_where_a_run_raises(x64):
     case = {
         "equations": {"u": "laplace(u)"},

@@ -43,6 +43,7 @@ def manufactured(dimension, method):
     return system, exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "dimension"), [*((name, 1) for name in METHODS), ("rkc", 2), ("rkc3", 3)])
 def test_every_stepper_has_its_declared_order(x64, method, dimension):
     system, exact = manufactured(dimension, method)
@@ -59,6 +60,7 @@ def test_every_stepper_has_its_declared_order(x64, method, dimension):
     assert orders([error(32), error(64)]) == pytest.approx(METHODS[method].order, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [0.1, 5, 300, 2600])
 def test_chebyshev_stages_are_stable_over_their_whole_reach(x64, reach):
     z = -np.linspace(0, reach, 5000)[None]
@@ -91,6 +93,7 @@ def test_every_third_order_stage_count_is_stable_and_meets_the_order_conditions(
         np.testing.assert_allclose(trees, [1, 1 / 2, 1 / 6, 1 / 3, 1 / 3], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_long_steps_keep_up_with_a_growing_radius():
     """A stale bound would let round-off grow to the tolerance, which shows as a loss of symmetry."""
     case = {
@@ -107,6 +110,7 @@ def test_long_steps_keep_up_with_a_growing_radius():
 FAST = {"model": "searching-handling", "domain": {"cells": 16}, "time": {"end": 1, "frames": 2}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", ["finite-volume", "spectral"])
 def test_the_stiff_method_keeps_its_order_in_the_limit(space):
     limit = {
@@ -127,6 +131,7 @@ def test_the_stiff_method_keeps_its_order_in_the_limit(space):
     assert orders(errors) == pytest.approx(3, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", ["finite-volume", "spectral"])
 def test_auto_turns_stiff_and_small_eps_costs_no_more(space):
     runs = [rdsim.run({**FAST, "solver": {"space": space}}, overrides={"eps": eps}) for eps in (1e-6, 1e-10)]
@@ -136,6 +141,7 @@ def test_auto_turns_stiff_and_small_eps_costs_no_more(space):
     np.testing.assert_allclose(*map(last, runs), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_auto_does_not_switch_to_a_method_that_cannot_fit(monkeypatch):
     monkeypatch.setattr(
         "rdsim._solve.integrator.integrator.device_memory", lambda device: 20 * 3 * 16 * 8
@@ -147,6 +153,7 @@ def test_auto_does_not_switch_to_a_method_that_cannot_fit(monkeypatch):
     np.testing.assert_allclose(last(result), last(expected), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_robertson_kinetics_agree_with_scipy():
     equations = {"a": "-0.04*a + 1e4*b*c", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}
     case = {"equations": equations, "initial": {"a": 1, "b": 0, "c": 0}, "time": {"end": 1e4, "frames": 2}}
@@ -161,6 +168,7 @@ def test_robertson_kinetics_agree_with_scipy():
     assert result.attrs["statistics"]["steps"] < 5000
 
 
+@pytest.mark.slow
 def test_imex_steps_are_not_bound_by_the_grid():
     case = {
         "equations": {"u": "laplace((0.1 + 2*v)*u)", "v": "laplace((0.2 + u)*v) + u - v"},
@@ -176,6 +184,7 @@ def test_imex_steps_are_not_bound_by_the_grid():
     np.testing.assert_allclose(last(fine)[:, 13::27], last(coarse), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("space", "method"), [("finite-volume", "rk45"), ("spectral", "imex")])
 def test_diffusion_with_complex_eigenvalues(space, method):
     result = rdsim.run(
@@ -194,6 +203,7 @@ def test_diffusion_with_complex_eigenvalues(space, method):
     assert result.attrs["statistics"]["method"] == method
 
 
+@pytest.mark.slow
 def test_auto_notices_pure_drift():
     case = {"equations": {"u": "-dx(u)"}, "domain": {"x": [0, "2*pi"], "cells": 400, "periodic": True}}
     result = rdsim.run({**case, "initial": {"u": "2 + sin(x)"}, "time": {"end": 20, "frames": 2}})
@@ -202,6 +212,7 @@ def test_auto_notices_pure_drift():
     assert result.attrs["statistics"]["method"] == "rk45"
 
 
+@pytest.mark.slow
 def test_auto_follows_an_explosion_that_makes_diffusion_ever_faster():
     result = rdsim.run(
         "gurney-nisbet", overrides={"L": 1, "domain.cells": 40, "time.end": 50, "time.frames": 6}

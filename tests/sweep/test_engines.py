@@ -15,16 +15,19 @@ from rdsim._studies.sweep.study import plan_study
 from tests.support import python, with_host_devices
 
 
+@pytest.mark.slow
 def test_threads(case_file, vary, reference):
     xr.testing.assert_equal(rdsim.sweep(case_file, vary, workers=3), reference)
 
 
+@pytest.mark.slow
 def test_batches(case_file, vary, reference):
     batched = rdsim.sweep(case_file, vary, workers=1, batch=5)
     assert batched.attrs["backend"] == "xla"
     xr.testing.assert_allclose(batched, reference, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_slow_member_does_not_hold_back_its_batch():
     case = {
         "equations": {"u": "w*v", "v": "-w*u"},
@@ -68,6 +71,7 @@ print(sorted(used))
 """
 
 
+@pytest.mark.slow
 def test_forced_host_devices(case_file, vary, reference, tmp_path):
     done = python(
         "-c", ON_DEVICES, case_file, repr(vary), tmp_path / "out.zarr", XLA_FLAGS=with_host_devices(3)
@@ -76,6 +80,7 @@ def test_forced_host_devices(case_file, vary, reference, tmp_path):
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "out.zarr").load(), reference)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_loses_a_worker_and_no_member(case_file, vary, reference, tmp_path, monkeypatch, cli):
     distributed = pytest.importorskip("distributed")
     loopback = {

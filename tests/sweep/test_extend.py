@@ -54,6 +54,7 @@ def starts(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 def test_failed_steady_and_doubted_members_twice(tmp_path, starts):
     vary = {"k": [0, 1.6, 2, 9], "q": [0, 0.08, 0.3], "s": [0, 0.1]}
     store, statuses = tmp_path / "out.zarr", []
@@ -86,6 +87,7 @@ def test_a_member_too_slow_for_the_later_end_fails_where_it_would_have(tmp_path,
     assert extended.saved[1] < 5
 
 
+@pytest.mark.slow
 def test_a_change_of_method_under_a_mask(tmp_path, starts):
     case = {
         "equations": {"u": "0.01*laplace(u) - k*(u - cos(t + x))"},
@@ -113,6 +115,7 @@ def test_stored_times_stay_and_later_ones_are_added(tmp_path, starts, cli):
     np.testing.assert_allclose(swept.u[0], 2 - np.exp(-swept.time), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links", [True, False])
 def test_a_crash_before_any_one_file_operation(tmp_path, starts, monkeypatch, links):
     """The member had stopped at rest, so stored frames are replaced as well as added to."""
@@ -197,6 +200,7 @@ def test_damaged_checkpoints_are_refused(tmp_path, starts):
     same(extended.load(), quietly(MIXED, vary, overrides=until(6)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_checksum", [True, False])
 def test_a_changed_initial_file_is_refused(tmp_path, has_checksum):
     """Stores of format version 1 have no checksum of it."""

@@ -59,6 +59,7 @@ def whole_members(path, expected):
     return int(done.sum())
 
 
+@pytest.mark.slow
 def test_a_crash_before_any_one_file_operation(decay, tmp_path, monkeypatch):
     monkeypatch.setattr("rdsim._studies.sweep.stored._CHUNK_BYTES", 16)  # two chunks per species
     vary, store, copies = {"k": [1.0]}, tmp_path / "out.zarr", []
@@ -94,6 +95,7 @@ def wait_for_a_new_member(store):
         time.sleep(0.002)
 
 
+@pytest.mark.slow
 def test_both_polite_signals_and_twenty_kills(decay, tmp_path, monkeypatch):
     options = {"vary": {"k": np.linspace(1, 2, 20)}, "seeds": 20}
     expected, store, random = rdsim.sweep(decay, **options), tmp_path / "out.zarr", np.random.default_rng(0)

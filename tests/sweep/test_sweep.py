@@ -76,6 +76,7 @@ def test_positions_follow_a_swept_domain(case_file, tmp_path):
     np.testing.assert_allclose(result.u.sel(L=5, d=20), alone.u, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_masks_and_walls_follow_their_parameters():
     case = {
         "equations": {"c": "laplace(c)"},
@@ -129,6 +130,7 @@ def test_members_at_rest_stop_and_slow_invaders_do_not():
     assert (early.outcome == "uniform").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frames", [2, 41])
 def test_oscillation_is_seen_whichever_frames_are_saved(frames):
     # The Hopf point is at b = 1 + a² = 2.

@@ -38,6 +38,7 @@ def true_error(case, exact, overrides):
     return np.linalg.norm(result.u[-1] - exact(result)) / np.linalg.norm(exact(result))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 @pytest.mark.parametrize(
     ("case", "exact", "overrides", "order"),
@@ -65,6 +66,7 @@ def test_settings_that_reach_an_error(cli, tmp_path):
     assert "--set 'domain.cells=[" in cli("verify", "front.toml", "--to", "1e-3").out
 
 
+@pytest.mark.slow
 def test_it_is_not_fooled_by_an_atol_that_hides_a_trough():
     equations = {"N": "N*(1 - N) - N*P/(N + 0.1)", "P": "N*P/(N + 0.1) - 0.1*P"}
     case = {"equations": equations, "initial": {"N": 0.5, "P": 0.2}, "time": {"end": 200, "frames": 3}}
@@ -74,6 +76,7 @@ def test_it_is_not_fooled_by_an_atol_that_hides_a_trough():
     assert found.error > 1 and found.space_error == 0
 
 
+@pytest.mark.slow
 def test_no_estimate_holds_beyond_the_horizon_of_chaos():
     equations = {"a": "10*(b - a)", "b": "a*(28 - c) - b", "c": "a*b - 8/3*c"}
     with pytest.warns(RdsimWarning, match="No estimate holds after .* chaotic"):
@@ -83,6 +86,7 @@ def test_no_estimate_holds_beyond_the_horizon_of_chaos():
     assert not found.reliable and 10 <= found.reliable_until <= 40 and found.plot().axes
 
 
+@pytest.mark.slow
 def test_no_estimate_holds_for_a_source_that_every_grid_misses():
     with pytest.warns(RdsimWarning) as said:
         found = rdsim.verify(HEAT, overrides={"equations.u": "laplace(u) + 1e4*(abs(x - 1) < 1e-4)"}, to=1e-3)
@@ -107,6 +111,7 @@ def test_noise_and_maps_are_the_same_functions_on_a_refined_grid(space):
             )
 
 
+@pytest.mark.slow
 def test_a_random_start_in_a_mask():
     case = {
         "equations": {"u": "laplace(u) + u*(1 - u)"},
