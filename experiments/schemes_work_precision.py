@@ -38,7 +38,7 @@ def main() -> None:
         result = rdsim.run(
             case, overrides={"solver.space": space, "solver.method": method, f"solver.{key}": value}
         )
-        return result.to_array().values[:, -1], result.attrs["statistics"]
+        return result.to_dataarray().values[:, -1], result.attrs["statistics"]
 
     figure, ((by_work, by_time),) = new_figure(1, 2, (5.6, 4.4), sharey=True)
     for (space, method), settings in list(SCHEMES.items())[: 2 if chosen.quick else None]:

@@ -13,7 +13,7 @@ from rdsim._solve.operator import build_operator
 
 def last(result):
     """The last frame, [species, *cells]."""
-    return result.isel(time=-1).to_array().values
+    return result.isel(time=-1).to_dataarray().values
 
 
 def orders(errors):

@@ -32,7 +32,7 @@ def relative_error(found: Any, expected: Any) -> float:
 
 
 def final_state(result: Any) -> np.ndarray:
-    return result.isel(time=-1).to_array().values
+    return result.isel(time=-1).to_dataarray().values
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -131,7 +131,7 @@ def main() -> None:
     table(["method", "ended as", "ε", "error", "seconds"], rows)
     assert errors["stiff", EPS] <= GOAL
 
-    start, expected = converged[EPS].isel(time=0).to_array().values, final_state(converged[EPS])
+    start, expected = converged[EPS].isel(time=0).to_dataarray().values, final_state(converged[EPS])
     for rtol in (3e-4, 1e-4, 1e-5):
         began = time.perf_counter()
         error, bdf = relative_error(scipy_bdf(start, rtol), expected), time.perf_counter() - began

@@ -47,7 +47,7 @@ def ours(rows, columns):
         result = rdsim.sweep(CASE, grid(rows, columns), Path(folder, "sweep.zarr"))
         seconds = time.perf_counter() - start
         assert (result.status == "complete").all()
-        final = result[["N", "P"]].sel(CHECKED).isel(time=-1).to_array().values
+        final = result[["N", "P"]].sel(CHECKED).isel(time=-1).to_dataarray().values
     return seconds / (rows * columns), final, peak_bytes() / 2**20
 
 
@@ -55,7 +55,7 @@ def converged():
     """The first and last frames of the checked member."""
     import rdsim
 
-    return rdsim.run(CASE, overrides={**CHECKED, "solver.rtol": 1e-8}).to_array().values[:, [0, -1]]
+    return rdsim.run(CASE, overrides={**CHECKED, "solver.rtol": 1e-8}).to_dataarray().values[:, [0, -1]]
 
 
 def looping_pde(start, compiled):

@@ -30,7 +30,7 @@ OURS = {
 
 def solves() -> float:
     converged = rdsim.run(CASE, overrides={"solver.rtol": 1e-9})
-    start, (n, p) = converged.isel(time=0).to_array().values, final_state(converged)
+    start, (n, p) = converged.isel(time=0).to_dataarray().values, final_state(converged)
     found = [n.mean(), p.mean(), n.min(), n.max(), n[100, 37]]
     np.testing.assert_allclose(found, [39.398637, 17.572807, 5.198247, 92.059810, 61.833027], rtol=1e-6)
 

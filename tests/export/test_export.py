@@ -57,6 +57,7 @@ def test_sweeps(tmp_path):
     assert table(rdsim.export(result, tmp_path / "c.csv", select=one, summary=True)).d.tolist() == [20]
 
 
+@pytest.mark.slow
 def test_a_swept_domain_exports_each_members_positions(tmp_path):
     case = {
         "equations": {"value": "0"},

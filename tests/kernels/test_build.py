@@ -56,7 +56,7 @@ def test_no_compiler_still_runs_and_says_so_once(monkeypatch, compiler, reason):
         rdsim.run(SMALL, overrides={"solver.backend": "native"})
 
 
-def test_an_operation_without_a_c_form_falls_back():
+def test_an_operation_without_a_c_form_falls_back(x64):
     model = rdsim.Model(["u"], reaction=lambda u, p: -jax.scipy.special.gammaln(u))
     with pytest.warns(rdsim.RdsimWarning, match="operation 'lgamma'"):
         assert (

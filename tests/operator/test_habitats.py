@@ -37,7 +37,7 @@ def test_mass_is_conserved_to_round_off(domain, solver):
             "solver": solver,
         }
     )
-    totals = result.astype(float).sum(["x", "y"]).to_array().values
+    totals = result.astype(float).sum(["x", "y"]).to_dataarray().values
     assert result.u.dtype == solver.get("dtype", "float64")
     np.testing.assert_allclose(totals / totals[:, :1], 1, atol=20 * np.finfo(result.u.dtype).eps, rtol=0)
 

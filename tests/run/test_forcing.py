@@ -118,6 +118,7 @@ def test_equal_branches_do_not_stall_the_search_for_switches():
     assert float(result.u[-1]) == pytest.approx(1.01 - np.cos(10), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_forcing_too_quick_for_a_fixed_step_or_the_precision_is_reported():
     case = {"equations": {"u": "exp(-((t - 3.3)/0.01)^2)"}, "initial": {"u": 0}, "time": {"frames": 2}}
     with pytest.warns(RdsimWarning, match=r"faster than a step of dt = 0\.5"):

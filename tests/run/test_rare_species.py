@@ -134,6 +134,7 @@ def test_a_blow_up_from_spectral_round_off_is_not_blamed_on_the_model():
     assert "solver's doing: round-off" in str(failure.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "cause"),
     [

@@ -92,6 +92,7 @@ def test_a_run_is_extended_across_a_change_of_method(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failing_write", [12, 30, 55])
 def test_a_full_disk_leaves_whole_frames(tmp_path, monkeypatch, failing_write):
     write, count = Path.write_bytes, iter(range(10**6))

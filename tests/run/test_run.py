@@ -89,7 +89,7 @@ def test_a_run_starts_from_an_earlier_result(tmp_path):
     case = rdsim.load_case("searching-handling-limit", {"solver.method": "rkc"})
     first = rdsim.run(case, tmp_path / "first.zarr")
     second = rdsim.run(case, overrides={"initial": str(tmp_path / "first.zarr")})
-    assert (second.isel(time=0).to_array().values == last(first)).all()
+    assert (second.isel(time=0).to_dataarray().values == last(first)).all()
 
 
 def test_a_state_too_large_for_one_step_per_call_still_advances(monkeypatch):

@@ -55,7 +55,9 @@ def test_gradients_agree_with_central_differences(x64, solver):
 def test_frames_match_run_and_batch_under_vmap(x64):
     simulate = simulator(method="rkc", rtol=1e-10)
     batch = jax.jit(jax.vmap(lambda value: simulate({"D": value})))(jnp.array([0.2, 0.3]))
-    expected = rdsim.run(CASE, overrides={"D": 0.3, "solver.rtol": 1e-10}).to_array().transpose("time", ...)
+    expected = (
+        rdsim.run(CASE, overrides={"D": 0.3, "solver.rtol": 1e-10}).to_dataarray().transpose("time", ...)
+    )
     np.testing.assert_allclose(batch[1], expected, rtol=1e-6)
 
 

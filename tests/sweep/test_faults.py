@@ -47,10 +47,10 @@ def decay(tmp_path):
 def whole_members(path, expected):
     """Checks the store as any reader would see it, and counts the members that it vouches for."""
     seen = xr.open_zarr(path, chunks=None).drop_vars("message").load()
-    species = seen[seen.attrs["species"]].to_array()
+    species = seen[seen.attrs["species"]].to_dataarray()
     within = [dim for dim in species.dims if dim not in seen.status.dims]
     whole, absent = (
-        (species == expected[seen.attrs["species"]].to_array()).all(within),
+        (species == expected[seen.attrs["species"]].to_dataarray()).all(within),
         species.isnull().all(within),
     )
     assert (whole | absent).all()

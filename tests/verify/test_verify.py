@@ -57,6 +57,7 @@ def test_the_estimate_is_close_to_the_true_error(case, exact, overrides, order):
     assert "solver.dt" not in overrides or found.time_order == pytest.approx(1, rel=0.15)
 
 
+@pytest.mark.slow
 def test_settings_that_reach_an_error(cli, tmp_path):
     (tmp_path / "front.toml").write_text(rdsim.load_case(FISHER).to_toml())
     found = cli("verify", "front.toml", "--to", "1e-3", "--plot", "errors.png", "--json").json
@@ -76,7 +77,6 @@ def test_it_is_not_fooled_by_an_atol_that_hides_a_trough():
     assert found.error > 1 and found.space_error == 0
 
 
-@pytest.mark.slow
 def test_no_estimate_holds_beyond_the_horizon_of_chaos():
     equations = {"a": "10*(b - a)", "b": "a*(28 - c) - b", "c": "a*b - 8/3*c"}
     with pytest.warns(RdsimWarning, match="No estimate holds after .* chaotic"):
