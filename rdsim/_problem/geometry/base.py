@@ -20,7 +20,7 @@ class Boundary(NamedTuple):
 
 
 class Geometry(ABC):
-    """Cells with volumes, joined by faces with areas. Cells are numbered as in a flattened state."""
+    """Cells with volumes, joined by faces. Cells are numbered as in a flattened state."""
 
     shape: tuple[int, ...]  # This is the shape of one species' array.
 
