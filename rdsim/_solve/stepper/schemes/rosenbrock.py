@@ -97,6 +97,14 @@ def _finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
+def _largest(values: Array) -> Array:
+    """The maximum over the last axis.
+
+    The derivative of `max` looks for the entry equal to it, and is NaN where XLA rounds a second copy differently.
+    """
+    return jnp.take_along_axis(values, values.argmax(axis=-1, keepdims=True), axis=-1)[..., 0]
+
+
 def _over_cells(matrices: Array) -> Array:
     return _finite(matrices).reshape(*matrices.shape[:2], -1)
 
@@ -197,12 +205,10 @@ class Imex(_Rosenbrock):
         modes, entries = system.modes(u), _over_cells(system.diffusion_matrices(u, t))
         assert modes is not None
         mean, apart = entries.mean(axis=-1), 1 - jnp.eye(len(u), dtype=u.dtype)
-        # The derivative of a maximum looks for the entry equal to it, and is NaN if XLA rounds a second copy otherwise.
-        entries, deviations = lax.optimization_barrier((entries, jnp.abs(entries - mean[..., None])))
-        spread = deviations.max(axis=-1) * apart
+        spread = _largest(jnp.abs(entries - mean[..., None])) * apart
         product = spread * spread.T
         coupling = jnp.where(product > 0, jnp.sqrt(jnp.where(product > 0, product, 1)), 0).sum(axis=1)
-        diagonal = jnp.maximum(jnp.diagonal(mean), 0.75 * (jnp.diagonal(entries.max(axis=-1)) + coupling))
+        diagonal = jnp.maximum(jnp.diagonal(mean), 0.75 * (jnp.diagonal(_largest(entries)) + coupling))
         reaction = _over_cells(system.reaction_jacobian(u, t)).mean(axis=-1)
         inverse = modes.inverse(reaction, mean * apart + jnp.diag(diagonal), scale)
         return lambda b: (modes.multiply(inverse, b), 1), 0
