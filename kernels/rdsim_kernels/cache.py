@@ -68,7 +68,7 @@ def recall(key: str) -> Any:
     return None
 
 
-def remember(key: str, value: Any) -> None:
+def remember(key: str, value: object) -> None:
     choices = folder("choices")
     with suppress(OSError):  # With a full disk the measurement is only repeated.
         with tempfile.NamedTemporaryFile("w", dir=choices, suffix=".part", delete=False) as partial:

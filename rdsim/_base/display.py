@@ -23,7 +23,7 @@ def text_table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def strict_json(value: Any) -> Any:
+def strict_json(value: object) -> Any:
     """Strict JSON has no NaN or infinity: they become null."""
     if hasattr(value, "tolist"):
         value = value.tolist()

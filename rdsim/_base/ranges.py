@@ -27,6 +27,8 @@ def read_range(key: str, given: object, prefer_log: bool = False, unbounded: boo
     try:
         parts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
         logarithmic = len(parts) == 3 and str(parts[2]) == "log"
+        if any(isinstance(part, bool) for part in parts):
+            raise TypeError
         low, high = map(float, parts[:2] if logarithmic else parts)
     except (TypeError, ValueError, OverflowError):
         raise InputError(

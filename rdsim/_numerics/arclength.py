@@ -16,6 +16,14 @@ RANGE = "reached the end of the range"
 CLOSED = "closed on itself"
 # A curve ends where Newton's method fails even with a step this short.
 _SHORTEST = 1e-8
+# A point within the first distance of a bound is on it, and within the second a failure is the bound's doing.
+_ON_BOUND, _NEAR_BOUND = 1e-12, 1e-4
+# A smaller angle than this is no turn at all.
+_STRAIGHT = 1e-9
+# A root is located to this fraction of its step, which is about what Newton's method leaves.
+_LOCATED = 1e-12
+# Points are one if corrected ones are within the first distance, or given ones within the second.
+_SAME_POINT, _COINCIDENT = 1e-6, 1e-7
 
 
 class Ended(Exception):
@@ -30,9 +38,9 @@ class Ended(Exception):
 class Sample:
     x: np.ndarray
     tangent: np.ndarray
-    orientation: float = 0  # the sign of the bordered determinant, where the solver tells it
-    exact: bool = True  # false for an interpolated point at which Newton's method is singular
-    notes: dict[str, Any] = field(default_factory=dict)  # what a problem has computed here
+    orientation: float = 0  # This is the sign of the bordered determinant, where the solver tells it.
+    exact: bool = True  # It is false for an interpolated point, at which Newton's method is singular.
+    notes: dict[str, Any] = field(default_factory=dict)  # A problem keeps here what it has computed.
 
     def reversed(self) -> "Sample":
         return Sample(self.x, -self.tangent, -self.orientation, self.exact, self.notes)
@@ -41,9 +49,10 @@ class Sample:
 class Problem(ABC):
     """Lengths are those of x/scale(x), so that neither units nor the number of unknowns matter."""
 
-    bounds: Sequence[tuple[int, float, float]] = ()  # index into x, lowest and highest value
+    # Each has an index into x, and its lowest and highest value.
+    bounds: Sequence[tuple[int, float, float]] = ()
     longest = 0.04
-    turn = 0.2  # the largest angle between neighbouring tangents
+    turn = 0.2  # Neighbouring tangents differ by at most this angle.
     tolerance = 1e-10
     may_close = True
 
@@ -139,7 +148,7 @@ def _advance(problem: Problem, a: Sample, length: float) -> tuple[Sample, float,
             guess = b.x
     if bound is not None:
         fraction, index, edge = bound
-        if fraction * length < 1e-12:
+        if fraction * length < _ON_BOUND:
             raise Ended(RANGE)
         row = unit(len(guess), index) * np.sign(guess[index] - a.x[index]) / scale[index]
         guess, length = a.x + fraction * (guess - a.x), fraction * length
@@ -166,7 +175,7 @@ def steps(
             length /= 2.5
             if length < max(_SHORTEST, 100 * problem.tolerance):
                 # Equations often degenerate at the very end of a range, such as at a rate of zero.
-                if _first_bound(problem, a.x, a.x + 1e-4 * a.tangent):
+                if _first_bound(problem, a.x, a.x + _NEAR_BOUND * a.tangent):
                     raise Ended(RANGE)
                 raise Ended("Newton's method fails even with the shortest step", complete=False)
         b, angle, landed = taken
@@ -176,7 +185,7 @@ def steps(
         yield a, b
         if landed:
             raise Ended(RANGE)
-        a, length = b, min(problem.longest, length * min(2, 0.6 * problem.turn / max(angle, 1e-9)))
+        a, length = b, min(problem.longest, length * min(2, 0.6 * problem.turn / max(angle, _STRAIGHT)))
     raise Ended(f"used its {limit} steps; raise `steps`", complete=False)
 
 
@@ -196,7 +205,7 @@ def between(problem: Problem, a: Sample, b: Sample, share: float) -> Sample:
 
 
 def locate(
-    problem: Problem, a: Sample, b: Sample, test: Callable[[Sample], float], tolerance: float = 1e-12
+    problem: Problem, a: Sample, b: Sample, test: Callable[[Sample], float], tolerance: float = _LOCATED
 ) -> Sample:
     """The root of a test function that has opposite signs at a and b."""
     tried: dict[float, Sample] = {}
@@ -216,11 +225,11 @@ def _passes(problem: Problem, a: Sample, b: Sample, x: np.ndarray, part: slice =
     if norm(chord) == 0:
         return False
     share = chord @ offset / (chord @ chord)
-    if not -0.02 <= share <= 1.02 or norm(offset - share * chord) > 0.1 * norm(chord) + 1e-7:
+    if not -0.02 <= share <= 1.02 or norm(offset - share * chord) > 0.1 * norm(chord) + _COINCIDENT:
         return False
     for _ in range(4):
         miss = (x - between(problem, a, b, share).x[part]) / scale
-        if norm(miss) < 1e-6:
+        if norm(miss) < _SAME_POINT:
             return True
         share += chord @ miss / (chord @ chord)
     return False
@@ -233,8 +242,10 @@ def lies_on(problem: Problem, samples: Sequence[Sample], x: np.ndarray) -> bool:
     scale = problem.scale(np.concatenate([x, samples[0].x[len(x) :]]))[part]
     gaps = np.linalg.norm((points - x) / scale, axis=1)
     lengths = np.linalg.norm(np.diff(points, axis=0) / scale, axis=1)
-    near = np.flatnonzero(gaps[:-1] + gaps[1:] < 1.2 * lengths + 1e-6).tolist()
-    return gaps.min() < 1e-7 or any(_passes(problem, samples[i], samples[i + 1], x, part) for i in near)
+    near = np.flatnonzero(gaps[:-1] + gaps[1:] < 1.2 * lengths + _SAME_POINT).tolist()
+    return gaps.min() < _COINCIDENT or any(
+        _passes(problem, samples[i], samples[i + 1], x, part) for i in near
+    )
 
 
 def both_ways(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 # A solve that has not converged by then gives NaN, and the step is tried again shorter.
 _MOST_ITERATIONS = 2000
@@ -21,12 +22,12 @@ class _Iterate(NamedTuple):
     residual: Array
     direction: Array
     rho: Array
-    size: Array  # the residual's squared norm
+    size: Array  # This is the residual's squared norm.
     number: Array
 
 
 def solve(
-    precondition: Linear, apply: Linear, b: Array, weights: Any, rtol: float, cap: Any = jnp.inf
+    precondition: Linear, apply: Linear, b: Array, weights: Any, rtol: float, cap: ArrayLike = jnp.inf
 ) -> tuple[Array, Array]:
     """x with ‖weights·(b − apply(x))‖ ≤ min(rtol·‖weights·b‖, cap), or else NaN; and the products taken."""
     unit = jnp.abs(weights * b).max()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rdsim._base.errors import InputError
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid, Network
+from rdsim._problem.geometry import Network
 
 
 class Need(Flag):
@@ -47,7 +47,7 @@ _NEEDS: dict[Need, tuple[Callable[[Case], bool], str]] = {
     Need.MASK: (lambda case: case.mask is not None, "with a mask"),
     Need.WALLS: (lambda case: bool(case.walls), "with a [boundary] section"),
     Need.NETWORK: (lambda case: isinstance(case.domain, Network), "with a network"),
-    Need.NO_GRID: (lambda case: not isinstance(case.domain, Grid), "with networks and ODEs"),
+    Need.NO_GRID: (lambda case: not case.domain.dimension, "with networks and ODEs"),
     Need.NO_TRANSFORMS: (lambda case: not is_spectral(case), 'without a [domain] and space = "spectral"'),
     Need.FORCING: (lambda case: "t" in case.inputs, "with terms that depend on t"),
     Need.EVENTS: (lambda case: bool(case.events), "with [[events]]"),
@@ -62,7 +62,7 @@ _NEEDS: dict[Need, tuple[Callable[[Case], bool], str]] = {
 
 
 def is_spectral(case: Case) -> bool:
-    return case.solver.space == "spectral" and isinstance(case.domain, Grid)
+    return case.solver.space == "spectral" and case.domain.dimension > 0
 
 
 class Capabilities(NamedTuple):
@@ -71,6 +71,12 @@ class Capabilities(NamedTuple):
     subject: str  # It starts with the key that the user would change.
     can: Need
     alternative: str
+
+
+def one_device(subject: str) -> Capabilities:
+    return Capabilities(
+        f"solver.shards: {subject}", BASIC & ~Need.SHARDS, "It runs on one device. Leave this key out."
+    )
 
 
 def require(case: Case, *components: Capabilities) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 
 from rdsim._base.errors import warn
 from rdsim._problem.case.case import Case
-from rdsim._problem.case.refinement import refined
 from rdsim._problem.case.values import fill_outside, read_data
 from rdsim._problem.expression import Node, evaluate
 from rdsim._problem.expression.scope import in_order
@@ -28,7 +27,7 @@ def _refined_noise(case: Case, label: str, rows: range) -> np.ndarray:
     shape = case.domain.given_shape
     if shape == case.domain.shape:
         return _noise(case.solver.seed, label, shape, rows)
-    return refined(_noise(case.solver.seed, label, shape, range(shape[0])), case.domain)[
+    return case.domain.refined(_noise(case.solver.seed, label, shape, range(shape[0])))[
         rows.start : rows.stop
     ]
 

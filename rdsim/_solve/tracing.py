@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from rdsim._problem.expression import Evaluator, Node
 from rdsim._problem.expression.functions import point_mass
@@ -39,21 +40,21 @@ class _WholeGraph(Graph):
             return int(arguments[arguments[0] == self.number(1)])
         return self._node(operation, arguments, None)
 
-    def _table(self, equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    def _table(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
         """`jnp.interp` through fixed points, which is how measured forcing usually enters."""
         if len(inputs) > 3:
             raise Unavailable("the model interpolates with options")
         knots = tuple(tuple(self._known(inputs[i], equation.invars[i]).tolist()) for i in (1, 2))
         return [np.vectorize(lambda x: self._node("interp", [x], knots), otypes=[int])(inputs[0])]
 
-    def _branches(self, equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    def _branches(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
         first, *others = (self._run(branch, inputs[1:]) for branch in equation.params["branches"])
         for index, other in enumerate(others, 1):
             chosen = self.apply("ge", inputs[0].item(), self.number(index))
             first = [self._elementwise("select_n", chosen, *pair) for pair in zip(first, other, strict=True)]
         return first
 
-    def _equation(self, equation: Any, inputs: list[np.ndarray]) -> Any:
+    def _equation(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> Any:
         name, called = equation.primitive.name, equation.params.get("name")
         varying = any(self.nodes[index].operation != "number" for array in inputs for index in array.flat)
         try:

@@ -25,8 +25,6 @@ _FREE = ("name", "description", "source", "limit", "solver.backend", "solver.dev
 def input_digests(case: Case) -> dict[str, str]:
     """Checksums of what the case's text only points to: files, arrays and functions."""
     arrays = {f"parameters.{name}": array for name, array in case.maps.items()}
-    if case.mask is not None:
-        arrays["domain.mask"] = case.mask
     arrays |= case.domain.arrays()
     digests = {key: digest(array) for key, array in arrays.items()}
     if isinstance(case.model, CodedModel):

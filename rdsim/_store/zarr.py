@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from rdsim._base.atomic_files import check_parent
 from rdsim._base.errors import ComputationError, InputError
@@ -23,7 +23,7 @@ from rdsim._store.format import check_version, read_metadata
 from rdsim._store.lock import StoreLock
 
 
-def _json(value: Any) -> bytes:
+def _json(value: object) -> bytes:
     return json.dumps(value, allow_nan=False).encode()
 
 
@@ -137,7 +137,7 @@ class ZarrWriter:
             self.write_chunk(name, index, np.full(layout["chunks"], ""))
             blank = path
 
-    def add(self, name: str, dims: Sequence[str], values: Any, **attributes: Any) -> None:
+    def add(self, name: str, dims: Sequence[str], values: ArrayLike, **attributes: Any) -> None:
         """A new array in one chunk."""
         values = np.asarray(values)
         self.define(name, dims, values.shape, values.shape, values.dtype, **attributes)
@@ -147,7 +147,7 @@ class ZarrWriter:
         """An array's `shape`, `chunks` and `dtype`. A changed shape is saved by `commit`."""
         return self.metadata[f"{name}/.zarray"]
 
-    def write_chunk(self, name: str, index: Sequence[int], values: Any) -> None:
+    def write_chunk(self, name: str, index: Sequence[int], values: ArrayLike) -> None:
         write_chunk(self._folder / name, self.layout(name), index, values)
 
     def read_chunk(self, name: str, index: Sequence[int]) -> np.ndarray:
@@ -208,7 +208,7 @@ def chunk_name(index: Sequence[int]) -> str:
     return ".".join(map(str, index)) or "0"
 
 
-def encode_chunk(layout: dict[str, Any], values: Any) -> np.ndarray:
+def encode_chunk(layout: dict[str, Any], values: ArrayLike) -> np.ndarray:
     """A chunk's bytes. Values smaller than the chunk fill its leading corner."""
     chunk = np.asarray(values, layout["dtype"], order="C")
     if list(chunk.shape) != layout["chunks"]:
@@ -220,7 +220,7 @@ def encode_chunk(layout: dict[str, Any], values: Any) -> np.ndarray:
     return chunk.reshape(-1).view(np.uint8)
 
 
-def write_chunk(folder: Path, layout: dict[str, Any], index: Sequence[int], values: Any) -> None:
+def write_chunk(folder: Path, layout: dict[str, Any], index: Sequence[int], values: ArrayLike) -> None:
     path = folder / chunk_name(index)
     partial = path.with_name(f".{path.name}.part")
     write_file(partial, encode_chunk(layout, values), folder.parent)

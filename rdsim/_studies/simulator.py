@@ -7,20 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from rdsim._base.devices import devices
 from rdsim._base.errors import ComputationError, InputError, nearest, warn
 from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._solve.adjoint.trajectory import Problem, trajectory
-from rdsim._solve.capabilities import BASIC, Capabilities, Need, require
+from rdsim._solve.capabilities import one_device, require
 from rdsim._solve.equilibria import follow_equilibrium, reference_equilibrium
 from rdsim._solve.initial import equilibrium_names, initial_fields, initial_state, typical_parameters
 from rdsim._solve.integrator import Integrator, check_solver
 from rdsim._solve.integrator.plan import check_rtol, has_limiter
 
-_CAPABILITIES = Capabilities(
-    "solver.shards: a simulator", BASIC & ~Need.SHARDS, "It runs on one device. Leave this key out."
-)
 # Other parameters may take this many times the steps of the trial run.
 _HEADROOM = 4
 # These steps are added, for a trial run that took hardly any.
@@ -34,7 +32,7 @@ class Simulator:
     `species`, `times` and `parameters` are the case's; `max_steps` is how many steps a derivative can span.
     """
 
-    def __init__(self, case: Case, times: Any = None, max_steps: int | None = None) -> None:
+    def __init__(self, case: Case, times: ArrayLike | None = None, max_steps: int | None = None) -> None:
         self.species, self.parameters = case.species, case.values
         self.times = case.times if times is None else np.asarray(times, float)
         if not (
@@ -46,7 +44,7 @@ class Simulator:
             raise InputError(
                 f"times: expected two or more increasing times, the first of them {case.times[0]:g}."
             )
-        require(case, _CAPABILITIES)
+        require(case, one_device("a simulator"))
         if max_steps is not None and max_steps < 1:
             raise InputError(f"max_steps: expected a positive number; found {max_steps}.")
         check_solver(case, devices(case.solver.device)[0])
@@ -90,7 +88,7 @@ class Simulator:
                     f"parameters: '{name}' has shape {jnp.shape(value)}, but {np.shape(self.parameters[name])} in the "
                     "case. For a map, give the case an array; for a batch, use jax.vmap."
                 )
-            if name in self._case.mask_parameters:
+            if name in self._case.domain.mask_parameters:
                 raise InputError(
                     f"parameters: the mask depends on '{name}', so each value needs its own simulator."
                 )
@@ -126,7 +124,7 @@ class Simulator:
             jnp.float32 if case.solver.dtype == "float32" else dtype
         )
 
-    def rate(self, state: Any, t: Any = 0.0, parameters: Mapping[str, Any] | None = None) -> Array:
+    def rate(self, state: Any, t: ArrayLike = 0.0, parameters: Mapping[str, Any] | None = None) -> Array:
         """du/dt, [species, *cells]."""
         state, values = self._as_state(state), {**self.parameters, **self._checked(parameters)}
         return self._operator.differentiable().bind(values, state.dtype).rate(state, t)
@@ -157,7 +155,7 @@ def simulator(
     case: CaseSource,
     *,
     overrides: Mapping[str, Any] | None = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Simulator:
     """Makes a case into a JAX function from parameters and an initial state to frames.

@@ -31,7 +31,7 @@ def test_a_grid_knows_its_volumes_faces_and_boundaries():
     assert case.domain.cell_volume(case.parameters) == 1
     across, around = [{0, 3}, {1, 4}, {2, 5}], [{0, 1}, {1, 2}, {2, 0}, {3, 4}, {4, 5}, {5, 3}]
     assert sorted(map(sorted, case.domain.faces().T.tolist())) == sorted(map(sorted, across + around))
-    sides = {side: cells.tolist() for side, cells in case.domain.boundary_cells(case.mask).items()}
+    sides = {side: cells.tolist() for side, cells in case.domain.boundary_cells().items()}
     assert sides == {Boundary(0, False): [0, 1, 2], Boundary(0, True): [3]}
 
 

@@ -35,7 +35,7 @@ def emit_sweep(writer: Writer) -> Source:
 
     try:
         jacobian_entries = writer.trace(stencil.jacobian_entries, u, writer.values, writer.t)
-    except Unavailable:  # XLA finds the same bounds
+    except Unavailable:  # XLA finds the same bounds.
         jacobian_entries = []
 
     given, guarded = "const real *c, const real *", any(faces.watched.values())

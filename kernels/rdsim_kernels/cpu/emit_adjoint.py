@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from rdsim_kernels.cpu.writer import Source, Writer, function, switch
 from rdsim_kernels.ir.graph import SPACE, STATE
@@ -21,7 +22,12 @@ def _dot(left: Sequence[Any], right: Sequence[Any], start: Any) -> Any:
 
 
 def _pull_cell(
-    stencil: Stencil, names: Sequence[str], here: Point, t: Any, adjoint: Sequence[Any], faces: Sequence[Any]
+    stencil: Stencil,
+    names: Sequence[str],
+    here: Point,
+    t: ArrayLike,
+    adjoint: Sequence[Any],
+    faces: Sequence[Any],
 ) -> list[Any]:
     """`faces` has each neighbour, below and then above along each axis, its λ, and the face's weight."""
 
@@ -45,7 +51,7 @@ def _pull_wall(
     names: Sequence[str],
     place: tuple[int, bool],
     points: Sequence[Point],
-    t: Any,
+    t: ArrayLike,
     adjoint: Sequence[Any],
     weight: Any,
 ) -> list[list[Any]]:

@@ -22,7 +22,8 @@ class Faces:
         self._span = graph.input("span", STATE)
         # Faces of a wide stencil are too many to store what depends on position alone.
         self._last_fixed = SPACE if len(stencil.stencil_weights) == 1 else TIME
-        self._fluxes: dict[tuple[int, bool], list[int]] = {}  # by axis, and whether the cells differ steeply
+        # Keys are the axis, and whether the cells differ steeply.
+        self._fluxes: dict[tuple[int, bool], list[int]] = {}
         self.watched: dict[int, set[int]] = {}
         for axis, slot in enumerate(writer.axes):
             if slot < 2 and stencil.shape[axis] == 1:

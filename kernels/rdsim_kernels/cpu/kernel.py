@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rdsim_kernels.cpu.library import Bound, load
 from rdsim_kernels.ir.stages import ErrorNorm, Pullback, Recurrence, Stages, StepResult, Tableau
@@ -63,7 +63,7 @@ class NativeKernel(Stages):
         library = load(self._stencil, self._values, self._dtype, chosen)
         return Bound(library, self._stencil.shape, self._values, self._weights, self._dtype)
 
-    def _plan(self, count: Any, arrays: int) -> list[Any]:
+    def _plan(self, count: ArrayLike, arrays: int) -> list[Any]:
         """Stages, threads, and the tile: its depth in stages and its width in planes."""
         sizes = self._bound.library.sizes
         row = sizes["N2"] * (arrays * sizes["COMPONENTS"] + sizes["STATICS"]) * np.dtype(self._dtype).itemsize
@@ -76,7 +76,7 @@ class NativeKernel(Stages):
             depth = max(lean // sizes["HALO"], 2)
         return [count, self._threads, depth, band]
 
-    def rate(self, u: Array, t: Any) -> Array:
+    def rate(self, u: Array, t: ArrayLike) -> Array:
         return self._bound.call("rate", [u.shape], self._plan(1, 2), [t, 0, 0, 0, 1, 0], u)[0]
 
     def euler(self, u: Array, t: Array, step: Array, count: Array) -> Array:
@@ -92,7 +92,7 @@ class NativeKernel(Stages):
         u: Array,
         f: Array,
         rows: Array,
-        count: Any,
+        count: ArrayLike,
         error_norm: ErrorNorm,
         estimate: Sequence[Any],
         *mixtures: Array,
@@ -129,7 +129,7 @@ class NativeKernel(Stages):
         estimate = [1, step * tableau.error[-1], 0]
         return self._step(u, f, rows, len(rows), error_norm, estimate, _mixtures(tableau, step))
 
-    def largest_jacobian_entries(self, u: Array, t: Any) -> Array | None:
+    def largest_jacobian_entries(self, u: Array, t: ArrayLike) -> Array | None:
         return (
             self._bound.survey(self._threads, t, u) if self._bound.library.sizes["JACOBIAN_ENTRIES"] else None
         )

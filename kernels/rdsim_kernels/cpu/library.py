@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rdsim_kernels.cpu.build import build
 from rdsim_kernels.cpu.emit import emit_sweep
@@ -99,7 +99,7 @@ class Bound:
         arguments = jnp.array(plan, jnp.int32), *(jnp.asarray(array, self._dtype) for array in arrays)
         return self._call(entry, [workspace, *shapes], *self._common, *arguments, **options)[1:]
 
-    def survey(self, threads: int, t: Any, u: Array) -> Array:
+    def survey(self, threads: int, t: ArrayLike, u: Array) -> Array:
         shape = threads, self.library.sizes["JACOBIAN_ENTRIES"], self.library.sizes["LANES"]
         arguments = *self._common, jnp.int32(threads), jnp.asarray(t, self._dtype), u
         return self._call("survey", [shape], *arguments)[0].max(axis=(0, 2))

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import triton
+from jax.typing import ArrayLike
 
 from rdsim_kernels.ir.graph import STATE, Graph
 from rdsim_kernels.ir.stages import Stages
@@ -28,7 +29,7 @@ _BLOCK = 256
 def _unrolled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of one cell, for blocks. Triton has no small arrays, so they are unrolled first."""
 
-    @partial(jax.jit, inline=True)  # traced once for all neighbours
+    @partial(jax.jit, inline=True)  # It is traced once for all neighbours.
     def on_blocks(*arguments: Any) -> Any:
         graph, (leaves, structure) = Graph(), jax.tree.flatten(arguments)
         slots = [graph.input(str(index), STATE) for index in range(len(leaves))]
@@ -143,7 +144,7 @@ class PallasKernel(Stages):
             like.shape
         )
 
-    def rate(self, u: Array, t: Any) -> Array:
+    def rate(self, u: Array, t: ArrayLike) -> Array:
         return self._launch([t, 1, 0, 0, 1, 0], u)
 
     def euler(self, u: Array, t: Array, step: Array, count: Array) -> Array:

@@ -31,7 +31,7 @@ OPERATIONS = {
     "mul": "{0} * {1}",
     "div": "{0} / {1}",
     "neg": "-{0}",
-    "copy": "{0}",  # hides a value from the rules that rearrange products
+    "copy": "{0}",  # It hides a value from the rules that rearrange products.
     "multiply_add": "MULTIPLY_ADD({0}, {1}, {2})",
     "multiply_subtract": "MULTIPLY_ADD(-{0}, {1}, {2})",
     "abs": "MATH(fabs)({0})",
@@ -51,7 +51,7 @@ OPERATIONS = {
     **{name: f"{{0}} {sign} {{1}} ? (real)1 : (real)0" for name, sign in _SIGNS.items()},
     **{name: f"MATH({name})({{0}})" for name in _LIBM},
 }
-_ON_NUMBERS: dict[str, Callable[..., Any]] = {  # where JAX would want truth values
+_ON_NUMBERS: dict[str, Callable[..., Any]] = {  # For these, JAX would want truth values.
     "select_n": lambda condition, no, yes: jnp.where(condition != 0, yes, no),
     "and": lambda a, b: a * b,
     "or": lambda a, b: a + b > 0,
@@ -75,9 +75,9 @@ _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
 class Node(NamedTuple):
-    operation: str  # "number", "input" or a key of OPERATIONS
+    operation: str  # It is "number", "input" or a key of OPERATIONS.
     arguments: tuple[int, ...]
-    detail: Any  # the number, or the input's slot
+    detail: Any  # This is the number, or the input's slot.
     varies: int
 
 
@@ -191,7 +191,7 @@ class Graph:
     def accumulate(self, start: int, factor: int, index: int) -> int:
         """start + factor·node, in one instruction a term. Terms that wait for a slow operation come last."""
         node = self.nodes[index]
-        if node.operation == "select_n" and node.arguments[1] == self.number(0):  # as under a mask
+        if node.operation == "select_n" and node.arguments[1] == self.number(0):  # A mask gives this form.
             condition, _, inner = node.arguments
             return self.apply("select_n", condition, start, self.accumulate(start, factor, inner))
         for scale, rest in sorted(self._terms(index, factor), key=lambda term: bool(self.slow([term[1]]))):
@@ -310,7 +310,7 @@ class Graph:
         products = self._elementwise("mul", left[right_free], np.expand_dims(right, left_free))
         return self._reduce("add", products, range(count))
 
-    def _equation(self, equation: Any, inputs: list[np.ndarray]) -> Any:
+    def _equation(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> Any:
         name, parameters, result = equation.primitive.name, equation.params, equation.outvars[0].aval
         name = "add" if name == "add_any" else name
         if name in _CALLS:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
 def per_component(values: Any, like: Array) -> Array:
@@ -24,8 +25,8 @@ class ErrorNorm(NamedTuple):
 
     atol: Array  # [component]
     rtol: Array
-    positive: Array  # [component], 1 where undershooting zero counts as an error
-    size: Array  # the number of unknowns
+    positive: Array  # [component]. It is 1 where undershooting zero counts as an error.
+    size: Array  # This counts the unknowns.
     threshold: Array
 
     def norm(self, change: Array, u: Array) -> Array:
@@ -92,7 +93,7 @@ Pullback = Callable[[Array, Array, Recurrence, Array], tuple[dict[str, Array], A
 """From u, its time, a step and the cotangent of the new state, to the cotangents of some inputs and of u."""
 
 
-def _in_pairs(count: Any, advance: Callable[[Array, Any], Any], start: Any) -> Any:
+def _in_pairs(count: ArrayLike, advance: Callable[[Array, Any], Any], start: Any) -> Any:
     """A loop of `count` passes, two per turn: XLA then swaps buffers where it would otherwise copy them.
 
     For an odd count there is one more pass first, with index −1, which must change nothing.
@@ -111,7 +112,7 @@ class Stages(ABC):
     """States are arrays [component, *cells]."""
 
     @abstractmethod
-    def rate(self, u: Array, t: Any) -> Array: ...
+    def rate(self, u: Array, t: ArrayLike) -> Array: ...
 
     def euler(self, u: Array, t: Array, step: Array, count: Array) -> Array:
         def advance(index: Array, u: Array) -> Array:
@@ -154,7 +155,7 @@ class Stages(ABC):
             (u, f), (new, rates[-1]), h * combine(jnp.asarray(tableau.error, u.dtype), rates)
         )
 
-    def largest_jacobian_entries(self, u: Array, t: Any) -> Array | None:
+    def largest_jacobian_entries(self, u: Array, t: ArrayLike) -> Array | None:
         """The largest finite magnitude of each of `Stencil.jacobian_entries`, if the back end fuses that."""
         return None
 
@@ -169,5 +170,5 @@ class RateStages(Stages):
     def __init__(self, rate: Callable[[Array, Any], Array]) -> None:
         self._rate = rate
 
-    def rate(self, u: Array, t: Any) -> Array:
+    def rate(self, u: Array, t: ArrayLike) -> Array:
         return self._rate(u, t)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from rdsim_kernels.ir.stages import Recurrence, Stages
 from rdsim_kernels.ir.stencil import Point, Stencil, Values
@@ -43,10 +44,10 @@ class XlaKernel(Stages):
 
         return layer(0), layer(min(1, count - 1))
 
-    def rate(self, u: Array, t: Any) -> Array:
+    def rate(self, u: Array, t: ArrayLike) -> Array:
         return self.evaluate(u, jnp.asarray(t, u.dtype), with_source=True)
 
-    def transport(self, u: Array, t: Any) -> Array:
+    def transport(self, u: Array, t: ArrayLike) -> Array:
         """The rate without its sources."""
         return self.evaluate(u, jnp.asarray(t, u.dtype), with_source=False)
 

@@ -46,7 +46,7 @@ class Axis:
     index: int
     count: int
     periodic: bool
-    dense: bool = False  # matrix products rather than FFTs
+    dense: bool = False  # Transforms are then matrix products rather than FFTs.
 
     @property
     def modes(self) -> np.ndarray:

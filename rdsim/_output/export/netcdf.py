@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 def _attributes(given: Mapping[Any, Any]) -> dict[str, Any]:
     """NetCDF has no nested attributes: all but text, numbers and lists of numbers become JSON text."""
 
-    def number(value: Any) -> bool:
+    def number(value: object) -> bool:
         return isinstance(value, int | float | np.number) and not isinstance(value, bool)
 
-    def flat(value: Any) -> Any:
+    def flat(value: object) -> Any:
         numbers = isinstance(value, list | tuple | np.ndarray) and len(value) and all(map(number, value))
         if isinstance(value, str) or number(value) or numbers:
             return value

@@ -18,9 +18,12 @@ from rdsim._base.atomic_files import writing
 from rdsim._base.errors import InputError
 from rdsim._output.results.series import Series
 
+# Spacings that agree to this are equal, even in single precision.
+_EVEN = 1e-6
+
 
 class _Box(NamedTuple):
-    cells: list[int]  # zero along an axis that the domain lacks
+    cells: list[int]  # It is zero along an axis that the domain lacks.
     origin: str
     spacing: str
 
@@ -34,7 +37,7 @@ def _box(series: Series) -> _Box:
     for axis, count in zip(series.axes, series.shape, strict=True):
         (low, high), k = series.extent(axis), "xyz".index(axis)
         cells[k], origin[k], spacing[k] = count, float(low), float(high - low) / count
-        if not np.allclose(np.diff(series.centres(axis)), spacing[k], rtol=1e-6, atol=0):
+        if not np.allclose(np.diff(series.centres(axis)), spacing[k], rtol=_EVEN, atol=0):
             raise InputError(
                 f"result: VTK image data needs evenly spaced cells, and those along {axis} are not."
             )

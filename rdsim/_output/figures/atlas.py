@@ -2,9 +2,10 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 _MOST_TILES, _TILE, _PREDICTED = 12, 0.72, 120
 _REGIME_COLOURS = {"stable": "#f1f3f5", "turing": "#ffd9a0", "wave": "#d9c2f0"}
 _OTHER_COLOURS = ("#bfe0f5", "#f7c6c6", "#cfe8c4", "#d6d6d6", "#efe9b0")
+# Steps that agree to this belong to a linear axis.
+_EVEN = 1e-6
 
 
 def member_outcomes(dataset: "xr.Dataset") -> "xr.DataArray":
@@ -40,7 +43,7 @@ def leading_dims(dataset: "xr.Dataset") -> list[str]:
 
 def _between(values: np.ndarray) -> np.ndarray:
     """Finely spaced values along an axis on which the given ones are evenly spaced, and half a step beyond."""
-    logarithmic = values.min() > 0 and not np.allclose(np.diff(values), values[1] - values[0], 1e-6, 0)
+    logarithmic = values.min() > 0 and not np.allclose(np.diff(values), values[1] - values[0], _EVEN, 0)
     known = np.log(values) if logarithmic else values
     # A linear axis that stays on one side of zero is not extended across it.
     ends = np.array([1.5 * known[0] - 0.5 * known[1], 1.5 * known[-1] - 0.5 * known[-2]])
@@ -51,7 +54,7 @@ def _between(values: np.ndarray) -> np.ndarray:
     return np.exp(fine) if logarithmic else fine
 
 
-def _predict(axes: Any, dataset: "xr.Dataset", dims: list[str], box: tuple[float, ...]) -> list[Patch]:
+def _predict(axes: Axes, dataset: "xr.Dataset", dims: list[str], box: tuple[float, ...]) -> list[Patch]:
     from rdsim._studies.stability import linear_sweep
 
     varied = [name for name in dims if name != dataset.attrs.get("seed_axis")]
@@ -76,7 +79,7 @@ def _predict(axes: Any, dataset: "xr.Dataset", dims: list[str], box: tuple[float
     return legend
 
 
-def _label(axes: Any, dataset: "xr.Dataset", dims: list[str], most: int) -> None:
+def _label(axes: Axes, dataset: "xr.Dataset", dims: list[str], most: int) -> None:
     axes.set_yticks([])
     for axis, name in zip((axes.xaxis, axes.yaxis), dims, strict=False):
         ticks = np.arange(0, dataset.sizes[name], -(-dataset.sizes[name] // most))
@@ -85,7 +88,7 @@ def _label(axes: Any, dataset: "xr.Dataset", dims: list[str], most: int) -> None
     axes.tick_params(axis="x", labelrotation=45)
 
 
-def _patterns(axes: Any, dataset: "xr.Dataset", dims: list[str], species: str) -> None:
+def _patterns(axes: Axes, dataset: "xr.Dataset", dims: list[str], species: str) -> None:
     counts, outcomes = (
         [*(dataset.sizes[name] for name in dims), 1][:2],
         member_outcomes(dataset).transpose(*dims),
@@ -119,7 +122,7 @@ def _patterns(axes: Any, dataset: "xr.Dataset", dims: list[str], species: str) -
     _label(axes, dataset, dims, _MOST_TILES)
 
 
-def _outcomes(axes: Any, dataset: "xr.Dataset", dims: list[str]) -> None:
+def _outcomes(axes: Axes, dataset: "xr.Dataset", dims: list[str]) -> None:
     outcomes = member_outcomes(dataset).transpose(*dims).values
     present = [name for name in OUTCOME_COLOURS if (outcomes == name).any()]
     codes, colours = (

@@ -55,6 +55,8 @@ _STYLES = {"stable": "-", "unstable": (0, (4, 2.5)), "neutral or unknown": ":"}
 _MOST_PANELS = 6
 
 Legend = dict[str, Line2D]
+# A branch that moves by less than this fraction of the range from sample to sample is upright.
+_UPRIGHT = 1e-3
 
 
 def _column(dataset: "xr.Dataset", name: str) -> np.ndarray:
@@ -165,7 +167,7 @@ def _one_parameter(axes: Axes, dataset: "xr.Dataset", species: int, legend: Lege
         if any("without bound" in end["reason"] for end in branch["ends"]):
             part = slice(*branch["samples"])
             moving = (
-                np.abs(np.gradient(x[part])) > 1e-3 * np.ptp(dataset.attrs["ranges"][0])
+                np.abs(np.gradient(x[part])) > _UPRIGHT * np.ptp(dataset.attrs["ranges"][0])
                 if len(x[part]) > 1
                 else True
             )

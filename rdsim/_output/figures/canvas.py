@@ -26,7 +26,7 @@ def new_figure(
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's text as a label, not as mathematical markup."""
     return str(text).replace("$", r"\$")
 

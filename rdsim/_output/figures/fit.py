@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rdsim._base.floats import TINY
 from rdsim._output.figures.canvas import literal, new_figure
 
 # More points than this would only cover one another.
@@ -45,7 +46,7 @@ def draw(
     spatial = len(axis_names) > 1
     figure, panels = new_figure(1 + len(present) * spatial, 2 + len(present) * (not spatial))
     for history in losses:
-        panels[0, 0].semilogy(np.maximum(history, 1e-300))
+        panels[0, 0].semilogy(np.maximum(history, TINY))
     panels[0, 0].set(xlabel="step", ylabel="mean squared relative residual", title="Loss from each start")
     panels[0, 1].axline((observed.mean(),) * 2, slope=1, color="0.3", linewidth=0.8)
     for row, index in enumerate(present, 1):

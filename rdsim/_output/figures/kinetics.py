@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rdsim._base.errors import InputError
+from rdsim._base.floats import TINY
 from rdsim._output.figures.canvas import literal
 from rdsim._output.figures.scene import CURSOR, LINE, Scene, padded
 from rdsim._output.results.series import Series
@@ -60,7 +61,7 @@ def _nullclines(axes: Axes, rates: Rates, names: list[str]) -> None:
         axes.plot(*points.T, color=colour, linewidth=1.4, label=f"d{names[i]}/dt = 0")
     sample = (slice(8, None, 16),) * 2
     heading = field[sample].filled(0) / np.array([np.ptp(across), np.ptp(up)])
-    heading /= np.linalg.norm(heading, axis=-1, keepdims=True).clip(1e-300)
+    heading /= np.linalg.norm(heading, axis=-1, keepdims=True).clip(TINY)
     axes.quiver(*states[sample].T, *heading.T, color="0.75", pivot="middle", scale=28, width=0.004)
     axes.legend(fontsize=8, loc="upper right")
 

@@ -1,8 +1,7 @@
 """Scenes for networks: the graph itself if it is small, and the spread of values if it is large."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
@@ -12,6 +11,8 @@ from rdsim._output.results.series import Series, spread
 
 # A network is drawn as a graph up to the first size. Up to the second, each patch has a line of its own.
 _DRAWN_PATCHES, _NAMED_PATCHES = 300, 10
+# Patches are taken to be at least this far apart, so that the pull between them is finite.
+_COINCIDENT = 1e-9
 
 
 def graph_layout(patches: int, edges: np.ndarray) -> np.ndarray:
@@ -30,17 +31,17 @@ def graph_layout(patches: int, edges: np.ndarray) -> np.ndarray:
     centring = np.eye(patches) - 1 / patches
     sizes, directions = np.linalg.eigh(-centring @ hops**2 @ centring / 2)
     places = directions[:, :-3:-1] * np.sqrt(sizes[:-3:-1].clip(0))[None]
-    places += np.random.default_rng(0).normal(0, 0.05, places.shape)  # parts patches that coincide
+    places += np.random.default_rng(0).normal(0, 0.05, places.shape)  # This parts patches that coincide.
     weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
     inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights)
     for _ in range(60):
-        pull = weights * hops / np.linalg.norm(places[:, None] - places[None], axis=2).clip(1e-9)
+        pull = weights * hops / np.linalg.norm(places[:, None] - places[None], axis=2).clip(_COINCIDENT)
         places = inverse @ (pull.sum(axis=1, keepdims=True) * places - pull @ places)
     places -= (places.max(axis=0) + places.min(axis=0)) / 2
     return places / np.abs(places).max()
 
 
-def _graph(scene: Scene, axes: Any, i: int, places: np.ndarray, edges: np.ndarray) -> None:
+def _graph(scene: Scene, axes: Axes, i: int, places: np.ndarray, edges: np.ndarray) -> None:
     limits = scene.series.limits[i]
     axes.add_collection(LineCollection(list(places[edges]), colors="0.65", linewidths=0.8, zorder=1))
     size = min(520, 5000 / len(places))
@@ -57,14 +58,14 @@ def _graph(scene: Scene, axes: Any, i: int, places: np.ndarray, edges: np.ndarra
     scene.colour_bar(axes, limits)
 
 
-def _ranked(scene: Scene, axes: Any, i: int) -> None:
+def _ranked(scene: Scene, axes: Axes, i: int) -> None:
     ranks = spread(scene.series.shape[0], 1000)
     (line,) = axes.plot(ranks, np.zeros(len(ranks)), color=LINE)
     scene.follow(line, lambda frame, t: line.set_ydata(np.sort(frame[i])[ranks]))
     axes.set(xlabel="patches, in order of value", ylim=padded(scene.series.limits[i]))
 
 
-def _bands(axes: Any, times: np.ndarray, quantiles: np.ndarray) -> None:
+def _bands(axes: Axes, times: np.ndarray, quantiles: np.ndarray) -> None:
     axes.fill_between(times, quantiles[0], quantiles[4], color=LINE, alpha=0.15, linewidth=0, label="all")
     axes.fill_between(
         times, quantiles[1], quantiles[3], color=LINE, alpha=0.35, linewidth=0, label="middle half"

@@ -45,7 +45,7 @@ class Painter:
         self._palette = Image.new("P", (1, 1))
         self._palette.putpalette(palette())
         width, self._height = self._canvas.get_width_height()
-        self.size = width - width % 2, self._height - self._height % 2  # H.264 needs even sides
+        self.size = width - width % 2, self._height - self._height % 2  # H.264 needs even sides.
 
     def _paint(self, picture: Image.Image, raster: Raster, frame: np.ndarray) -> None:
         left, bottom, right, top = (round(edge) for edge in raster.axes.bbox.extents)

@@ -24,8 +24,8 @@ _FAINTEST = 0.05  # A smaller range, relative to the values, does not fill the c
 
 class Thumbnail(NamedTuple):
     picture: Image.Image
-    limits: tuple[float, float]  # of its colours, or for a curve its height
-    aspect: float  # width over height
+    limits: tuple[float, float]  # These bound its colours, or for a curve its height.
+    aspect: float  # This is the width over the height.
 
 
 def shown_in_thumbnail(axes: tuple[str, ...]) -> str:

@@ -35,7 +35,7 @@ def figure(drawn: Figure, description: str) -> str:
     return f'<img src="{_address("png", buffer)}" width="{width}" alt="{escape(description)}">'
 
 
-def note(text: Any, style: str = "note") -> str:
+def note(text: object, style: str = "note") -> str:
     return f'<p class="{style}">{escape(str(text))}</p>' if text else ""
 
 

@@ -11,6 +11,8 @@ from rdsim._problem.expression import normalise
 
 if TYPE_CHECKING:
     import xarray as xr
+# A value matches if it agrees to the digits that are printed, or is zero but for rounding.
+_PRINTED, _ROUNDING = 1e-5, 1e-15
 
 
 def select_members(dataset: "xr.Dataset", select: Mapping[str, float] | None) -> "xr.Dataset":
@@ -25,7 +27,7 @@ def select_members(dataset: "xr.Dataset", select: Mapping[str, float] | None) ->
             raise InputError(f"select {name}: expected a number; found {value!r:.40}.")
         index = int(np.abs(values - value).argmin())
         if not abs(values[index] - value) <= (
-            0 if values.dtype.kind == "i" else 1e-5 * abs(value) + 1e-15 * np.ptp(values)
+            0 if values.dtype.kind == "i" else _PRINTED * abs(value) + _ROUNDING * np.ptp(values)
         ):
             raise InputError(f"select {name}: no member has {value:g}; the nearest is {values[index]:.6g}.")
         dataset = dataset.isel({name: index})

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 
 # Small frames are read together, up to this size, since each read has a fixed cost.
 _BLOCK_BYTES = 2**21
+# A range is round-off below the first fraction of the size. Matplotlib cannot scale sizes below the second.
+_FLAT, _UNDERFLOW = 1e-11, 1e-280
+# Times that differ by this fraction are the same.
+_SAME_TIME = 1e-9
 
 
 def choose_species(dataset: "xr.Dataset", wanted: str | Sequence[str] | None = None) -> list[str]:
@@ -44,9 +48,9 @@ def widen(low: float, high: float) -> tuple[float, float]:
     if low > high:
         return 0.0, 1.0
     size = max(abs(low), abs(high))
-    if high - low > 1e-11 * size and size > 1e-280:
+    if high - low > _FLAT * size and size > _UNDERFLOW:
         return low, high
-    margin = 0.05 * size if size > 1e-280 else 1.0
+    margin = 0.05 * size if size > _UNDERFLOW else 1.0
     return low - margin, high + margin
 
 
@@ -63,7 +67,7 @@ def cell_edges(centres: np.ndarray) -> np.ndarray:
 
 
 def nearest_frame(times: np.ndarray, time: float) -> int:
-    slack = 1e-9 * abs(times[-1])
+    slack = _SAME_TIME * abs(times[-1])
     if not times[0] - slack <= time <= times[-1] + slack:
         raise InputError(f"time: the result runs from {times[0]:g} to {times[-1]:g}; found {time:g}.")
     return int(np.abs(times - time).argmin())

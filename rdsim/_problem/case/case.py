@@ -15,15 +15,15 @@ from rdsim._problem import catalogue
 from rdsim._problem.case import document as documents
 from rdsim._problem.case.declarations import declare, warn_of_unused
 from rdsim._problem.case.events import build_events, check_event_times
-from rdsim._problem.case.grid import build_grid, check_extent, evaluate_mask, read_mask
+from rdsim._problem.case.grid import build_grid
 from rdsim._problem.case.keys import CaseKeys
 from rdsim._problem.case.network import build_network
 from rdsim._problem.case.schema import GridSection, Limit, NetworkSection, Solver, convert
 from rdsim._problem.case.times import read_times
 from rdsim._problem.case.values import fill_outside, formula, is_data, read_data
 from rdsim._problem.case.walls import build_walls
-from rdsim._problem.expression import Node, evaluate
-from rdsim._problem.geometry import Geometry, Grid, Point
+from rdsim._problem.expression import evaluate
+from rdsim._problem.geometry import Geometry, Point
 
 
 class Case:
@@ -54,14 +54,11 @@ class Case:
         self._read_settings()
 
         self.domain: Geometry = Point()
-        self._mask_source: Node | np.ndarray | None = None
         if section:
             self.domain = build_grid(
                 section, self.scope, self.parameters, self.solver.space != "finite-volume"
             )
             document["domain"] = {**document["domain"], "cells": list(self.domain.given_shape)}
-            if section.mask is not None:
-                self._mask_source = read_mask(section.mask, self.domain, self.scope, self.parameters)
         elif document.get("network"):
             network = convert("network", document["network"], NetworkSection)
             self.domain = build_network(network, self.species)
@@ -85,11 +82,7 @@ class Case:
     def _apply_parameters(self) -> None:
         """Everything on the host that follows the parameters' values."""
         check_event_times(self.events, self.parameters, self.times)
-        self.mask: np.ndarray | None = None
-        if isinstance(self.domain, Grid):
-            check_extent(self.domain, self.parameters)
-            if self._mask_source is not None:
-                self.mask = evaluate_mask(self._mask_source, self.domain, self.parameters)
+        self.domain = self.domain.at(self.parameters)
         self.maps = {
             name: fill_outside(f"parameters.{name}", array, self.mask)
             for name, array in self._raw_maps.items()
@@ -149,15 +142,8 @@ class Case:
         return changed
 
     @property
-    def has_mask_array(self) -> bool:
-        return isinstance(self._mask_source, np.ndarray)
-
-    @property
-    def mask_parameters(self) -> frozenset[str]:
-        """The parameters on which it depends which cells lie inside the mask."""
-        if not isinstance(self._mask_source, Node):
-            return frozenset()
-        return (self._mask_source.names | self.domain.bound_names) - set(self.domain.axes)
+    def mask(self) -> np.ndarray | None:
+        return self.domain.mask
 
     def sibling(self, **sections: Any) -> "Case":
         """Another model with this case's parameters, domain, times and solver settings."""

@@ -22,7 +22,7 @@ class Declarations:
     species: tuple[str, ...]
     scalars: dict[str, float]
     maps: list[str]
-    derived: dict[str, Node]  # parameters given as expressions in other parameters, space or time
+    derived: dict[str, Node]  # These parameters are expressions in other parameters, space or time.
     scope: Scope
     model: AbstractModel
 
@@ -41,7 +41,7 @@ def _check_names(groups: Mapping[str, Any], coordinates: tuple[str, ...]) -> Non
             seen[name] = section
 
 
-def _texts(value: Any) -> list[str]:
+def _texts(value: object) -> list[str]:
     if isinstance(value, Mapping):
         return [text for item in value.values() for text in _texts(item)]
     if isinstance(value, list | tuple):

@@ -19,7 +19,7 @@ from rdsim._problem.expression import normalise
 from rdsim._problem.readers.maps import names_file
 from rdsim._problem.readers.text import read_text
 
-_NAMED = ("equations", "definitions", "parameters", "initial", "boundary")  # keyed by users' names
+_NAMED = ("equations", "definitions", "parameters", "initial", "boundary")  # Their keys are users' names.
 _WITH_FILES = ("parameters", "initial", "domain", "network")
 # Arrays up to this size are written out in a stored case. Larger ones are only described.
 _INLINE_SIZE = 4096
@@ -63,7 +63,7 @@ def read(path: Path) -> dict[str, Any]:
 def anchor(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """A copy with every file name made absolute."""
 
-    def visit(key: str, value: Any, depth: int) -> Any:
+    def visit(key: str, value: object, depth: int) -> Any:
         if isinstance(value, Mapping) and depth < 3:
             return {inner: visit(inner, item, depth + 1) for inner, item in value.items()}
         is_file = isinstance(value, str) and (key in ("file", "edges") or names_file(value))
@@ -112,7 +112,7 @@ def _inherit(base: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _override(document: dict[str, Any], key: str, value: Any) -> None:
+def _override(document: dict[str, Any], key: str, value: object) -> None:
     path = normalise(key).split(".")
     parameters = document.get("parameters", {})
     if len(path) == 1 and (path[0] in parameters or key not in Document.__struct_fields__):
@@ -137,14 +137,14 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
     table[path[-1]] = value
 
 
-def _keys(value: Any) -> list[str]:
+def _keys(value: object) -> list[str]:
     return list(value) if isinstance(value, Mapping) else []
 
 
 def _drop_misfits(document: dict[str, Any], base: dict[str, Any]) -> None:
     """Where the user changed the kind of domain, a ready-made start or wall may no longer apply."""
 
-    def fits(section: str, value: Any) -> bool:
+    def fits(section: str, value: object) -> bool:
         if isinstance(value, list):
             return plain(document.get("network", {}).get("edges")) == base["network"]["edges"]
         needs_grid = section == "boundary" or re.search(r"\b(x|radius)\b", str(value))
@@ -188,7 +188,7 @@ def digest(array: np.ndarray) -> str:
     return hashlib.sha256(np.ascontiguousarray(array, float).data).hexdigest()[:32]
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """What JSON and TOML can hold. Large arrays and code passed through Python are only described."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items() if item is not None}

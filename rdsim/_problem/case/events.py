@@ -23,7 +23,7 @@ class Event(NamedTuple):
     key: str
     at: tuple[Node, ...]
     period: Node | None
-    assignments: tuple[tuple[int, Node], ...]  # a species' index and its new value
+    assignments: tuple[tuple[int, Node], ...]  # Each has a species' index and its new value.
 
     @property
     def nodes(self) -> list[Node]:
@@ -33,7 +33,7 @@ class Event(NamedTuple):
 
 def _build_event(
     key: str,
-    table: Any,
+    table: object,
     species: tuple[str, ...],
     scope: Scope,
     scalars: Collection[str],

@@ -1,18 +1,16 @@
 """The [domain] section, made into a grid and its mask."""
 
-import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rdsim._base.errors import InputError
 from rdsim._problem.case.schema import GridSection
 from rdsim._problem.case.values import formula, is_data, read_data, require_room
-from rdsim._problem.expression import Node, Scope, evaluate
+from rdsim._problem.expression import Scope
 from rdsim._problem.expression.point import AxisCells, bound_names
-from rdsim._problem.geometry import Grid
+from rdsim._problem.geometry import Grid, MaskedGrid
 from rdsim._problem.readers.maps import IMAGES
 
 _DEFAULT_CELLS = {1: 256, 2: 128, 3: 32}
@@ -58,41 +56,19 @@ def build_grid(section: GridSection, scope: Scope, parameters: Collection[str], 
         name: scope.pointwise(key, text, parameters) for name, (key, text) in bound_texts(section).items()
     }
     pairs = tuple((bounds[lower], bounds[upper]) for lower, upper in map(bound_names, axes))
-    return Grid(shape, pairs, periodic, section.refine, smooth and section.refine > 1)
+    grid = Grid(shape, pairs, periodic, section.refine, smooth and section.refine > 1)
+    return grid if section.mask is None else _cut_out(grid, section.mask, scope, parameters)
 
 
-def check_extent(grid: Grid, parameters: Mapping[str, float]) -> None:
-    for axis, (low, high) in zip(grid.axes, grid.extent(parameters), strict=True):
-        if not (low < high and math.isfinite(high - low)):
-            raise InputError(
-                f"domain.{axis}: expected finite bounds, the lower first; found [{low}, {high}]."
-            )
-
-
-def read_mask(value: Any, grid: Grid, scope: Scope, parameters: Collection[str]) -> Node | np.ndarray:
-    """A condition to evaluate, or the cells inside: bright ones in an image, non-zero ones in an array."""
+def _cut_out(grid: Grid, value: object, scope: Scope, parameters: Collection[str]) -> MaskedGrid:
+    """The mask is a condition, or the cells inside: bright ones in an image, non-zero ones in an array."""
     key = "domain.mask"
     if not is_data(value):
-        return scope.pointwise(key, formula(key, value), {*parameters, *grid.axes})
+        require_room(key, grid)
+        return MaskedGrid(
+            **vars(grid), condition=scope.pointwise(key, formula(key, value), {*parameters, *grid.axes})
+        )
     values = read_data(key, value, grid)
     source = value if isinstance(value, Mapping) else {"file": value if isinstance(value, str) else ""}
-    if Path(source["file"]).suffix.lower() in IMAGES or source.get("resample") == "linear":
-        return values >= 0.5
-    return np.nan_to_num(values) != 0
-
-
-def evaluate_mask(source: Node | np.ndarray, grid: Grid, parameters: Mapping[str, float]) -> np.ndarray:
-    if isinstance(source, Node):
-        require_room("domain.mask", grid)
-        centres = dict(zip(grid.axes, grid.centres(parameters), strict=True))
-        values = np.broadcast_to(evaluate(source, {**parameters, **centres}), grid.shape)
-        if not np.isin(values, (0, 1)).all():
-            raise InputError(
-                'domain.mask: expected a condition that is true inside, such as "x^2 + y^2 < 1".'
-            )
-        inside = values == 1
-    else:
-        inside = source
-    if not inside.any():
-        raise InputError("domain.mask: the mask is empty; no cell centre lies inside it.")
-    return inside
+    shaded = Path(source["file"]).suffix.lower() in IMAGES or source.get("resample") == "linear"
+    return MaskedGrid(**vars(grid), mask=values >= 0.5 if shaded else np.nan_to_num(values) != 0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from rdsim._problem.geometry import Network
 from rdsim._problem.readers import edges as edge_lists
 
 
-def _edge_weights(given: Any, edges: edge_lists.EdgeList, species: tuple[str, ...]) -> np.ndarray:
+def _edge_weights(given: object, edges: edge_lists.EdgeList, species: tuple[str, ...]) -> np.ndarray:
     """The edges' own weights, times the factors in `network.weights`."""
     weights = edges.weights.astype(float)
     factors = given if isinstance(given, Mapping) else dict.fromkeys(species, 1 if given is None else given)

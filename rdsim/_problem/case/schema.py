@@ -117,7 +117,7 @@ HOMES = {
 }
 
 
-def _unquote(value: Any) -> Any:
+def _unquote(value: object) -> Any:
     """Python and NumPy numbers alike, and no space around a quoted number."""
     if isinstance(value, list | tuple) and (len(value) <= 3 or isinstance(value[0], np.generic)):
         return [_unquote(item) for item in value]
@@ -126,7 +126,7 @@ def _unquote(value: Any) -> Any:
     return value.strip() if isinstance(value, str) else value
 
 
-def convert(section: str, table: Any, schema: type[Section]) -> Section:
+def convert(section: str, table: object, schema: type[Section]) -> Section:
     """A checked section. Errors name the key, the value found and what is allowed."""
     prefix = f"{section}." if section else ""
     fields = schema.__struct_fields__

@@ -2,26 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from rdsim._base.errors import InputError
 from rdsim._base.machine import require_memory
-from rdsim._problem.case.refinement import refined
 from rdsim._problem.case.schema import convert
 from rdsim._problem.geometry import Geometry
 from rdsim._problem.readers.maps import MapFile, names_file, read_map
 
 
-def is_data(value: Any) -> bool:
+def is_data(value: object) -> bool:
     """Whether the value is an array or names a file, rather than being a number or an expression."""
     return (
         isinstance(value, Mapping | list | tuple) or names_file(value) or len(getattr(value, "shape", ())) > 0
     )
 
 
-def formula(key: str, value: Any) -> str:
+def formula(key: str, value: object) -> str:
     """The text of a number or an expression."""
     if getattr(value, "shape", None) == ():
         value = value.item()
@@ -36,14 +34,14 @@ def require_room(key: str, domain: Geometry) -> None:
     require_memory(key, 32 * math.prod(domain.shape), "Use fewer cells.")
 
 
-def read_data(key: str, value: Any, domain: Geometry) -> np.ndarray:
+def read_data(key: str, value: object, domain: Geometry) -> np.ndarray:
     """An array with one value per cell or patch."""
     if isinstance(value, Mapping) and "python" in value:
         raise InputError(f"{key}: this value was passed through Python ({value['python']}). Pass it again.")
     require_room(key, domain)
     if isinstance(value, Mapping | str):
         source = MapFile(value) if isinstance(value, str) else convert(key, value, MapFile)
-        return refined(read_map(key, source, domain.given_shape, domain.axes, domain.shape), domain)
+        return domain.refined(read_map(key, source, domain.given_shape, domain.axes, domain.shape))
     try:
         array = np.array(value, dtype=float) if not np.iscomplexobj(value) else None
     except (TypeError, ValueError, OverflowError):
@@ -54,7 +52,7 @@ def read_data(key: str, value: Any, domain: Geometry) -> np.ndarray:
         raise InputError(
             f"{key}: the array has shape {array.shape}, but the domain has shape {domain.given_shape}."
         )
-    return refined(array, domain)
+    return domain.refined(array)
 
 
 def fill_outside(key: str, array: np.ndarray, mask: np.ndarray | None) -> np.ndarray:

@@ -7,11 +7,11 @@ from rdsim._base.errors import InputError, nearest
 from rdsim._problem.case.schema import Condition, Formula, convert
 from rdsim._problem.case.values import formula
 from rdsim._problem.expression import Scope
-from rdsim._problem.geometry import Geometry, Grid, Wall
+from rdsim._problem.geometry import Geometry, Wall
 from rdsim._problem.model import AbstractModel
 
 
-def _sides(key: str, side: str, grid: Grid) -> list[tuple[int, bool]]:
+def _sides(key: str, side: str, grid: Geometry) -> list[tuple[int, bool]]:
     """`x_min` is one wall, `x` the two across that axis, and `all` every wall there is."""
     known: dict[str, list[tuple[int, bool]]] = {"all": []}
     for index, axis in enumerate(grid.axes):
@@ -47,10 +47,11 @@ def build_walls(
     for name, sides in boundary.items():
         if name not in model.species:
             raise InputError(f"boundary.{name}: no such species. {nearest(name, model.species)}")
-        if not isinstance(domain, Grid):
+        if not domain.dimension:
             raise InputError(f"boundary.{name}: only a [domain] has walls. On a network, use network.fixed.")
         species = model.species.index(name)
-        for side in sorted(sides, key=lambda side: (side != "all", len(side))):  # the most specific last
+        # The most specific comes last.
+        for side in sorted(sides, key=lambda side: (side != "all", len(side))):
             key = f"boundary.{name}.{side}"
             places = _sides(key, side, domain)
             condition = convert(key, sides[side], Condition)

@@ -1,10 +1,11 @@
 """What every kind of habitat can say of itself."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,9 +21,61 @@ class Boundary(NamedTuple):
 
 
 class Geometry(ABC):
-    """Cells with volumes, joined by faces. Cells are numbered as in a flattened state."""
+    """Cells with volumes, joined by faces. Cells are numbered as in a flattened state.
 
-    shape: tuple[int, ...]  # This is the shape of one species' array.
+    Attributes:
+        shape: That of one species' array.
+        dimension: The number of directions in space. Networks and ODEs have none.
+        periodic: For each direction, whether it wraps around.
+        mask: True for the cells that belong to the habitat; None if all do.
+        mask_parameters: The parameters on which that depends.
+    """
+
+    shape: tuple[int, ...]
+    periodic: tuple[bool, ...] = ()
+    mask: np.ndarray | None = None
+    mask_parameters: frozenset[str] = frozenset()
+
+    @property
+    def dimension(self) -> int:
+        return len(self.periodic)
+
+    @property
+    def evolving(self) -> np.ndarray | None:
+        """True for the cells whose values change in time; None if all do."""
+        return self.mask
+
+    def at(self, parameters: Values) -> Self:
+        """The habitat at these values of the parameters. Raises `InputError` if there is none."""
+        return self
+
+    def extent(self, parameters: Values, xp: ModuleType = np) -> list[tuple[Any, Any]]:
+        """The lower and the upper end of each direction."""
+        return []
+
+    def spacing(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
+        """The size of a cell in each direction."""
+        sides = zip(self.extent(parameters, xp), self.shape, strict=False)
+        return [(high - low) / count for (low, high), count in sides]
+
+    def conductances(self, parameters: Values, xp: ModuleType = np) -> Any:
+        """The area of each kind of face, over the volume of a cell and the distance to its neighbour.
+
+        A difference across the face, times this, is the rate at which it changes the cell.
+        """
+        return [1 / size**2 for size in self.spacing(parameters, xp)]
+
+    def positions(self, cells: Sequence[np.ndarray], parameters: Values) -> list[np.ndarray]:
+        """The coordinates of the cells with these indices along each axis."""
+        return [index.astype(float) for index in cells]
+
+    def refined(self, values: np.ndarray) -> np.ndarray:
+        """Values of the `given_shape`, as the same function on the subdivided cells."""
+        return values
+
+    def coarsened(self, most: int) -> tuple[Self, Any]:
+        """A stand-in with at most so many cells if there is one, and the index that picks those from an array."""
+        return self, ...
 
     @property
     @abstractmethod
@@ -38,16 +91,21 @@ class Geometry(ABC):
         """The two cells that each inner face joins, [2, face]."""
 
     def cell_volume(self, parameters: Values) -> float:
-        return 1.0
+        return float(math.prod(self.spacing(parameters)))
 
-    def boundary_cells(self, mask: np.ndarray | None = None) -> dict[Boundary, np.ndarray]:
-        """For each tag, the cells inside the mask that have a face on that part of the boundary."""
+    def boundary_cells(self) -> dict[Boundary, np.ndarray]:
+        """For each tag, the cells that have a face on that part of the boundary."""
+        return {}
+
+    @property
+    def axis_parameters(self) -> dict[str, frozenset[str]]:
+        """For each direction, the parameters that its ends depend on."""
         return {}
 
     @property
     def bound_names(self) -> frozenset[str]:
         """The parameters that the size of the habitat depends on."""
-        return frozenset()
+        return frozenset().union(*self.axis_parameters.values())
 
     @property
     def given_shape(self) -> tuple[int, ...]:

@@ -1,14 +1,17 @@
 """Rectangular grids of cell centres, and their walls."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
+from rdsim._base.errors import InputError
 from rdsim._problem.expression import Node, evaluate
 from rdsim._problem.geometry.base import Boundary, Geometry, Values
+from rdsim._problem.geometry.refinement import refined
 
 
 @dataclass(frozen=True)
@@ -19,15 +22,30 @@ class Grid(Geometry):
     bounds: tuple[tuple[Node, Node], ...]
     periodic: tuple[bool, ...]
     refinement: int = 1  # Each cell of the case is divided into this many along every axis.
-    smooth: bool = False  # whether arrays are then interpolated, rather than repeated
+    smooth: bool = False  # If so, arrays are then interpolated, rather than repeated.
 
     @property
     def axes(self) -> tuple[str, ...]:
         return ("x", "y", "z")[: len(self.shape)]
 
     @property
-    def bound_names(self) -> frozenset[str]:
-        return frozenset().union(*(node.names for pair in self.bounds for node in pair))
+    def box(self) -> "Grid":
+        """The whole rectangle, which can be hashed and so decide what is compiled."""
+        return Grid(self.shape, self.bounds, self.periodic, self.refinement, self.smooth)
+
+    @property
+    def axis_parameters(self) -> dict[str, frozenset[str]]:
+        return {
+            axis: low.names | high.names for axis, (low, high) in zip(self.axes, self.bounds, strict=True)
+        }
+
+    def at(self, parameters: Values) -> Self:
+        for axis, (low, high) in zip(self.axes, self.extent(parameters), strict=True):
+            if not (low < high and math.isfinite(high - low)):
+                raise InputError(
+                    f"domain.{axis}: expected finite bounds, the lower first; found [{low}, {high}]."
+                )
+        return self
 
     @property
     def highest_modes(self) -> list[int]:
@@ -44,22 +62,27 @@ class Grid(Geometry):
     def extent(self, parameters: Values, xp: ModuleType = np) -> list[tuple[Any, Any]]:
         return [(evaluate(low, parameters, xp), evaluate(high, parameters, xp)) for low, high in self.bounds]
 
-    def spacing(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
-        extent = self.extent(parameters, xp)
-        return [(high - low) / count for (low, high), count in zip(extent, self.shape, strict=True)]
+    def positions(self, cells: Sequence[np.ndarray], parameters: Values, xp: ModuleType = np) -> list[Any]:
+        sides = zip(self.extent(parameters, xp), cells, self.shape, strict=True)
+        return [low + (index + 0.5) * ((high - low) / count) for (low, high), index, count in sides]
 
     def centres(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
-        """One array per axis, shaped to broadcast over the grid."""
-        centres = []
-        for axis, ((low, high), count) in enumerate(
-            zip(self.extent(parameters, xp), self.shape, strict=True)
-        ):
-            along = low + (xp.arange(count) + 0.5) * ((high - low) / count)
-            centres.append(along.reshape([-1 if other == axis else 1 for other in range(len(self.shape))]))
-        return centres
+        return self.positions(xp.indices(self.shape, sparse=True), parameters, xp)
 
-    def cell_volume(self, parameters: Values) -> float:
-        return float(math.prod(self.spacing(parameters)))
+    def refined(self, values: np.ndarray) -> np.ndarray:
+        return (
+            values
+            if values.shape == self.shape
+            else refined(values, self.refinement, self.periodic, self.smooth)
+        )
+
+    def coarsened(self, most: int) -> tuple[Self, Any]:
+        shape = list(self.shape)
+        while math.prod(shape) > most:
+            shape[shape.index(max(shape))] //= 2
+        sides = zip(shape, self.shape, strict=True)
+        index = np.ix_(*(((np.arange(few) + 0.5) * (many / few)).astype(int) for few, many in sides))
+        return replace(self, shape=tuple(shape)), index
 
     def _numbers(self, axis: int) -> np.ndarray:
         """The cells' numbers, with this axis first."""
@@ -73,14 +96,11 @@ class Grid(Geometry):
             pairs.append(np.reshape(ends, (2, -1)))
         return np.hstack(pairs)
 
-    def boundary_cells(self, mask: np.ndarray | None = None) -> dict[Boundary, np.ndarray]:
+    def boundary_cells(self) -> dict[Boundary, np.ndarray]:
         walled = (axis for axis, ring in enumerate(self.periodic) if not ring)
-        sides = {
-            Boundary(axis, upper): self._numbers(axis)[-upper].ravel()
-            for axis in walled
-            for upper in (False, True)
+        return {
+            Boundary(axis, up): self._numbers(axis)[-up].ravel() for axis in walled for up in (False, True)
         }
-        return {side: cells if mask is None else cells[mask.flat[cells]] for side, cells in sides.items()}
 
     @property
     def given_shape(self) -> tuple[int, ...]:
@@ -102,4 +122,4 @@ class Wall:
     upper: bool
     kind: Literal["value", "flux", "gradient", "outflow"]
     expression: Node
-    key: str = field(default="", compare=False)  # where the case gives it
+    key: str = field(default="", compare=False)  # This is where the case gives it.

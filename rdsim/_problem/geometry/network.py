@@ -19,7 +19,7 @@ class Network(Geometry):
     patches: int
     edges: np.ndarray  # [edge, 2]
     weights: np.ndarray  # [species, edge]
-    fixed: np.ndarray  # [patch], true where the state is held at its initial value
+    fixed: np.ndarray  # This marks the patches that are held at their initial values.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", (self.patches,))
@@ -30,6 +30,13 @@ class Network(Geometry):
 
     def centres(self, parameters: Values, xp: ModuleType = np) -> list[Any]:
         return [xp.arange(self.patches) * 1.0]
+
+    @property
+    def evolving(self) -> np.ndarray:
+        return ~self.fixed
+
+    def conductances(self, parameters: Values, xp: ModuleType = np) -> np.ndarray:
+        return self.weights
 
     def faces(self) -> np.ndarray:
         return self.edges.T

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from rdsim._problem.expression import Evaluator
 
@@ -42,7 +43,7 @@ class AbstractModel(ABC):
     coordinates: tuple[str, ...]
 
     @abstractmethod
-    def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: Any) -> Terms:
+    def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: ArrayLike) -> Terms:
         """All terms, elementwise. Arguments are scalars, or arrays of one rank that broadcast together."""
 
     @abstractmethod
@@ -73,7 +74,9 @@ class AbstractModel(ABC):
         Analyses use the model as it is, since this one has a false slope of zero at the root itself.
         """
 
-    def evaluator(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: Any) -> Evaluator:
+    def evaluator(
+        self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: ArrayLike
+    ) -> Evaluator:
         """Evaluates typed expressions, such as a boundary's, at the same arguments as `terms`."""
         names = zip(self.species + self.coordinates, (*u, *x), strict=True)
         return Evaluator({**parameters, **dict(names), "t": t}, jnp)
@@ -107,7 +110,9 @@ class AbstractModel(ABC):
 
         return jax.jacfwd(drift)(u)
 
-    def linearise(self, u: Sequence[Array], parameters: Parameters, x: Sequence[Any], t: Any) -> "Linearised":
+    def linearise(
+        self, u: Sequence[Array], parameters: Parameters, x: Sequence[Any], t: ArrayLike
+    ) -> "Linearised":
         """Derivatives with respect to each species, elementwise."""
         terms, push = jax.linearize(
             lambda *state: jax.tree.map(
@@ -132,8 +137,8 @@ class AbstractModel(ABC):
 
 class Linearised(NamedTuple):
     terms: Terms
-    derivatives: list[Terms]  # derivatives[j] is ∂terms/∂u_j
-    diffusion: list[list[Any]]  # diffusion[j][i] is entry (i, j) of ∂φ/∂u + D
+    derivatives: list[Terms]  # derivatives[j] is ∂terms/∂u_j.
+    diffusion: list[list[Any]]  # diffusion[j][i] is entry (i, j) of ∂φ/∂u + D.
 
 
 def _diffusion_entry(value: Transport, derivative: Transport, diagonal: bool) -> Any:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from rdsim._base.errors import InputError
 from rdsim._problem.expression import Node, check_name, normalise
@@ -65,9 +66,9 @@ class CodedModel(AbstractModel):
     species: tuple[str, ...]
     coordinates: tuple[str, ...]
     derived: tuple[tuple[str, Node], ...]
-    clamped: tuple[bool, ...] = ()  # the species that the functions see as zero where they are negative
+    clamped: tuple[bool, ...] = ()  # The functions see these species as zero where they are negative.
 
-    def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: Any) -> Terms:
+    def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: ArrayLike) -> Terms:
         if any(self.clamped):
             u = [
                 jnp.where(own <= 0, 0, own) if clamp else own
@@ -103,7 +104,7 @@ class CodedModel(AbstractModel):
             raise InputError(f"Model.{role} returns shape {value.shape}; expected {shapes[0]}.")
         return value
 
-    def _at_point(self, u: tuple, parameters: Parameters, x: tuple, t: Any) -> Terms:
+    def _at_point(self, u: tuple, parameters: Parameters, x: tuple, t: ArrayLike) -> Terms:
         state, count = jnp.stack(u), len(u)
         arguments = (state, parameters, jnp.array(x, state.dtype), t)
         drift_shapes = [(count, axes) for axes in ([len(x)] if x else [1, 2, 3])]

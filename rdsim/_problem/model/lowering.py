@@ -19,7 +19,8 @@ _VALUE, _POTENTIAL = ("value", None), ("potential", None)
 
 class _Form(NamedTuple):
     is_vector: bool
-    parts: dict[tuple[str, Any], Node]  # besides the two above: ("gradient", node) and ("component", axis)
+    # Besides the two above, keys are ("gradient", node) and ("component", axis).
+    parts: dict[tuple[str, Any], Node]
 
     def map(self, change: Callable[[Node], Node]) -> "_Form":
         return _Form(self.is_vector, {part: change(factor) for part, factor in self.parts.items()})
@@ -62,7 +63,8 @@ class Lowering:
             if kind == "component":
                 drift[target] = self._guard(_negative(factor))
             elif not factor.names & self._varying and target.names & set(self._species):
-                potential = _plus(potential, _times(factor, target))  # ∇·(a ∇g) = Δ(a g): a cheaper stencil
+                # ∇·(a ∇g) = Δ(a g), which has a cheaper stencil.
+                potential = _plus(potential, _times(factor, target))
             elif target is name(species):
                 diffusivity = self._guard(factor)
             else:

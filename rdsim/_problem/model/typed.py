@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from rdsim._problem.expression import Evaluator, Node
 from rdsim._problem.expression.nodes import walk
@@ -28,7 +29,7 @@ class TypedModel(AbstractModel):
         reaction, transport = zip(*(lowering.lower(*item) for item in equations.items()), strict=True)
         return cls(tuple(equations), coordinates, Terms(reaction, transport))
 
-    def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: Any) -> Terms:
+    def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: ArrayLike) -> Terms:
         return jax.tree.map(self.evaluator(u, parameters, x, t), self.nodes)
 
     def sample_reactions(self, u: np.ndarray, values: Parameters) -> np.ndarray:

@@ -19,7 +19,7 @@ _SOURCE, _TARGET = ("source", "from", "i", "src"), ("target", "to", "j", "dst")
 
 
 class EdgeList(NamedTuple):
-    ends: np.ndarray  # [edge, 2], not yet checked
+    ends: np.ndarray  # [edge, 2]. They are not yet checked.
     weights: np.ndarray  # [species, edge]
     patches: int | None = None
 

@@ -26,16 +26,18 @@ LABELLED = (".nc", ".zarr")
 SUFFIXES = (".npy", *IMAGES, *TABLES, *LABELLED)
 # Whole pixels shift the edge of any shape a little, so only a larger change of a map's mean is reported.
 _RESAMPLING_ERROR = 0.1
+# Coordinates in files are often rounded, so steps that agree to this count as even.
+_EVEN = 1e-2
 
 
 class MapFile(msgspec.Struct, forbid_unknown_fields=True):
     file: str
     variable: str | None = None
     resample: str | None = None
-    range: tuple[float, float] | None = None  # the values of black and white in an image
+    range: tuple[float, float] | None = None  # Black and white in an image stand for these values.
 
 
-def names_file(value: Any) -> bool:
+def names_file(value: object) -> bool:
     return isinstance(value, str) and value.strip().rstrip("/\\").lower().endswith(SUFFIXES)
 
 
@@ -136,7 +138,7 @@ def _read_labelled(key: str, path: Path, variable: str | None, default: str, axe
         data = data.sortby([axis for axis in axes if axis in data.coords]) if data.coords else data
         for axis in axes:
             steps = np.diff(data[axis].values.astype(float))
-            if steps.size and not np.allclose(steps, steps.mean(), rtol=1e-2, atol=0):
+            if steps.size and not np.allclose(steps, steps.mean(), rtol=_EVEN, atol=0):
                 raise InputError(f"{key}: '{axis}' in '{path}' is not evenly spaced. Regrid the file first.")
         return data.transpose(*axes).values.astype(float)
 

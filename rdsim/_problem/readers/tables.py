@@ -20,7 +20,7 @@ from rdsim._base.errors import InputError
 from rdsim._problem.readers.text import as_number, read_text
 
 MISSING = frozenset(["", "na", "n/a", "nan", "#n/a", "null"])
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 could be a thousand and more
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 could be a thousand and more.
 
 Row = tuple[int, list[str]]
 
@@ -35,7 +35,7 @@ class Table:
     path: Path
     delimiter: str
     header: list[str] | None
-    rows: list[Row]  # line number and cells, all rows of one width
+    rows: list[Row]  # Each has its line number and cells, and all are of one width.
 
     @property
     def width(self) -> int:

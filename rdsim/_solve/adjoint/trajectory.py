@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rdsim._base.errors import warn
 from rdsim._solve.adjoint.jumps import Jumps
@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     values: dict[str, Any]
     settings: Settings
     times: Array
-    budget: Any  # of steps, after which the remaining frames are NaN
+    budget: Any  # After this many steps, the remaining frames are NaN.
 
     def bind(self, parameters: dict[str, Any], dtype: DTypeLike, smooth: bool = True) -> System:
         operator = self.operator.differentiable() if smooth else self.operator
@@ -43,7 +43,7 @@ class Problem(NamedTuple):
 
 class _Tape(NamedTuple):
     steps: Array  # [max_steps, (t, length, radius, jump, event time, slack)]
-    ends: Array  # [max_steps], the frame that a step ends in, or one past the last
+    ends: Array  # Each step ends in this frame, or has one past the last.
     kept: Array  # [stretch, species, *cells]
     taken: Array
     complete: Array
@@ -119,7 +119,7 @@ def _forward(
     return frames, tape
 
 
-def _report_warnings(rippled: Any, spoiled: Any, unresolved_at: Any) -> None:
+def _report_warnings(rippled: ArrayLike, spoiled: ArrayLike, unresolved_at: ArrayLike) -> None:
     """A run reports these in full. A compiled function can only say that they arose."""
     warnings = {
         "taxis outweighs diffusion across a cell, so fronts may ripple": rippled,
@@ -130,7 +130,7 @@ def _report_warnings(rippled: Any, spoiled: Any, unresolved_at: Any) -> None:
         warn(f"At some of the simulator's inputs, {message}. rdsim.run with those inputs tells more.")
 
 
-def _check_room(room: int, needed: Any) -> None:
+def _check_room(room: int, needed: ArrayLike) -> None:
     if needed > room:
         warn(
             f"The derivative is NaN: the run took {needed} steps, and {room} can be recorded. Raise max_steps."

@@ -12,6 +12,8 @@ _EXHAUSTIVE = 5
 _FEW = 64
 # The faces grow exponentially with the species, so the search stops at this many and says so.
 MOST_FACES = 4096
+# A species below this fraction of the largest is on its way to zero.
+_FADED = 1e-13
 
 
 def _closed(newton: Newton, faces: np.ndarray) -> np.ndarray:
@@ -56,7 +58,7 @@ def approached_faces(states: np.ndarray, faces: np.ndarray) -> np.ndarray:
     if faces.shape[1] <= _EXHAUSTIVE:
         return faces[:0]
     size = np.abs(states[np.isfinite(states).all(axis=1)])
-    reached, counts = np.unique(size > 1e-13 * size.max(axis=1, keepdims=True), axis=0, return_counts=True)
+    reached, counts = np.unique(size > _FADED * size.max(axis=1, keepdims=True), axis=0, return_counts=True)
     known = {face.tobytes() for face in faces}
     new = [face for face in reached[np.argsort(-counts)] if face.tobytes() not in known]
     return np.array(new[:16], bool).reshape(-1, faces.shape[1])

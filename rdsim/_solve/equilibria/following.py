@@ -10,6 +10,8 @@ from rdsim._problem.model import AbstractModel, Parameters
 
 # The parameters move in this many legs, with this many Newton steps on each, so as to stay on one branch.
 _LEGS, _ITERATIONS = 24, 3
+# A species is judged on the scale of at least this fraction of the largest, so that zero has a tolerance too.
+_SMALLEST_SHARE = 1e-6
 
 
 def newton_step(model: AbstractModel, u: Array, parameters: Parameters) -> Array:
@@ -34,5 +36,5 @@ def follow_equilibrium(
 
     near = lax.fori_loop(0, (_LEGS + 2) * _ITERATIONS, along, known)
     u = newton_step(model, near, {**parameters, **moved})
-    slack = jnp.sqrt(jnp.finfo(u.dtype).eps) * (jnp.abs(u) + 1e-6 * jnp.abs(u).max())
+    slack = jnp.sqrt(jnp.finfo(u.dtype).eps) * (jnp.abs(u) + _SMALLEST_SHARE * jnp.abs(u).max())
     return u * jnp.where((jnp.abs(u - near) <= slack).all() & ((u >= -slack) | (known < 0)).all(), 1, jnp.nan)

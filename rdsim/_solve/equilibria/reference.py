@@ -8,6 +8,8 @@ from rdsim._solve.equilibria.newton import Newton
 from rdsim._solve.equilibria.search import describe_continuum, describe_state, search_equilibria
 
 _REMEDY = "Give every species a value in [initial], without NAME_eq."
+# A real part below this fraction of the largest eigenvalue is round-off, and shows no stability.
+_ROUNDING = 1e-14
 
 
 def _stable(model: AbstractModel, parameters: Parameters, states: np.ndarray) -> np.ndarray:
@@ -15,7 +17,7 @@ def _stable(model: AbstractModel, parameters: Parameters, states: np.ndarray) ->
         jacobians = Newton(model, parameters).jacobians(states)
     finite = np.isfinite(jacobians).all(axis=(1, 2))
     eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], jacobians, 0))
-    return eigenvalues.real.max(axis=1) < -1e-14 * np.abs(eigenvalues).max(axis=1)
+    return eigenvalues.real.max(axis=1) < -_ROUNDING * np.abs(eigenvalues).max(axis=1)
 
 
 def reference_equilibrium(model: AbstractModel, parameters: Parameters) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rdsim._base.floats import TINY
 from rdsim._solve.equilibria.newton import PER_CAPITA, TRACE, VANISHING, Iterate, Newton
 
 # This is the relative round-off of a rate that takes a few operations.
@@ -14,11 +15,33 @@ _WIDEST = 2.5e-4
 _ILL_CONDITIONED = 1e-9
 # It does so if Newton's method returns to it from this many nearby starts.
 _RESTARTS = 8
+# Roots this close are one, however accurate they seem.
+_COINCIDENT = 1e-11
+# A term below the first fraction of its rate's scale is lost in rounding, and a rate below the second is zero.
+_UNFELT, _BALANCED = 1e-13, 1e-12
+# After a nudge of the first size, a smooth rate leaves its tangent by less than the second.
+_NUDGE, _CURVATURE = 1e-3, 3e-5
+# Only a value below this may be what rounding left of a zero.
+_RESIDUE = 1e-11
+# A rate whose scale is below the first may be a trace's doing, which a larger trace then shows.
+_WEAK, _LARGER_TRACE = 1e-8, 1e-80
+# Singular values are raised to this, so that errors stay finite.
+_SINGULAR = 1e-30
+# A root whose residual is above round-off passes if its error and its residual are below these.
+_ACCURATE, _SMALL_RESIDUAL = 1e-9, 1e-10
+# An iterate is examined if its step was shorter than the first, and its species are larger than the second.
+_SHORT_STEP, _LEAST_SIZE = 1e-4, 1e-30
+# Sizes from this up to 20 are too ordinary for rounding to swallow a term.
+_ORDINARY = 0.01
+# A Jacobian is singular below the first regularity, and clearly regular above the second.
+_IRREGULAR, _REGULAR = 1e-14, 1e-9
+# A multiple root is sharpened over this distance. Its determinant is below the second fraction of that nearby.
+_SECANT, _MULTIPLE = 1e-6, 1e-4
 
 
 class Roots(NamedTuple):
     states: np.ndarray  # [root, species]
-    errors: np.ndarray  # [root], relative
+    errors: np.ndarray  # Each root has this relative error.
 
     def take(self, index: np.ndarray) -> "Roots":
         return Roots(self.states[index], self.errors[index])
@@ -35,7 +58,7 @@ def distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def distinct(roots: Roots) -> Roots:
     """One root, the most accurate, of each group that agrees within its errors."""
     order = np.argsort(roots.errors, kind="stable")
-    states, radius = roots.states[order], 4 * np.minimum(roots.errors[order], _WIDEST) + 1e-11
+    states, radius = roots.states[order], 4 * np.minimum(roots.errors[order], _WIDEST) + _COINCIDENT
     faces = np.unique(np.packbits(states != 0, axis=1), axis=0, return_inverse=True)[1].ravel()
     kept = []
     for face in range(faces.max(initial=-1) + 1):
@@ -71,16 +94,16 @@ def _is_rounded_zero(newton: Newton, found: Iterate, jacobian: np.ndarray, scale
     their slopes. The state with an exact zero is found on its own face.
     """
     weight = (np.abs(jacobian) / scale[:, :, None]).max(axis=1)
-    unfelt = (weight > 0) & (weight < 1e-13)
-    shifts = _jitter((2, 1, newton.count), 1e-3) - 1
+    unfelt = (weight > 0) & (weight < _UNFELT)
+    shifts = _jitter((2, 1, newton.count), _NUDGE) - 1
     halved, *shifted = newton.rates(
         found.state[None] * np.array([1 - unfelt / 2, *(1 + shifts + 0 * weight[None])])
     )
     change = np.array(shifted) - found.rate[None]
-    astray = np.abs(change - np.einsum("rij,sj->sri", jacobian, shifts[:, 0])) > 3e-5 * scale[None]
-    tiny = ((found.state != 0) & (np.abs(found.state) < 1e-11)).any(axis=1)
+    astray = np.abs(change - np.einsum("rij,sj->sri", jacobian, shifts[:, 0])) > _CURVATURE * scale[None]
+    tiny = ((found.state != 0) & (np.abs(found.state) < _RESIDUE)).any(axis=1)
     stepwise = (astray & ((change == 0) | tiny[None, :, None])).all(axis=0).any(axis=1)
-    return stepwise | (unfelt.any(axis=1) & (np.abs(halved) < 1e-12 * scale).all(axis=1))
+    return stepwise | (unfelt.any(axis=1) & (np.abs(halved) < _BALANCED * scale).all(axis=1))
 
 
 def _assess(newton: Newton, found: Iterate) -> tuple[np.ndarray, np.ndarray]:
@@ -93,26 +116,28 @@ def _assess(newton: Newton, found: Iterate) -> tuple[np.ndarray, np.ndarray]:
     nearby = newton.rates(found.state[None] * _jitter((2, 1, newton.count), 0.3))
     jacobian = np.nan_to_num(np.where(present[:, None], found.jacobian, 0), posinf=0, neginf=0)
     scale = np.maximum(np.abs(np.where(np.isfinite(nearby), nearby, 0)).max(axis=0), np.abs(jacobian).sum(2))
-    idle = (scale < 1e-8) & ~present.all(axis=1, keepdims=True)
+    idle = (scale < _WEAK) & ~present.all(axis=1, keepdims=True)
     if idle.any():
         # The rate that traces cause shrinks with them; a true source, however weak, does not.
-        idle &= np.abs(found.rate) <= 0.5 * np.abs(newton.rates(np.where(present, found.state, 1e-80)))
+        idle &= np.abs(found.rate) <= 0.5 * np.abs(
+            newton.rates(np.where(present, found.state, _LARGER_TRACE))
+        )
     idle |= (scale == 0) & (found.rate == 0)
-    scale = np.where(idle, np.inf, np.maximum(scale, 1e-300))
+    scale = np.where(idle, np.inf, np.maximum(scale, TINY))
     residual = np.abs(found.rate) / scale
     vectors, values, _ = np.linalg.svd(jacobian / scale[:, :, None])
     needed = np.arange(newton.count)[None] < present.sum(axis=1, keepdims=True)
     noise = np.einsum("ri,rij->rj", np.minimum(residual, 1) + 4 * _ROUNDING, np.abs(vectors))
-    errors = np.where(needed, noise / np.maximum(values, 1e-30), 0).max(axis=1)
+    errors = np.where(needed, noise / np.maximum(values, _SINGULAR), 0).max(axis=1)
     worst = residual.max(axis=1)
-    solved = (worst < 8 * _ROUNDING) | ((errors < 1e-9) & (worst < 1e-10))
+    solved = (worst < 8 * _ROUNDING) | ((errors < _ACCURATE) & (worst < _SMALL_RESIDUAL))
     return solved & ~_is_rounded_zero(newton, found, jacobian, scale), errors
 
 
 def accept(newton: Newton, found: Iterate) -> Roots:
     """The distinct roots among the iterates."""
     size = np.where(found.state == 0, 1, np.abs(found.state))
-    plausible = (found.step < 1e-4) & ((size > 1e-30) & (size < 1e30)).all(axis=1)
+    plausible = (found.step < _SHORT_STEP) & ((size > _LEAST_SIZE) & (size < 1e30)).all(axis=1)
     index = np.flatnonzero(plausible)
     index = index[np.argsort(found.step[index], kind="stable")]
     # Most starts end at the same few points, and one of each is enough.
@@ -132,8 +157,8 @@ def _is_true_continuum(newton: Newton, states: np.ndarray) -> np.ndarray:
     ordinary, close = (
         regularity(newton(at * factors, steps=1).jacobian, present) for at in (np.sign(states), states)
     )
-    moderate = (~present | ((np.abs(states) > 0.01) & (np.abs(states) < 20))).all(axis=1)
-    return (ordinary < 1e-14) | (close > 1e-9) | moderate
+    moderate = (~present | ((np.abs(states) > _ORDINARY) & (np.abs(states) < 20))).all(axis=1)
+    return (ordinary < _IRREGULAR) | (close > _REGULAR) | moderate
 
 
 def separate(newton: Newton, roots: Roots) -> tuple[Roots, np.ndarray]:
@@ -172,10 +197,10 @@ def sharpen(newton: Newton, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
         sizes = np.maximum(np.nan_to_num(np.abs([jacobian, *nearby])).max(axis=(0, 2)), TRACE)[:, None]
         flat = np.zeros_like(state)
         flat[state != 0] = np.linalg.svd(jacobian / sizes)[2][-1]
-        offsets = np.array([-1e-6, 1e-6, 0, 0.05])[:, None]
+        offsets = np.array([-_SECANT, _SECANT, 0, 0.05])[:, None]
         along = newton(state[None] * (1 + offsets * flat[None]), steps=1).jacobian
         before, after, at, far = (np.linalg.det(matrix[block] / sizes) for matrix in along)
-        multiple[index] = abs(at) <= 1e-4 * abs(far)
+        multiple[index] = abs(at) <= _MULTIPLE * abs(far)
         if multiple[index] and before * after < 0:
-            state *= 1 + 1e-6 * (before + after) / (before - after) * flat
+            state *= 1 + _SECANT * (before + after) / (before - after) * flat
     return states, multiple

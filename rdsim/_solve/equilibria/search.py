@@ -36,13 +36,17 @@ _MOST_ROOTS = 300
 _MOST_STARTS = 2048
 # A continuum yields endless ill-conditioned roots. This many are examined for each face and round.
 _CONTINUUM_SAMPLES = 32
+# A root with a larger relative error than this may lie on a continuum.
+_UNDETERMINED = 1e-3
+# Below this regularity, the whole Jacobian is singular.
+_IRREGULAR = 1e-12
 
 
 class Equilibria(NamedTuple):
-    states: np.ndarray  # [equilibrium, species], the isolated ones, those with most species first
-    multiple: np.ndarray  # [equilibrium], true at a multiple root, where an eigenvalue is zero
-    continuum: np.ndarray  # [sample, species], one state for each set of species that has a continuum
-    warnings: list[str]  # why the list may be incomplete
+    states: np.ndarray  # [equilibrium, species]. These are isolated, and those with most species come first.
+    multiple: np.ndarray  # This marks the multiple roots, where an eigenvalue is zero.
+    continuum: np.ndarray  # [sample, species]. Each set of species that has a continuum gives one state.
+    warnings: list[str]  # They say why the list may be incomplete.
 
 
 def scattered(generator: np.random.Generator, shape: tuple[int, int], values: np.ndarray) -> np.ndarray:
@@ -83,7 +87,7 @@ def _around(generator: np.random.Generator, known: np.ndarray, count: int) -> np
 
 def _thinned(roots: Roots) -> Roots:
     """A continuum yields a new singular root from every start. Keeps those of the most ordinary size."""
-    singular = np.flatnonzero(roots.errors > 1e-3)
+    singular = np.flatnonzero(roots.errors > _UNDETERMINED)
     sizes = np.abs(roots.states[singular])
     singular = singular[np.argsort(np.abs(np.log(np.where(sizes > 0, sizes, 1))).max(axis=1))]
     keep = np.ones(len(roots.errors), bool)
@@ -99,7 +103,7 @@ def _without_ends(newton: Newton, roots: Roots, continuum: np.ndarray) -> Roots:
     """Where a continuum meets a face, its end looks isolated from within that face."""
     present, spanned = roots.states[:, None] != 0, continuum[None] != 0
     below = ((present <= spanned).all(axis=2) & (present != spanned).any(axis=2)).any(axis=1)
-    singular = regularity(newton.jacobians(roots.states), np.ones(roots.states.shape, bool)) < 1e-12
+    singular = regularity(newton.jacobians(roots.states), np.ones(roots.states.shape, bool)) < _IRREGULAR
     return roots.take(~(below & singular))
 
 

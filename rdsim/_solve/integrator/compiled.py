@@ -16,8 +16,8 @@ from rdsim._solve.stepper.state import LoopState, pack, unpack
 
 class Reached(NamedTuple):
     u: Array
-    frames: Array | None  # [interval, species, *cells], unless there is only one interval
-    controls: Array  # [interval, packed]; NaN for intervals not begun
+    frames: Array | None  # [interval, species, *cells]. With only one interval there are none.
+    controls: Array  # [interval, packed]. Intervals that were not begun have NaN.
     notes: Any
 
 

@@ -7,7 +7,6 @@ from jax import Array
 
 from rdsim._base.compiling import Program
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid
 from rdsim._problem.model import Parameters
 from rdsim._solve.integrator.plan import Plan
 from rdsim._solve.operator import Operator, over_cells
@@ -73,7 +72,7 @@ def explain_negative(
     with jax.enable_x64():
         found = _drains(operator, case.values, u, np.array(plan.densities), times)
     cell, by_reaction, by_rate = (np.asarray(each)[species] for each in found)
-    smooth = isinstance(case.domain, Grid) and case.solver.space != "finite-volume"
+    smooth = case.domain.dimension > 0 and case.solver.space != "finite-volume"
     signed = " If it may change sign, list the species that may not: densities = [...]." * (
         case.densities is None
     )

@@ -135,7 +135,7 @@ class AbstractIntegrator(ABC):
 
     def _accept(self, control: Control) -> None:
         steps, gained = control.accepted - self.control.accepted, control.t - self.control.t
-        recovering = control.step > 2 * self.control.step  # as it does through an initial layer
+        recovering = control.step > 2 * self.control.step  # Steps grow so through an initial layer.
         if (
             self.case.solver.dt is None
             and steps >= _PACE_STEPS

@@ -11,7 +11,6 @@ from jax import Array
 from rdsim._base.compiling import Program
 from rdsim._base.errors import Notice
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid
 from rdsim._problem.model import Parameters
 from rdsim._solve.integrator.failure import explain_negative
 from rdsim._solve.integrator.plan import Plan, has_limiter
@@ -99,9 +98,9 @@ class Monitor:
                 )
         if isinstance(operator, Spectral):
             self._check_tails(u, operator, when)
-        elif isinstance(case.domain, Grid) and case.solver.space == "fourth-order":
+        elif case.domain.dimension > 0 and case.solver.space == "fourth-order":
             self._check_fourth_differences(u, when)
-        elif isinstance(case.domain, Grid) and "grid" not in self._said:
+        elif case.domain.dimension > 0 and "grid" not in self._said:
             self._check_roughness(plan, control, when)
         if self._may_dam and "dam" not in self._said:
             self._check_dams(u, operator, control, when)

@@ -14,7 +14,6 @@ from rdsim._base.devices import device_memory
 from rdsim._base.errors import InputError, warn
 from rdsim._base.machine import require_memory
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid, Point
 from rdsim._problem.model import AbstractModel, Parameters
 from rdsim._solve.capabilities import is_spectral, require
 from rdsim._solve.densities import find_densities
@@ -28,7 +27,7 @@ from rdsim._solve.stepper.base import StateCopies
 from rdsim._solve.stepper.loop import MONOTONE_PECLET
 from rdsim._solve.stepper.tolerance import FINEST_RTOL
 
-_SAMPLES = 256  # Cells in which the transport is examined.
+_SAMPLES = 256  # The transport is examined in this many cells.
 _ROUNDING = 1e-9  # An eigenvalue this far below zero, beside the largest, is only rounding.
 _SKEW = 0.02  # Stabilised methods are stable only about this close to the real axis.
 
@@ -40,7 +39,7 @@ class Plan(NamedTuple):
     alternatives: tuple[str, ...]  # `auto` may switch among these.
     densities: tuple[bool, ...]
     dense: tuple[bool, ...]  # On these axes, transforms are matrix products.
-    sizes: tuple[float, ...]  # The largest magnitudes in the initial state.
+    sizes: tuple[float, ...]  # These are the largest magnitudes in the initial state.
     limited: bool  # Drift and taxis go through the limiter.
     under_roots: tuple[bool, ...]
     singular: tuple[bool, ...]
@@ -75,7 +74,7 @@ class Plan(NamedTuple):
 def has_limiter(case: Case) -> bool:
     """Whether the case has drift or taxis that the limiter could take."""
     return (
-        isinstance(case.domain, Grid)
+        case.domain.dimension > 0
         and case.solver.space == "finite-volume"
         and any(convected(case.model, tuple(case.values)))
     )
@@ -155,12 +154,12 @@ class Survey(NamedTuple):
 def survey(case: Case, u: np.ndarray, first_row: int = 0) -> Survey:
     flat = u.reshape(len(u), -1)
     found = Survey(flat.max(axis=1), -flat.min(axis=1))
-    if not any(case.model.transported) or isinstance(case.domain, Point):
+    if not any(case.model.transported) or not case.domain.shape:
         return found
     diffusion, drift = _sample_transport(case, u, first_row)
     eigenvalues = np.linalg.eigvals(diffusion)
     largest = np.abs(eigenvalues).max(initial=0)
-    if has_limiter(case) and isinstance(case.domain, Grid):
+    if has_limiter(case):
         spacing = np.array(case.domain.spacing(case.parameters))[: drift.shape[1], None]
         across = np.abs(np.diagonal(drift, axis1=2, axis2=3)) * spacing
         own = np.abs(np.diagonal(diffusion, axis1=1, axis2=2))
@@ -172,8 +171,8 @@ def survey(case: Case, u: np.ndarray, first_row: int = 0) -> Survey:
 
 
 def make_plan(case: Case, found: Survey, device: jax.Device, report: Callable[[str], None] = warn) -> Plan:
-    solver, on_grid = case.solver, isinstance(case.domain, Grid)
-    if isinstance(case.domain, Point) and any(case.model.transported) and not case.name:
+    solver, on_grid = case.solver, case.domain.dimension > 0
+    if not case.domain.shape and any(case.model.transported) and not case.name:
         report("The case has no [domain] or [network], so only its reactions are simulated.")
     if found.ill_posed:
         report(

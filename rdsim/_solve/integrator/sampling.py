@@ -36,6 +36,10 @@ _ENOUGH = 1e-3
 _GAUSS = (-0.5 / math.sqrt(3), 0.5 / math.sqrt(3))
 # Terms that move are looked at this many times in the run.
 _MOMENTS = 3
+# Boxes are shrunk by this fraction, which is well above the rounding of their ends.
+_INSET = 1e-9
+# A point whose mass is off by more than this has lost some of it.
+_LOST_MASS = 1e-6
 
 
 def traced_terms(case: Case) -> TracedModel:
@@ -45,9 +49,9 @@ def traced_terms(case: Case) -> TracedModel:
 class _Totals(NamedTuple):
     sampled: float
     true: float
-    size: float  # The integral of the magnitude.
-    usual: float  # The median.
-    detail_missed: float  # As a share of the departure from that.
+    size: float  # This is the integral of the magnitude.
+    usual: float  # This is the median.
+    detail_missed: float  # It is a fraction of the departure from the median.
 
 
 class _Part:
@@ -69,7 +73,7 @@ class _Part:
     def _over(self, centres: Sequence[np.ndarray], widths: np.ndarray | None = None) -> Enclosure:
         boxes = map(Interval.exactly, centres)
         if widths is not None:  # A jump on a face belongs to neither cell.
-            boxes = map(lambda x, half: Interval(x - half, x + half), centres, widths / 2 * (1 - 1e-9))
+            boxes = map(lambda x, half: Interval(x - half, x + half), centres, widths / 2 * (1 - _INSET))
         return Enclosure(self._graph, {**self._known, **dict(zip(self._names, boxes, strict=True))})
 
     def _is_undecided(self, terms: Enclosure, shape: tuple[int, ...]) -> np.ndarray:
@@ -190,7 +194,9 @@ def _unresolved(case: Case, grid: Grid, traced: Traced) -> Iterator[str]:
             used = tuple(
                 pair for pair in {**known, "t": float(t)}.items() if pair[0] in inputs | grid.bound_names
             )
-            message = _objection(traced, index, grid, used, mask, _INITIAL_ERROR if initial else _TERM_ERROR)
+            message = _objection(
+                traced, index, grid.box, used, mask, _INITIAL_ERROR if initial else _TERM_ERROR
+            )
             if message and key not in said:
                 said.add(key)
                 subject = "the initial state" if initial else "a part that varies in space"
@@ -210,7 +216,7 @@ def _lost_points(case: Case, expressions: Sequence[Node]) -> Iterator[str]:
         for t in case.times[[0, -1]]:
             now = {**values, "t": t}
             mass = volume * np.sum(np.broadcast_to(evaluate(node, now), domain.shape), where=inside)
-            if abs(mass - 1) > 1e-6:
+            if abs(mass - 1) > _LOST_MASS:
                 place = ", ".join(f"{np.mean(evaluate(at, now)):.6g}" for at in node.arguments[1:])
                 yield (
                     f"point({place}) puts a mass of {mass:.3g} into the habitat, and not 1: it lies outside, or "
@@ -220,7 +226,7 @@ def _lost_points(case: Case, expressions: Sequence[Node]) -> Iterator[str]:
 
 
 def _idle_walls(case: Case) -> Iterator[str]:
-    cells = case.domain.boundary_cells(case.mask)
+    cells = case.domain.boundary_cells()
     touched = {wall.key for wall in case.walls if len(cells[Boundary(wall.axis, wall.upper)])}
     for key in dict.fromkeys(wall.key for wall in case.walls if wall.key not in touched):
         yield (

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rdsim._problem.expression import Evaluator
 from rdsim._problem.model import AbstractModel, Parameters
@@ -31,7 +31,7 @@ class TransportBounds(NamedTuple):
 
     diffusion: Array
     drift: Array
-    walls: Any = 0.0  # what open walls add to the diffusion
+    walls: Any = 0.0  # Open walls add this to the diffusion.
 
 
 def over_cells(reduce: Callable[..., Array], array: Array) -> Array:
@@ -59,28 +59,30 @@ class System(ABC):
     """
 
     kernel: Stages
-    active: Array | None = None  # the cells that evolve, if not all do
+    active: Array | None = None  # This marks the cells that evolve, if not all do.
 
     def __init__(self, model: AbstractModel, values: Mapping[str, Any]) -> None:
         self.model = model
-        self.values = values  # parameters, maps and coordinates
+        self.values = values  # These are the parameters, maps and coordinates.
 
-    def rate(self, u: Array, t: Any) -> Array:
+    def rate(self, u: Array, t: ArrayLike) -> Array:
         return self.kernel.rate(u, t)
 
     @abstractmethod
-    def transport(self, u: Array, t: Any) -> Array:
+    def transport(self, u: Array, t: ArrayLike) -> Array:
         """The rate without the reactions. Always differentiable."""
 
     @abstractmethod
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+    def _transport_bounds(
+        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+    ) -> TransportBounds:
         """`entries` are the largest of the diffusion matrix."""
 
-    def peclet_numbers(self, u: Array, t: Any) -> Array:
+    def peclet_numbers(self, u: Array, t: ArrayLike) -> Array:
         """Each species' largest cell Péclet number, where the discretisation has a limiter to offer."""
         return jnp.zeros(len(u), u.dtype)
 
-    def dammed(self, u: Array, t: Any) -> Array:
+    def dammed(self, u: Array, t: ArrayLike) -> Array:
         """Where a species that drifts in at an inlet piles up against a closed wall, [species, axis, is upper]."""
         return jnp.zeros((len(u), u.ndim - 1, 2), bool)
 
@@ -88,7 +90,7 @@ class System(ABC):
         """Each species' largest second difference, where the discretisation is judged by that."""
         return jnp.zeros(len(u), u.dtype)
 
-    def _arguments(self, u: Array, t: Any) -> tuple:
+    def _arguments(self, u: Array, t: ArrayLike) -> tuple:
         return (
             tuple(u),
             self.values,
@@ -96,26 +98,26 @@ class System(ABC):
             jnp.asarray(t, u.dtype),
         )
 
-    def where_active(self, array: Array, otherwise: Any = 0) -> Array:
+    def where_active(self, array: Array, otherwise: ArrayLike = 0) -> Array:
         if self.active is None:
             return array
         return jnp.where(jnp.broadcast_to(self.active, array.shape), array, otherwise)
 
-    def evaluator(self, u: Array, t: Any) -> Evaluator:
+    def evaluator(self, u: Array, t: ArrayLike) -> Evaluator:
         return self.model.evaluator(*self._arguments(u, t))
 
-    def reaction(self, u: Array, t: Any) -> Array:
+    def reaction(self, u: Array, t: ArrayLike) -> Array:
         return self.where_active(stack(self.model.terms(*self._arguments(u, t)).reaction, u[0]))
 
-    def linearise(self, u: Array, t: Any) -> Linearised:
+    def linearise(self, u: Array, t: ArrayLike) -> Linearised:
         return self.model.linearise(*self._arguments(u, t))
 
-    def reaction_jacobian(self, u: Array, t: Any) -> Array:
+    def reaction_jacobian(self, u: Array, t: ArrayLike) -> Array:
         """[species, species, *cells]"""
         columns = [stack(slope.reaction, u[0]) for slope in self.linearise(u, t).derivatives]
         return self.where_active(jnp.stack(columns, axis=1))
 
-    def diffusion_matrices(self, u: Array, t: Any) -> Array:
+    def diffusion_matrices(self, u: Array, t: ArrayLike) -> Array:
         """[species, species, *cells]"""
         return jnp.stack([stack(column, u[0]) for column in self.linearise(u, t).diffusion], axis=1)
 
@@ -145,7 +147,7 @@ class System(ABC):
 
         return jnp.array([[largest(entry) for entry in column] for column in columns]).T
 
-    def spectral_bounds(self, u: Array, t: Any) -> tuple[SpectralBounds, Array]:
+    def spectral_bounds(self, u: Array, t: ArrayLike) -> tuple[SpectralBounds, Array]:
         """Block Gershgorin bounds, and the blocks' own [whole or diffusion, species, species].
 
         Unlike power iteration they need no extra evaluations and no history.
@@ -182,7 +184,7 @@ class Operator(ABC):
     model: AbstractModel
     densities: tuple[bool, ...]
     backend: str
-    mesh: Any = None  # the devices among which the first axis is divided
+    mesh: Any = None  # The first axis is divided among these devices.
 
     @property
     @abstractmethod

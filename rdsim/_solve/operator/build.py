@@ -93,7 +93,7 @@ def shard_mesh(case: Case) -> jax.sharding.Mesh:
     """The devices among which the grid's first axis is divided, drawn equally from all processes."""
     shards, processes = case.solver.shards, jax.process_count()
     rows, everyone = (
-        case.domain.shape[0] if isinstance(case.domain, Grid) else 0,
+        case.domain.shape[0] if case.domain.dimension else 0,
         devices(case.solver.device, local=False),
     )
     if shards > len(everyone) or shards % processes:
@@ -114,9 +114,9 @@ def shard_mesh(case: Case) -> jax.sharding.Mesh:
 
 def dense_axes(case: Case, device: jax.Device) -> tuple[bool, ...]:
     """For a spectral grid, the axes on which matrix products are quicker than FFTs."""
-    grid = case.domain
-    if not isinstance(grid, Grid) or not is_spectral(case):
+    if not is_spectral(case):
         return ()
+    grid = case.domain
     axes = grid_axes(grid, [False] * len(grid.shape))
     return tuple(prefers_dense(axis, grid.shape, case.solver.dtype, device) for axis in axes)
 
@@ -144,7 +144,7 @@ def build_operator(
     model = case.model.continued(under_roots) if any(under_roots) else case.model
     require(case, *_SPACES[solver.space])
     # Without a device, a grid's operator is plain JAX on one device, whatever the case asks for.
-    if device is not None or not isinstance(domain, Grid):
+    if device is not None or not domain.dimension:
         require(
             case,
             *[_FUSED_KERNELS] * (solver.backend in ("native", "pallas")),
@@ -152,12 +152,12 @@ def build_operator(
         )
     if not isinstance(domain, Grid):
         if isinstance(domain, Network):
-            return Patches(model, flags, domain.edges, domain.weights, ~domain.fixed)
+            return Patches(model, flags, domain.edges, domain.conductances(case.parameters), domain.evolving)
         return Kinetics(model, flags)
     if solver.space == "spectral":
         return Spectral(model, domain, flags, tuple(dense or dense_axes(case, device)), solver.dealias)
     operator = FiniteVolume(
-        model, domain, case.walls, flags, case.mask, 4 if solver.space == "fourth-order" else 2, limited
+        model, domain.box, case.walls, flags, case.mask, 4 if solver.space == "fourth-order" else 2, limited
     )
     if device is not None and solver.shards > 1:
         return replace(operator, mesh=shard_mesh(case))

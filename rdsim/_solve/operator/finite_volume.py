@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rdsim._base.errors import warn
 from rdsim._base.pytrees import STATIC
@@ -32,7 +32,7 @@ from rdsim_kernels.xla.sharded import ShardedKernel, distribute
 _MOST_DENSE = 256
 # A pile at a wall is this many times the lowest value upstream, and at least this share of the largest.
 _PILE, _ARRIVED = 1.1, 0.01
-_PURE_DRIFT = 1e30  # the Péclet number that stands for no diffusion at all
+_PURE_DRIFT = 1e30  # This Péclet number stands for no diffusion at all.
 _FEWEST_FOR_ROUGHNESS = 12  # A shorter axis is a row of compartments, not an attempt at a continuum.
 
 
@@ -45,7 +45,7 @@ class FiniteVolume(Operator):
     densities: tuple[bool, ...] = field(metadata=STATIC)
     mask: Any = None
     order: int = field(default=2, metadata=STATIC)
-    limited: bool = field(default=False, metadata=STATIC)  # whether drift and taxis go through the limiter
+    limited: bool = field(default=False, metadata=STATIC)  # Drift and taxis go through the limiter.
     backend: str = field(default="xla", metadata=STATIC)
     threads: int = field(default=1, metadata=STATIC)
     mesh: Any = field(default=None, metadata=STATIC)
@@ -99,7 +99,9 @@ class _FiniteVolumeSystem(System):
         self._operator, self._stencil = operator, stencil
         self._parameter_names = tuple(name for name in values if name not in self.model.coordinates)
         self._spacing = [values[spacing_key(axis)] for axis in range(len(stencil.shape))]
-        self._weights = weights = [1 / h**2 for h in self._spacing]
+        self._weights = weights = [
+            jnp.asarray(each, dtype) for each in operator.grid.conductances(values, jnp)
+        ]
         self.kernel = self._xla = XlaKernel(stencil, values, weights)
         if operator.backend == "native":
             self.kernel = cpu.NativeKernel(stencil, values, weights, dtype, operator.threads)
@@ -113,7 +115,7 @@ class _FiniteVolumeSystem(System):
             diffusive = self.kernel
             self.kernel = RateStages(lambda u, t: diffusive.rate(u, t) + self._limited_inflow(u, t))
 
-    def transport(self, u: Array, t: Any) -> Array:
+    def transport(self, u: Array, t: ArrayLike) -> Array:
         rate = self._xla.transport(u, t)
         return rate + self._limited_inflow(u, t) if self._operator.limited else rate
 
@@ -132,7 +134,7 @@ class _FiniteVolumeSystem(System):
         index = jax.lax.broadcasted_iota(jnp.int32, u.shape[1:], axis)
         return jnp.where(index == upper * (u.shape[axis + 1] - 2), outflow if upper else -outflow, 0)
 
-    def _limited_inflow(self, u: Array, t: Any) -> Array:
+    def _limited_inflow(self, u: Array, t: ArrayLike) -> Array:
         t, rates = jnp.asarray(t, u.dtype), list(jnp.zeros_like(u))
         limited = [species for species, rule in enumerate(self._stencil.rules) if rule.limited]
         for species, (axis, spacing) in itertools.product(limited, enumerate(self._spacing)):
@@ -181,7 +183,7 @@ class _FiniteVolumeSystem(System):
     def _steepness(self, g: Array) -> Any:
         return sum(weight * self._jump(g, axis) for axis, weight in enumerate(self._weights))
 
-    def peclet_numbers(self, u: Array, t: Any) -> Array:
+    def peclet_numbers(self, u: Array, t: ArrayLike) -> Array:
         linear, numbers = self.linearise(u, t), jnp.zeros(len(u), u.dtype)
         if self._operator.order > 2:
             return numbers
@@ -200,7 +202,7 @@ class _FiniteVolumeSystem(System):
             numbers = numbers.at[species].set(self.where_active(jnp.where(ratio > 0, ratio, 0)).max())
         return numbers
 
-    def dammed(self, u: Array, t: Any) -> Array:
+    def dammed(self, u: Array, t: ArrayLike) -> Array:
         linear, dammed = self.linearise(u, t), super().dammed(u, t)
         kinds = {(wall.species, wall.axis, wall.upper): wall.kind for wall in self._stencil.walls}
         for species in {wall.species for wall in self._stencil.walls}:
@@ -233,7 +235,7 @@ class _FiniteVolumeSystem(System):
             largest = jnp.maximum(largest, over_cells(jnp.max, jnp.where(bends > 0, bends, 0)))
         return largest
 
-    def _wall_bound(self, u: Array, t: Any, axis: int, upper: bool) -> Array:
+    def _wall_bound(self, u: Array, t: ArrayLike, axis: int, upper: bool) -> Array:
         """The Gershgorin sum of a wall's flux, [species, species]."""
         (near, first), (far, second) = self._xla.wall_cells(u, axis, upper)
 
@@ -248,7 +250,9 @@ class _FiniteVolumeSystem(System):
         largest = jnp.where(slopes < jnp.inf, slopes, 0).reshape(2, len(u), len(u), -1).max(axis=-1)
         return largest.sum(axis=0).T
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+    def _transport_bounds(
+        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+    ) -> TransportBounds:
         diffusion, excess = jnp.zeros((2, *entries.shape), entries.dtype)
         for axis, count in enumerate(self._stencil.shape):
             walls = [self._wall_bound(u, t, *place) for place in self._stencil.open_walls if place[0] == axis]

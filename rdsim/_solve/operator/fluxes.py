@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from rdsim._problem.model import AbstractModel, Transport
 from rdsim._problem.model.base import total
@@ -18,9 +19,9 @@ from rdsim._problem.model.base import total
 class FluxRule(NamedTuple):
     """How one species' flux is formed."""
 
-    density: bool  # keep it from flowing out of an empty cell
-    layered: bool  # its diffusivity varies with position alone
-    limited: bool = False  # its drift and taxis are left to the limiter
+    density: bool  # It is kept from flowing out of an empty cell.
+    layered: bool  # Its diffusivity varies with position alone.
+    limited: bool = False  # Its drift and taxis are left to the limiter.
 
 
 def flux_rules(
@@ -48,7 +49,7 @@ def convected(model: AbstractModel, parameters: tuple[str, ...]) -> tuple[bool, 
     )
 
 
-def carried(transport: Transport, drops: Sequence[Any], axis: int, distance: Any) -> Any:
+def carried(transport: Transport, drops: Sequence[Any], axis: int, distance: ArrayLike) -> Any:
     """The flux by taxis and drift, times `distance`, over which the attractants fall by `drops`."""
     taxis = [c * drop for (c, _), drop in zip(transport.taxis, drops, strict=True)]
     return total([*taxis, *(b * distance for b in transport.drift[axis : axis + 1] if b is not None)])
@@ -59,7 +60,7 @@ class Side(NamedTuple):
 
     u: Any
     transport: Transport
-    resistance: Any  # 1/diffusivity, where that is layered
+    resistance: Any  # This is the inverse of a layered diffusivity.
 
 
 def side(rule: FluxRule, u: Any, transport: Transport, spacing: Sequence[Any]) -> Side:
@@ -102,7 +103,7 @@ def carriers(rule: FluxRule, axis: int, here: Side) -> list[Any]:
     return [value for value in values if rule.density and value is not None]
 
 
-def flux(rule: FluxRule, axis: int, lower: Side, upper: Side, span: Any = 1) -> Any:
+def flux(rule: FluxRule, axis: int, lower: Side, upper: Side, span: ArrayLike = 1) -> Any:
     """The flux from the lower side to the upper one, `span` cells on; None if the species does not move."""
     low, high = lower.transport, upper.transport
     push_up, push_down = low.potential, high.potential

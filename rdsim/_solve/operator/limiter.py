@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from rdsim._problem.model import AbstractModel, Parameters
 from rdsim._solve.operator.fluxes import carried
@@ -92,7 +93,7 @@ class LimitedFlux:
         state = [own if index == self._species else other for index, other in enumerate(self._u)]
         return state, self._values, [self._values[axis] for axis in self._model.coordinates], self._t
 
-    def _central(self, lower: Array, upper: Array, spacing: Any) -> Array | None:
+    def _central(self, lower: Array, upper: Array, spacing: ArrayLike) -> Array | None:
         """The central flux, were these the species' values on the two sides of each face."""
         actual, below, above = (
             self._model.terms(*self._arguments(own)).transport[self._species]
@@ -103,7 +104,7 @@ class LimitedFlux:
         parts = [carried(transport, drops, self._axis, spacing) for transport in (below, above)]
         return None if parts[0] is None else 0.5 * (parts[0] + parts[1])
 
-    def _upwind(self, lower: Array, upper: Array, spacing: Any) -> tuple[Array, Array, Array]:
+    def _upwind(self, lower: Array, upper: Array, spacing: ArrayLike) -> tuple[Array, Array, Array]:
         """The monotone flux of first order, whether the flow is up the axis, and its speed times the cell size."""
         (from_lower, lower_speed), (from_upper, upper_speed) = (
             jax.jvp(lambda value: self._central(value, value, spacing), (own,), (jnp.ones_like(own),))
@@ -134,7 +135,7 @@ class LimitedFlux:
         return lambda faces: cut(padded, axis, _UPSTREAM + 1 + faces, _UPSTREAM + 1 + faces + count)
 
     def fluxes(
-        self, spacing: Any, periodic: bool, density: bool, through_walls: tuple[Any, Any]
+        self, spacing: ArrayLike, periodic: bool, density: bool, through_walls: tuple[Any, Any]
     ) -> Array | None:
         """`through_walls` are the fluxes up the axis through the closed faces before and after a face."""
         lower = self._u[self._species]

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from jax import Array
 
-from rdsim._problem.geometry import Grid
+from rdsim._problem.geometry import Geometry
 from rdsim_kernels.xla import blocks
 from rdsim_kernels.xla.transforms import Axis
 
 
-def grid_axes(grid: Grid, dense: Sequence[bool]) -> list[Axis]:
+def grid_axes(grid: Geometry, dense: Sequence[bool]) -> list[Axis]:
     indices = range(-len(grid.shape), 0)
     return [Axis(*entry) for entry in zip(indices, grid.shape, grid.periodic, dense, strict=True)]
 
@@ -20,7 +20,7 @@ class Modes(NamedTuple):
     """The eigenvectors of a grid's Laplacian, with no-flux or periodic axes."""
 
     axes: Sequence[Axis]
-    squares: Array  # the eigenvalues of −Δ, [*cells]
+    squares: Array  # [*cells]. These are the eigenvalues of −Δ.
 
     def inverse(self, reaction: Array, diffusion: Array, scale: Array) -> Array:
         """(I − scale·(reaction + diffusion·Δ))⁻¹ for each mode, from two matrices between species."""

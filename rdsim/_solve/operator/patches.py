@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.model import AbstractModel, Parameters
@@ -37,10 +37,12 @@ class _KineticsSystem(System):
         super().__init__(model, values)
         self.kernel = RateStages(self.reaction)
 
-    def transport(self, u: Array, t: Any) -> Array:
+    def transport(self, u: Array, t: ArrayLike) -> Array:
         return jnp.zeros_like(u)
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+    def _transport_bounds(
+        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+    ) -> TransportBounds:
         return TransportBounds(*jnp.zeros((2, len(u), len(u)), u.dtype))
 
 
@@ -51,7 +53,7 @@ class Patches(Operator):
     densities: tuple[bool, ...] = field(metadata=STATIC)
     edges: Any  # [edge, 2]
     weights: Any  # [species, edge]
-    free: Any  # [patch], false where the state is held
+    free: Any  # [patch]. It is false where the state is held.
     backend: str = field(default="xla", metadata=STATIC)
 
     @property
@@ -81,7 +83,7 @@ class _PatchSystem(System):
         zero = jnp.zeros(self._free.shape, self._weights.dtype)
         return zero.at[self._ends[0]].add(at_first).at[self._ends[1]].add(at_second)
 
-    def transport(self, u: Array, t: Any) -> Array:
+    def transport(self, u: Array, t: ArrayLike) -> Array:
         transports = self.model.terms(*self._arguments(u, t)).transport
         rates = []
         for rule, weights, own, transport in zip(self._rules, self._weights, u, transports, strict=True):
@@ -92,7 +94,9 @@ class _PatchSystem(System):
             )
         return self.where_active(jnp.stack(rates))
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+    def _transport_bounds(
+        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+    ) -> TransportBounds:
         degrees = jnp.stack([self._collect(weights, weights).max() for weights in self._weights])
 
         def steepness(g: Array) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.geometry import Grid
@@ -28,7 +28,7 @@ class Spectral(Operator):
     model: AbstractModel = field(metadata=STATIC)
     grid: Grid = field(metadata=STATIC)
     densities: tuple[bool, ...] = field(metadata=STATIC)
-    dense: tuple[bool, ...] = field(metadata=STATIC)  # per axis: matrix products rather than FFTs
+    dense: tuple[bool, ...] = field(metadata=STATIC)  # These axes use matrix products rather than FFTs.
     dealias: bool = field(default=False, metadata=STATIC)
     backend: str = field(default="xla", metadata=STATIC)
 
@@ -95,10 +95,10 @@ class _SpectralSystem(System):
         self.kernel = RateStages(lambda u, t: self.reaction(u, t) + self.transport(u, t))
 
     def _species_transport(self, own: Array, transport: Transport) -> Array:
-        def full(value: Any) -> Array:
+        def full(value: ArrayLike) -> Array:
             return jnp.broadcast_to(jnp.asarray(value, own.dtype), own.shape)
 
-        def varying(value: Any) -> Array:
+        def varying(value: ArrayLike) -> Array:
             """Without its mean, so that round-off scales with the pattern and a uniform state stays so."""
             return full(value) - full(value).ravel()[0]
 
@@ -117,12 +117,14 @@ class _SpectralSystem(System):
         rate = total(parts)
         return jnp.zeros_like(own) if rate is None else rate - rate.mean()
 
-    def transport(self, u: Array, t: Any) -> Array:
+    def transport(self, u: Array, t: ArrayLike) -> Array:
         return jnp.stack(
             list(map(self._species_transport, u, self.model.terms(*self._arguments(u, t)).transport))
         )
 
-    def _transport_bounds(self, u: Array, t: Any, linear: Linearised, entries: Array) -> TransportBounds:
+    def _transport_bounds(
+        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+    ) -> TransportBounds:
         def steepness(g: Array) -> Any:
             slopes = (jnp.abs(axis.gradient(jnp.broadcast_to(g, u.shape[1:]))) for axis in self.axes)
             return sum(

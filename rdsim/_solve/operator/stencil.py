@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from rdsim._problem.geometry import Wall
 from rdsim._problem.model import AbstractModel
@@ -32,7 +33,7 @@ def _only_where(chosen: Any, values: Sequence[Any]) -> tuple:
     )
 
 
-def _face(rules: Sequence[FluxRule], axis: int, lower: Any, upper: Any, span: Any) -> Sequence[Any]:
+def _face(rules: Sequence[FluxRule], axis: int, lower: Any, upper: Any, span: ArrayLike) -> Sequence[Any]:
     fluxes = [
         flux(rule, axis, low, high, span) for rule, low, high in zip(rules, lower[0], upper[0], strict=True)
     ]
@@ -65,7 +66,7 @@ class ModelStencil(Stencil):
     def _position(self, values: Values) -> list[Any]:
         return [values[axis] for axis in self.model.coordinates]
 
-    def cell(self, u: Sequence[Any], values: Values, t: Any) -> tuple[Sequence[Any], Any]:
+    def cell(self, u: Sequence[Any], values: Values, t: ArrayLike) -> tuple[Sequence[Any], Any]:
         terms = self.model.terms(u, values, self._position(values), t)
         spacing = [values[spacing_key(axis)] for axis in range(len(self.shape))]
         sides = tuple(side(*each, spacing) for each in zip(self.rules, u, terms.transport, strict=True))
@@ -73,23 +74,23 @@ class ModelStencil(Stencil):
         mark = jnp.where(_inside(values), values[INSIDE], jnp.nan) if INSIDE in values else None
         return _only_where(_inside(values), terms.reaction), (sides, mark)
 
-    def face(self, axis: int, lower: Any, upper: Any, span: Any = 1) -> Sequence[Any]:
+    def face(self, axis: int, lower: Any, upper: Any, span: ArrayLike = 1) -> Sequence[Any]:
         return _face(self.rules, axis, lower, upper, span)
 
-    def unbounded_face(self, axis: int, lower: Any, upper: Any, span: Any) -> Sequence[Any]:
+    def unbounded_face(self, axis: int, lower: Any, upper: Any, span: ArrayLike) -> Sequence[Any]:
         return _face([rule._replace(density=False) for rule in self.rules], axis, lower, upper, span)
 
     def carriers(self, axis: int, shared: Any) -> Sequence[Sequence[Any]]:
         return [carriers(rule, axis, here) for rule, here in zip(self.rules, shared[0], strict=True)]
 
-    def jacobian_entries(self, u: Sequence[Any], values: Values, t: Any) -> Sequence[Any]:
+    def jacobian_entries(self, u: Sequence[Any], values: Values, t: ArrayLike) -> Sequence[Any]:
         """The reactions' Jacobian and then the diffusion matrix, each column by column."""
         linear = self.model.linearise(u, values, self._position(values), t)
         columns = [*(slope.reaction for slope in linear.derivatives), *linear.diffusion]
         entries = [jnp.zeros_like(u[0]) if entry is None else entry for column in columns for entry in column]
         return _only_where(_inside(values), entries)
 
-    def wall(self, axis: int, upper: bool, first: Point, second: Point, t: Any) -> Sequence[Any]:
+    def wall(self, axis: int, upper: bool, first: Point, second: Point, t: ArrayLike) -> Sequence[Any]:
         (u, values), (next_u, next_values) = first, second
         walls = [wall for wall in self.walls if (wall.axis, wall.upper) == (axis, upper)]
 

@@ -18,12 +18,14 @@ from rdsim_kernels.ir.stages import Recurrence
 
 # The trial takes this many stages, so that it times the kernel and not its launch.
 _STAGES = 16
+# With this weight of a stage in the state, a rough random state stays finite.
+_SMALL_SIGMA = 1e-9
 
 
 class Trial(NamedTuple):
-    difference: float  # from XLA, relative to the largest value
+    difference: float  # The distance from XLA's result is relative to the largest value.
     agrees: bool
-    speed: float  # cells per second
+    speed: float  # Speeds are in cells per second.
     xla_speed: float
 
 
@@ -37,7 +39,7 @@ def _stages(operator: FiniteVolume, values: Parameters, u: Array, rows: Array) -
 def _measure(
     operator: FiniteVolume, values: Parameters, u: np.ndarray, device: jax.Device
 ) -> tuple[np.ndarray, float]:
-    rows = np.tile(np.array([0.3, 1e-9, 0.3, 0.2, 0.4, 0.1], u.dtype), (_STAGES, 1))
+    rows = np.tile(np.array([0.3, _SMALL_SIGMA, 0.3, 0.2, 0.4, 0.1], u.dtype), (_STAGES, 1))
     state, operator, values = operator.place(device, u, values)  # type: ignore[assignment]
     seconds = []
     for _ in range(4):

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from rdsim._problem.geometry import Wall
 from rdsim._problem.model import AbstractModel, Transport
@@ -26,8 +27,8 @@ class WallFace:
         walls: Sequence[Wall],
         cell: Point,
         extrapolated: Point,
-        spacing: Any,
-        t: Any,
+        spacing: ArrayLike,
+        t: ArrayLike,
     ) -> None:
         self._model, self._walls, self._cell, self._spacing, self._t = model, walls, cell, spacing, t
         self._axis, self._outward = walls[0].axis, 1 if walls[0].upper else -1

@@ -14,9 +14,9 @@ from rdsim_kernels.ir.stages import ErrorNorm, StepResult, per_component
 class Step(NamedTuple):
     t: Array
     length: Array
-    radius: Array  # bounds the spectral radius of the Jacobian
-    repeats: Any = 1  # more only for steppers with `batches`
-    root_level: Array | None = None  # [species]; see `away_from_roots`
+    radius: Array  # It bounds the spectral radius of the Jacobian.
+    repeats: Any = 1  # Only steppers with `batches` are given more.
+    root_level: Array | None = None  # [species]. See `away_from_roots`.
 
 
 def away_from_roots(u: Array, level: Array | None) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from rdsim._solve.operator import System
 from rdsim._solve.stepper.base import Step
@@ -48,6 +49,10 @@ _LEAST_REMEMBERED_ERROR = 1e-2
 Notes = TypeVar("Notes")
 Span = tuple[Any, Any]
 """The start and the end of a save interval."""
+# A fixed step may be stretched by this fraction, so that rounding adds no tiny step.
+_SPARE = 1e-6
+# At t = 0 there is no round-off to go by, and a step has collapsed at this fraction of the interval.
+_SHORTEST = 1e-30
 
 
 class Passage(NamedTuple):
@@ -127,7 +132,7 @@ def _propose(
         shortest = _FEWEST_MARGINS * timeline.margin(t, span[1] - span[0])
         resolved = timeline.resolving(t, jnp.minimum(batch * wanted, stop - t), wanted if fixed else shortest)
         if fixed:
-            batch = jnp.clip(jnp.floor(resolved / wanted + 1e-6), 1, batch)
+            batch = jnp.clip(jnp.floor(resolved / wanted + _SPARE), 1, batch)
             missed = timeline.hides_pulse(t, jnp.minimum(t + wanted, stop))
         else:
             wanted, missed = jnp.where(resolved < stop - t, resolved, wanted), jnp.bool_(False)
@@ -141,7 +146,7 @@ def _propose(
 
     remaining = stop - t
     # A fixed step that divides the interval but for round-off should not be followed by a tiny one.
-    spare = 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) + 1e-6 * wanted if fixed else 0
+    spare = 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) + _SPARE * wanted if fixed else 0
     pieces = jnp.maximum(jnp.ceil((remaining - spare) / wanted), 1)
     h, repeats = remaining / pieces, jnp.minimum(pieces, batch)
     step = Step(t, h, radius, repeats.astype(jnp.int32), root_level(settings, control))
@@ -175,7 +180,7 @@ def _judge(
         return control._replace(step=h, status=jnp.where(h > longest, Status.UNSTABLE, status))
     assert stepper.estimate_order is not None
     length = jnp.minimum(next_length(control, h, error, stepper.estimate_order), span[1] - span[0])
-    resolution = jnp.maximum(4 * jnp.finfo(t.dtype).eps * jnp.abs(t), 1e-30 * (span[1] - t))
+    resolution = jnp.maximum(4 * jnp.finfo(t.dtype).eps * jnp.abs(t), _SHORTEST * (span[1] - t))
     status = jnp.where(jnp.minimum(length, longest) > resolution, Status.RUNNING, Status.COLLAPSED)
     if settings.alternatives:
         favoured = better_method(
@@ -189,7 +194,7 @@ def _judge(
 
 
 def _count(
-    settings: Settings, control: Control, step: Step, error: Array, accepted: Array, evaluations: Any
+    settings: Settings, control: Control, step: Step, error: Array, accepted: Array, evaluations: ArrayLike
 ) -> Control:
     """Enters an attempt in the statistics, and ages what was estimated before it."""
     ageing = (

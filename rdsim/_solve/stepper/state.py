@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.case.events import Event
@@ -111,7 +112,7 @@ _SCALARS = len(Control._fields) - 2
 _BEFORE_MAGNITUDES = _SCALARS + len(SpectralBounds._fields)
 
 
-def start_control(t: Any, species: int) -> Control:
+def start_control(t: ArrayLike, species: int) -> Control:
     magnitudes = Magnitudes(*np.zeros((len(Magnitudes._fields), species)))._replace(
         least=np.full(species, np.inf)
     )

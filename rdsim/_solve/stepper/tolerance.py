@@ -54,7 +54,7 @@ _OSCILLATION_TIGHTENING, _FREE_TURNS = 32.0, 2
 _TURN_OF_RANGE, _TURN_OF_RTOL = 0.25, 10
 # Round-off in a sum of terms, or in a transform, in units of the precision.
 _ROUND_OFF = 16
-FINEST_RTOL = 8  # The same unit.
+FINEST_RTOL = 8  # It is in the same unit.
 
 
 def underflow_limit(dtype: DTypeLike) -> float:
@@ -148,7 +148,7 @@ class _Cells(NamedTuple):
     u: Array
     rate: Array
     transport: Array
-    jacobian: Array  # [species, species, *cells], of the reactions
+    jacobian: Array  # [species, species, *cells]. It is that of the reactions.
     growth: Array
     active: Array
 

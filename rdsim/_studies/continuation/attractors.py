@@ -18,6 +18,14 @@ from rdsim._studies.continuation.setting import ContinuationContext
 
 # One simulation may take this many evaluations, which is about forty turns of a cycle.
 _EVALUATIONS = 6000
+# A turn below the first extent is no cycle, and a path within the second has come to rest.
+_SMALLEST_CYCLE, _AT_REST = 1e-3, 1e-4
+# These tolerances are enough for a guess, which collocation then corrects.
+_RTOL, _ATOL = 1e-5, 1e-7
+# A real part below this fraction of its eigenvalue belongs to a centre, whose cycles are not isolated.
+_CENTRE = 1e-9
+# A density this far below zero, beside its usual size, is negative.
+_NEGATIVE = 1e-8
 
 
 class _Stop(Exception):
@@ -36,7 +44,7 @@ def _last_turn(times: np.ndarray, path: np.ndarray, units: np.ndarray) -> CubicS
     _, start, end = passes = times[rises] + share * (times[rises + 1] - times[rises])
     before, turn = (spline(np.linspace(passes[i], passes[i + 1], 200)) / units for i in range(2))
     extent = np.ptp(turn, axis=0).max()
-    if extent < 1e-3 or np.abs(turn - before).max() > 0.03 * extent:
+    if extent < _SMALLEST_CYCLE or np.abs(turn - before).max() > 0.03 * extent:
         return None
     return CubicSpline((times - start) / (end - start), np.column_stack([path, times]))
 
@@ -64,12 +72,12 @@ def _settled_turn(problem: Orbits, u: np.ndarray, rate: float, sign: int) -> Ite
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", ODEintWarning)
-                path = odeint(velocity, w, times, rtol=1e-5, atol=1e-7 * units, mxstep=_EVALUATIONS)
+                path = odeint(velocity, w, times, rtol=_RTOL, atol=_ATOL * units, mxstep=_EVALUATIONS)
         except (_Stop, ODEintWarning):
             return
         if (
             not np.isfinite(path).all()
-            or (np.ptp(problem.states(path[2000:]), axis=0) < 1e-4 * problem.sizes).all()
+            or (np.ptp(problem.states(path[2000:]), axis=0) < _AT_REST * problem.sizes).all()
         ):
             return
         if (turn := _last_turn(times, path, units)) is not None:
@@ -111,7 +119,7 @@ def _trials(
     values = np.linalg.eigvals(matrix).astype(complex)
     spirals = values[np.abs(values.imag) > 0]
     value = max(spirals if len(spirals) else values, key=lambda item: item.real)
-    if abs(value.real) < 1e-9 * abs(value):
+    if abs(value.real) < _CENTRE * abs(value):
         return
     # In the plane a repelling cycle attracts in reversed time.
     sign = 1 if value.real > 0 else -1
@@ -145,7 +153,9 @@ def trace_attractors(
             if (start := _cycle_from(problem, u, rate, sign)) is None:
                 continue
             row = cycle_row(problem, start.x)
-            negative = row.negative or (setting.declared & (row.summary[1] < -1e-8 * setting.sizes)).any()
+            negative = (
+                row.negative or (setting.declared & (row.summary[1] < -_NEGATIVE * setting.sizes)).any()
+            )
             if not negative and not any(is_between(row, *pair) for pair in _crossing(known + found, z[-1])):
                 found.append(Family(problem, folds, waves).through(start))
     return found

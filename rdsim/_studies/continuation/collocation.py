@@ -35,7 +35,7 @@ class Orbits(Problem):
     ) -> None:
         self.setting, self.field, self.logarithmic = setting, field, logarithmic
         self.axes, self.fixed, self.mesh = axes, fixed, mesh
-        self.period = -1 - len(axes)  # its index in x
+        self.period = -1 - len(axes)  # This is the period's index in x.
         self.bounds = [(place - len(axes), *setting.ranges[axis]) for place, axis in enumerate(axes)]
         self.sizes = setting.spread(setting.sizes)
         self.phase = np.zeros(0)

@@ -12,12 +12,19 @@ import numpy as np
 
 from rdsim._numerics.arclength import Problem, Sample, between, correct, distance, locate, norm
 
+# Real parts are rounding below these fractions of their own eigenvalue, and of the largest.
+_OWN_NOISE, _SHARED_NOISE = 1e-10, 1e-14
+# A part of an eigenvalue is zero if it is below this fraction of the change over the step.
+_NEAR = 1e-3
+# Repeated eigenvalues differ by up to this fraction.
+_ROUNDING = 1e-12
+
 
 class SteadyProblem(Problem):
     """x is the unknowns and then one parameter. The spectrum comes in blocks, one for each spatial mode."""
 
-    precision = 1e-12  # of a located point, as a share of its step
-    resolution = 2e-5  # events closer than this are one
+    precision = 1e-12  # A point is located to this fraction of its step.
+    resolution = 2e-5  # Events closer than this are one.
     refinements = 10
 
     @abstractmethod
@@ -45,7 +52,7 @@ class Crossing:
     kind: str
     sample: Sample
     block: int
-    change: int  # in the number of unstable eigenvalues
+    change: int  # The number of unstable eigenvalues changes by this.
     frequency: float = 0
     multiplicity: int = 1
 
@@ -57,7 +64,7 @@ def by_real_part(eigenvalues: np.ndarray) -> np.ndarray:
 def growth(eigenvalues: np.ndarray) -> np.ndarray:
     """The real parts, with those that are only rounding, as at a centre, set to zero."""
     size = np.where(np.isfinite(eigenvalues), np.abs(eigenvalues), 0)
-    noise = np.maximum(1e-10 * size, 1e-14 * size.max(axis=-1, keepdims=True))
+    noise = np.maximum(_OWN_NOISE * size, _SHARED_NOISE * size.max(axis=-1, keepdims=True))
     return np.where(np.abs(eigenvalues.real) <= noise, 0, eigenvalues.real)
 
 
@@ -122,15 +129,15 @@ def _in_block(problem: SteadyProblem, a: Sample, b: Sample, block: int) -> Itera
         index = crossing[0]
         root = locate(problem, a, b, lambda s: problem.spectrum(s, block)[index].real, problem.precision)
         values = problem.spectrum(root, block)
-        near = np.abs(values.real) <= 1e-3 * abs(before[index] - after[index])
+        near = np.abs(values.real) <= _NEAR * abs(before[index] - after[index])
         critical = values[near & (before != 0) & (after != 0)]
         # Rounding can split a repeated real eigenvalue into a complex pair.
         frequency = abs(values[index].imag)
-        oscillates = frequency > 1e-3 * abs(before[index] - after[index])
-        alike = np.allclose(np.abs(critical.imag), frequency, atol=1e-3 * abs(before[index] - after[index]))
+        oscillates = frequency > _NEAR * abs(before[index] - after[index])
+        alike = np.allclose(np.abs(critical.imag), frequency, atol=_NEAR * abs(before[index] - after[index]))
         together = np.ptp(values.real[crossing]) <= 1e3 * problem.precision * abs(
             before[index] - after[index]
-        ) + (1e-12 * np.abs(values[crossing]).max())
+        ) + (_ROUNDING * np.abs(values[crossing]).max())
         if short or (len(critical) == abs(change) and alike and together and not (turns and oscillates)):
             kind = "hopf" if oscillates else "fold" if turns else "branch"
             if kind == "fold" and not _is_fold(problem, a, b, root, index):

@@ -19,6 +19,14 @@ from rdsim._studies.continuation.steady import EXTINCT, UNBOUNDED
 
 # This bounds the work on a model with endless bifurcations. Reaching it gives a warning.
 MOST_CURVES = 120
+# The scan of k² starts this far below the balance of kinetics and diffusion.
+_LEAST_SQUARE = 1e-7
+# A curve that fails where a density has fallen from above the second size to below the first ends in extinction.
+_VANISHED, _PRESENT = 1e-5, 1e-3
+# A curve starts this far from a Bogdanov–Takens point.
+_OFFSET = 1e-3
+# A species takes part in a mode if its entry in the unit vector exceeds this.
+_INVOLVED = 1e-6
 
 
 @dataclass
@@ -26,7 +34,7 @@ class Seed:
     kind: str
     z: np.ndarray
     mode: Mode | None
-    details: dict  # with "axis", the parameter that was varied to find it
+    details: dict  # Its "axis" is the parameter that was varied to find it.
 
 
 def _least_determinant(setting: ContinuationContext, field: Field, z: np.ndarray) -> tuple[float, float]:
@@ -38,7 +46,7 @@ def _least_determinant(setting: ContinuationContext, field: Field, z: np.ndarray
     )
     if not (np.isfinite(kinetics + diffusion).all() and diffusion.any()):
         return 1.0, 0.0
-    squares = np.abs(kinetics).max() / np.abs(diffusion).max() * np.geomspace(1e-7, 1e9, 480)
+    squares = np.abs(kinetics).max() / np.abs(diffusion).max() * np.geomspace(_LEAST_SQUARE, 1e9, 480)
     signs, sizes = np.linalg.slogdet(kinetics - squares[:, None, None] * diffusion)
     ratios = (-1) ** field.size * signs * np.exp(np.clip(sizes - np.median(sizes[:30]), -300, 300))
     return ratios.min(), squares[ratios.argmin()]
@@ -88,8 +96,8 @@ def _follow(problem: Locus, start: Sample) -> tuple[list[Sample], Ended]:
     except Ended as stop:
         vanishing = (
             setting.spread(setting.declared)
-            & (samples[-1].x[:n] < 1e-5 * sizes)
-            & (start.x[:n] > 1e-3 * sizes)
+            & (samples[-1].x[:n] < _VANISHED * sizes)
+            & (start.x[:n] > _PRESENT * sizes)
         )
         return samples, Ended(EXTINCT) if vanishing.any() and not stop.complete else stop
     except np.linalg.LinAlgError:
@@ -106,7 +114,7 @@ def _start(problem: Locus, seed: Seed) -> Sample | None:
     matrix = problem.linearise(x)[1] * scale
     tangent = np.linalg.svd(matrix / np.abs(matrix).max(axis=1, keepdims=True))[2][-1]
     for sign in (1, -1):
-        found = correct(problem, x + sign * 1e-3 * tangent * scale, sign * tangent / scale)
+        found = correct(problem, x + sign * _OFFSET * tangent * scale, sign * tangent / scale)
         if found is not None and (problem.kind != "hopf" or problem.row(found).details["frequency"] > 0):
             return found
     return None
@@ -151,7 +159,7 @@ def trace_curves(setting: ContinuationContext, field: Field, modes: Modes, seeds
             continue
         if isinstance(problem, TuringOnsets):
             absent = (setting.declared | setting.presumed) & (z[:n] < ZERO * setting.sizes)
-            if problem.growth(start) >= 0 or (np.abs(start.x[n + 3 : 2 * n + 3])[absent] > 1e-6).any():
+            if problem.growth(start) >= 0 or (np.abs(start.x[n + 3 : 2 * n + 3])[absent] > _INVOLVED).any():
                 continue
         problem.anchor(start)
         samples, ends = both_ways(start, partial(_follow, problem))

@@ -24,6 +24,25 @@ HOPF = "a Hopf point"
 SETTLED = 1e-6
 # A multiplier this near the unit circle is taken to lie on it.
 _NEUTRAL = 1e-8
+# Summaries that differ by this fraction are equal.
+_ROUNDING = 1e-9
+# A species whose peak is below this fraction of its usual size has died out.
+_DIED_OUT = 1e-8
+# At a special point, the critical multiplier is within this of the unit circle.
+_CRITICAL = 1e-4
+# A crossing is located to the first fraction of its step. If more than the second is left, it was a jump.
+_LOCATED, _JUMP = 1e-9, 1e-3
+# A multiplier within this angle of the real axis is real.
+_REAL = 1e-6
+# Near zero, a parameter is measured against this fraction of its scale.
+_LEAST_REACH = 1e-2
+# A loop runs through a fold if the parameter and the orbit are within these distances of it.
+_NEAR_FOLD, _THROUGH_FOLD = 1e-3, 0.01
+# A loop is reached within the first distance of its saddles, or within the second if the parameter has long stood
+# still.
+_AT_SADDLE, _NEAR_SADDLE = 1e-4, 1e-3
+# A cycle of less than this extent has returned to a Hopf point.
+_SHRUNK = 0.01
 
 
 def logarithmic_unknowns(setting: ContinuationContext, field: Field, z: np.ndarray) -> np.ndarray:
@@ -72,7 +91,9 @@ def cycle_row(problem: Orbits, x: np.ndarray, **known: Any) -> Row:
 
 def is_between(row: Row, a: Row, b: Row) -> bool:
     """Whether a cycle is, by its extremes and its mean, on the step from a to b."""
-    margin = np.abs(a.summary - b.summary) + 0.02 * np.ptp(row.summary, axis=0) + 1e-9 * np.abs(row.summary)
+    margin = (
+        np.abs(a.summary - b.summary) + 0.02 * np.ptp(row.summary, axis=0) + _ROUNDING * np.abs(row.summary)
+    )
     return bool((np.abs(row.summary - a.summary) <= margin).all())
 
 
@@ -81,7 +102,7 @@ def check_cycle(problem: Orbits, a: Sample, b: Sample, smallest: float) -> None:
     states = problem.states(problem.orbit(b.x))
     if problem.setting.below_zero(states.min(axis=0), problem.setting.declared).any():
         raise Ended(EXTINCT)
-    if (problem.logarithmic & (states.max(axis=0) < 1e-8 * problem.sizes)).any():
+    if (problem.logarithmic & (states.max(axis=0) < _DIED_OUT * problem.sizes)).any():
         raise Ended(EXTINCT)
     if problem.extent(b.x) > 1e7:
         raise Ended(UNBOUNDED)
@@ -104,7 +125,7 @@ class Family:
     def __init__(self, problem: Orbits, folds: list[Row], waves: np.ndarray) -> None:
         self.problem, self.folds, self.waves = problem, folds, waves
         self.landmarks: list[Landmark] = []
-        self._settled: float | None = None  # log T when the parameter stopped changing
+        self._settled: float | None = None  # This was log T when the parameter stopped changing.
 
     def _exponents(self, sample: Sample) -> np.ndarray:
         if "exponents" not in sample.notes:
@@ -116,7 +137,7 @@ class Family:
 
     def _row(self, sample: Sample, kind: str = "") -> Row:
         logarithms = self._exponents(sample)
-        unstable = int((logarithms.real > (1e-4 if kind else _NEUTRAL)).sum())
+        unstable = int((logarithms.real > (_CRITICAL if kind else _NEUTRAL)).sum())
         if len(self.waves) and not unstable:
             unstable = int(floquet.growing_waves(self.problem, sample.x, self.waves))
         stable = not (kind or unstable) and bool((logarithms.real < -_NEUTRAL).all())
@@ -132,15 +153,15 @@ class Family:
             return
         crossed = (before * after < 0) & (np.maximum(np.abs(before), np.abs(after)) > 100 * _NEUTRAL)
         for index in np.flatnonzero(crossed).tolist():
-            root = locate(self.problem, a, b, partial(self._growth, index), 1e-9)
+            root = locate(self.problem, a, b, partial(self._growth, index), _LOCATED)
             value = self._exponents(root)[index]
             if (
-                abs(value.real) > 1e-3 * abs(before[index] - after[index])
-                or -np.pi + 1e-6 < value.imag < -1e-6
+                abs(value.real) > _JUMP * abs(before[index] - after[index])
+                or -np.pi + _REAL < value.imag < -_REAL
             ):
                 continue
-            if abs(value.imag) > 1e-6:
-                yield self._row(root, "period-doubling" if abs(value.imag) > np.pi - 1e-6 else "torus")
+            if abs(value.imag) > _REAL:
+                yield self._row(root, "period-doubling" if abs(value.imag) > np.pi - _REAL else "torus")
             elif planar or a.tangent[-1] * b.tangent[-1] < 0:
                 self.landmarks.append(Landmark("cycle-fold", root.x, self.problem.mesh))
                 yield self._row(root, "cycle-fold")
@@ -152,14 +173,16 @@ class Family:
         problem, rise = self.problem, b.tangent[self.problem.period]
         value = b.x[-1]
         reach = min(
-            problem.parameter_scales(b.x)[0], max(abs(value), 1e-2 * problem.parameter_scales(b.x)[0])
+            problem.parameter_scales(b.x)[0], max(abs(value), _LEAST_REACH * problem.parameter_scales(b.x)[0])
         )
         if rise > 0 and b.x[problem.period] > birth + 2:
             for fold in self.folds:
                 # Through a saddle-node the parameter settles only as 1/T², but that limit is known.
                 z, remaining = problem.setting.unknowns(fold), fold.parameters[problem.axes[0]] - value
-                limit = abs(remaining) < 1e-3 * reach and 0.8 < 2 * remaining * rise / b.tangent[-1] < 1.25
-                if limit and gap(problem, b.x, z[: problem.field.size]) < 0.01:
+                limit = (
+                    abs(remaining) < _NEAR_FOLD * reach and 0.8 < 2 * remaining * rise / b.tangent[-1] < 1.25
+                )
+                if limit and gap(problem, b.x, z[: problem.field.size]) < _THROUGH_FOLD:
                     row = self._loop_row(b, [z[: problem.field.size]], "homoclinic")
                     row.parameters, row.details["saddle_node"] = fold.parameters, True
                     return row
@@ -172,7 +195,7 @@ class Family:
         gaps = [distance for _, distance in saddles] or [1]
         # The parameter also stands still at a fold and in a canard explosion, but not for long near a saddle.
         lasted = b.x[problem.period] > self._settled + 0.3
-        if not (max(gaps) < 1e-4 or (lasted and min(gaps) < 1e-3)):
+        if not (max(gaps) < _AT_SADDLE or (lasted and min(gaps) < _NEAR_SADDLE)):
             return None
         self.landmarks.append(Landmark("loop", b.x, problem.mesh))
         return self._loop_row(b, [state for state, _ in saddles], loop_kind(saddles))
@@ -197,7 +220,7 @@ class Family:
 
     def through(self, start: Sample) -> Branch:
         """The whole family through a cycle."""
-        mesh, smallest = self.problem.mesh, min(0.01, 0.5 * self.problem.extent(start.x))
+        mesh, smallest = self.problem.mesh, min(_SHRUNK, 0.5 * self.problem.extent(start.x))
         ahead, last = self._walk(start, smallest)
         if last.reason == CLOSED:
             return Branch("cycle", ahead, (last, last))

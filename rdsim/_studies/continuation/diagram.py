@@ -38,7 +38,7 @@ class Diagram:
                 name for name, density in zip(setting.case.species, setting.presumed, strict=True) if density
             ]
             setting.note(
-                f"LoopState as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. "
+                f"Taken as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. "
                 "Negative states are not drawn, and points among them "
                 f"({len(self.negative_points)}) are listed apart. Declare densities = [] to treat them like any other."
             )

@@ -17,6 +17,20 @@ from rdsim._studies.continuation.steady import Steady
 
 # This bounds the work on a model with endless equilibria. Reaching it gives a warning.
 MOST_BRANCHES = 60
+# A branch is left at the longest of these distances at which Newton's method stays near.
+_DEPARTURES = (2e-3, 2e-4, 2e-5)
+# A step shorter than this may cross a branch point, since no gap of an imperfect one is resolved below it.
+_NARROWEST_GAP = 2e-4
+# Polishing ignores singular values below the first fraction, and ends with a step below the second.
+_RANK, _CONVERGED = 1e-13, 1e-12
+# Its result is kept if it stayed within the first distance, and its last step was below the second.
+_NEARBY, _POLISHED = 1e-3, 1e-8
+# A shorter projection than this does not lead off the branch.
+_ACROSS = 1e-3
+# A species takes part in a mode if its entry in the unit vector exceeds this.
+_INVOLVED = 1e-6
+# A branch ends within the first distance of a multiple branch point, and branch points within the second are one.
+_AT_HUB, _SAME_JUNCTION = 3e-3, 1e-5
 
 
 class Equilibria(Steady):
@@ -27,8 +41,8 @@ class Equilibria(Steady):
         self.field, self.modes = field, modes
         self.columns = np.append(np.arange(field.size), field.size + axis)
         self.counts = np.array([max(len(group), 1) for group in modes.members])
-        self.junctions: list[tuple[Sample, int]] = []  # branch points, with their multiplicities
-        self.hubs: list[Sample] = []  # the multiple ones
+        self.junctions: list[tuple[Sample, int]] = []  # Branch points are kept with their multiplicities.
+        self.hubs: list[Sample] = []  # These are the multiple branch points.
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rate, jacobian = self.field.first(self.z(x))
@@ -48,7 +62,7 @@ class Equilibria(Steady):
             if (hub.x - a.x) @ (a.tangent / self.scale(a.x) ** 2) > 0
         ):
             return True
-        return a.orientation * b.orientation < 0 and length > 2e-4
+        return a.orientation * b.orientation < 0 and length > _NARROWEST_GAP
 
     def _eigenvalues(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         matrices = self.field.mode_matrices(self.z(x), weights)
@@ -77,11 +91,11 @@ class Equilibria(Steady):
             residual = np.concatenate([rate / scale[:n] + mu * psi, psi @ matrix, [(psi @ psi - 1) / 2]])
             if not np.isfinite(system).all():
                 return None
-            change = np.linalg.lstsq(system, residual, rcond=1e-13)[0]
+            change = np.linalg.lstsq(system, residual, rcond=_RANK)[0]
             x, psi, mu = x - scale * change[: n + 1], psi - change[n + 1 : -1], mu - change[-1]
-            if norm(change[: n + 1]) < 1e-12:
+            if norm(change[: n + 1]) < _CONVERGED:
                 break
-        return x if norm((x - start) / scale) < 1e-3 and norm(change[: n + 1]) < 1e-8 else None
+        return x if norm((x - start) / scale) < _NEARBY and norm(change[: n + 1]) < _POLISHED else None
 
     def _bend(self, x: np.ndarray, psi: np.ndarray) -> np.ndarray:
         scale = self.scale(x)
@@ -105,11 +119,11 @@ class Equilibria(Steady):
             # Projections of single unknowns, and of their differences, have a network's symmetries.
             across = kernel.T @ kernel - np.outer(own, own)
             candidates = [*across, *(across[1:] - across[:-1])]
-            for candidate in (item / norm(item) for item in candidates if norm(item) > 1e-3):
+            for candidate in (item / norm(item) for item in candidates if norm(item) > _ACROSS):
                 if all(abs(candidate @ other) < 0.999 for other in directions):
                     directions.append(candidate)
         for direction in (sign * item / norm(item) for item in directions[:12] for sign in (1, -1)):
-            for length in (2e-3, 2e-4, 2e-5):
+            for length in _DEPARTURES:
                 found = correct(self, x + length * direction * scale, direction / scale, 15)
                 if found is not None and distance(self, junction, found) < 20 * length:
                     yield found
@@ -128,12 +142,16 @@ class Equilibria(Steady):
             * normal_forms.eigenvector(matrix, values[np.abs(values.real).argmin()], scale)
             / scale[:-1]
         )
-        return (np.abs(vector) > 1e-6) & bool(waves or vector.real.min() < -1e-6 < 1e-6 < vector.real.max())
+        return (np.abs(vector) > _INVOLVED) & bool(
+            waves or vector.real.min() < -_INVOLVED < _INVOLVED < vector.real.max()
+        )
 
     def is_last(self, a: Sample, b: Sample) -> str:
         """Many branches meet at a multiple branch point, and Newton's method cannot tell them apart there."""
         gaps = ((distance(self, hub, a), distance(self, hub, b)) for hub in self.hubs)
-        return "a multiple branch point" if any(after < min(before, 3e-3) for before, after in gaps) else ""
+        return (
+            "a multiple branch point" if any(after < min(before, _AT_HUB) for before, after in gaps) else ""
+        )
 
     def describe(self, crossing: Crossing, unstable: int) -> Iterator[Row]:
         sample, setting, block = crossing.sample, self.setting, crossing.block
@@ -202,7 +220,7 @@ def trace_equilibria(problem: Equilibria, seeds: Iterable[np.ndarray]) -> list[B
             )
         while problem.junctions:
             junction, multiplicity = problem.junctions.pop()
-            if all(distance(problem, junction, other) > 1e-5 for other in visited):
+            if all(distance(problem, junction, other) > _SAME_JUNCTION for other in visited):
                 visited.append(junction)
                 problem.hubs += [junction] * (multiplicity > 1)
                 waiting.extend(problem.departures(junction, multiplicity))

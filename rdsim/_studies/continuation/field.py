@@ -14,7 +14,7 @@ from jax import Array
 
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid, Network
+from rdsim._problem.geometry import Grid
 from rdsim._problem.model import AbstractModel
 from rdsim._solve.initial import initial_state
 from rdsim._solve.operator import build_operator
@@ -71,12 +71,11 @@ def equations(case: Case, varied: tuple[str, ...], whole: bool) -> Equations:
     numbers = jnp.array([case.parameters[name] for name in names], float)
     if not whole:
         return Equations(
-            case.model, varied, names, case.domain if isinstance(case.domain, Grid) else None, numbers
+            case.model, varied, names, case.domain.box if isinstance(case.domain, Grid) else None, numbers
         )
     shape = (len(case.species), *case.domain.shape)
-    active, held = np.ones(shape[1:], bool) if case.mask is None else case.mask, np.ones(shape)
-    if isinstance(case.domain, Network) and case.domain.fixed.any():
-        active, held = ~case.domain.fixed, initial_state(case).astype(float)
+    active = True if case.domain.evolving is None else case.domain.evolving
+    held = np.ones(shape) if case.mask is not None or np.all(active) else initial_state(case).astype(float)
     free = np.flatnonzero(np.broadcast_to(active, shape))
     operator = build_operator(case.changed({"solver.space": "finite-volume", "solver.dealias": False}))
     return Equations(

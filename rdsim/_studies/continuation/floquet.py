@@ -2,8 +2,12 @@
 
 import numpy as np
 
+from rdsim._base.floats import TINY
 from rdsim._studies.continuation.collocation import Orbits
 from rdsim._studies.continuation.mesh import DEGREE, GAUSS, SLOPES, VALUES, lagrange
+
+# A wave grows if the logarithm of its multiplier exceeds this, which is above the error of collocation.
+_GROWING = 1e-6
 
 
 def _product(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -12,7 +16,7 @@ def _product(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     while len(matrices) > 1:
         pairs = matrices[1::2] @ matrices[: len(matrices) - 1 : 2]
         matrices = np.concatenate([pairs, matrices[2 * len(pairs) :]])
-        sizes = np.maximum(np.abs(matrices).max(axis=(-2, -1)), 1e-300)
+        sizes = np.maximum(np.abs(matrices).max(axis=(-2, -1)), TINY)
         matrices, logarithm = matrices / sizes[..., None, None], logarithm + np.log(sizes).sum(axis=0)
     return matrices[0], logarithm
 
@@ -39,7 +43,7 @@ def _logarithms(transfers: np.ndarray) -> np.ndarray:
     if not np.isfinite(monodromy).all():
         return np.full(len(monodromy), np.nan, complex)
     values = np.linalg.eigvals(monodromy).astype(complex)
-    return -np.sort(-(np.log(np.where(values == 0, 1e-300, values)) + logarithm))
+    return -np.sort(-(np.log(np.where(values == 0, TINY, values)) + logarithm))
 
 
 def exponents(problem: Orbits, x: np.ndarray) -> np.ndarray:
@@ -65,7 +69,7 @@ def growing_waves(problem: Orbits, x: np.ndarray, weights: np.ndarray) -> int:
         (kinetics + np.tensordot(transports, row, (1, 0))) * units / units[:, None] for row in weights
     )
     return sum(
-        _logarithms(_transfers(matrix, times, 2))[0].real > 1e-6
+        _logarithms(_transfers(matrix, times, 2))[0].real > _GROWING
         for matrix in jacobian
         if np.isfinite(matrix).all()
     )

@@ -9,6 +9,12 @@ from rdsim._studies.continuation.sparse_field import SparseField
 _DENSE, _STILL_DENSE = 100, 1100
 # The sparse solver is asked for at most this many eigenvalues.
 MOST = 96
+# The scan of k² starts this far below the balance of reactions and diffusion.
+_LONGEST_WAVE = 1e-2
+# The shift is at least this fraction of the largest entry, which keeps the matrix regular.
+_LEAST_SHIFT = 1e-7
+# Eigenvalues are this accurate, so that a crossing can be located from them.
+_TOLERANCE = 1e-10
 
 
 def unstable_region(field: SparseField, z: np.ndarray) -> tuple[float, float]:
@@ -20,7 +26,7 @@ def unstable_region(field: SparseField, z: np.ndarray) -> tuple[float, float]:
     reaction, diffusion = reaction[chosen], diffusion[chosen]
     local = np.abs(np.linalg.eigvals(reaction))
     squares = (
-        np.append(0, np.geomspace(1e-2, 1e4, 13))
+        np.append(0, np.geomspace(_LONGEST_WAVE, 1e4, 13))
         * local.max()
         / (np.abs(np.linalg.eigvals(diffusion)).max() or 1)
     )
@@ -49,7 +55,7 @@ class Leading:
         if field.size <= _DENSE:
             return self._dense(entries), True
         rate, frequency = unstable_region(field, z)
-        shift = max(1.5 * max(rate, frequency, self.largest), 1e-7 * np.abs(entries).max())
+        shift = max(1.5 * max(rate, frequency, self.largest), _LEAST_SHIFT * np.abs(entries).max())
         solve = field.solver(entries - shift * (field.rows == field.columns))
         inverse = LinearOperator((field.size,) * 2, solve, dtype=float)
         start = np.random.default_rng(0).normal(size=field.size)
@@ -62,7 +68,7 @@ class Leading:
                     self.count,
                     v0=start,
                     ncv=vectors,
-                    tol=1e-10,
+                    tol=_TOLERANCE,
                     maxiter=60,
                     return_eigenvectors=False,
                 )

@@ -12,6 +12,10 @@ from rdsim._studies.continuation.setting import ContinuationContext
 OTHER_KINDS = ("period-doubling", "torus", "cycle-branch")
 # The table lists this many points, and says how many more there are.
 SHOWN = 60
+# Points are one within these distances, which is how well each kind is located.
+_SAME_PATTERN, _SAME_CYCLE, _SAME_EQUILIBRIUM = 3e-5, 1e-6, 1e-7
+# States that differ by less than this are listed once.
+_SAME_STATE = 1e-4
 
 
 def _mode(mode: Mode | None) -> dict[str, Any]:
@@ -59,7 +63,7 @@ def list_points(setting: ContinuationContext) -> dict[str, list[dict[str, Any]]]
         branch = setting.branches[index]
         key = "negative_points" if row.negative else "other_points" if row.kind in OTHER_KINDS else "points"
         group = groups.setdefault((key, row.kind, row.mode, branch.kind == "pattern"), [])
-        tolerance = {"pattern": 3e-5, "cycle": 1e-6}.get(branch.kind, 1e-7)
+        tolerance = {"pattern": _SAME_PATTERN, "cycle": _SAME_CYCLE}.get(branch.kind, _SAME_EQUILIBRIUM)
         radius = tolerance * np.array(
             list(map(setting.parameter_scale, range(len(setting.names)), row.parameters))
         )
@@ -70,7 +74,7 @@ def list_points(setting: ContinuationContext) -> dict[str, list[dict[str, Any]]]
             group.append(({**_point(setting, branch, row), "branch": index, "sample": sample}, [row]))
         elif "state" in twin[0]:
             sizes = np.maximum(np.abs(row.state.T), setting.sizes)
-            if all((1e-4 * sizes < np.abs(row.state - other.state).T).any() for other in twin[1]):
+            if all((_SAME_STATE * sizes < np.abs(row.state - other.state).T).any() for other in twin[1]):
                 twin[0].setdefault("also_at", []).append(_state(setting, row.state))
                 twin[1].append(row)
     listed: dict[str, list[dict[str, Any]]] = {"points": [], "other_points": [], "negative_points": []}
@@ -108,7 +112,7 @@ def list_branches(setting: ContinuationContext) -> list[dict[str, Any]]:
 
 
 def _numbers(values: dict[str, Any], digits: int = 6) -> str:
-    def text(value: Any) -> str:
+    def text(value: object) -> str:
         return f"[{', '.join(map(text, value))}]" if isinstance(value, list) else f"{value:.{digits}g}"
 
     return ", ".join(f"{name} = {text(value)}" for name, value in values.items())

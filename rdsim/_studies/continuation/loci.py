@@ -13,6 +13,12 @@ from rdsim._studies.continuation.records import Row
 from rdsim._studies.continuation.setting import ContinuationContext
 
 TAKENS = "a Bogdanov–Takens point"
+# A test function below this on both sides of a step is only rounding.
+_NOISE = 1e-10
+# A test function must fall to these fractions of its values nearby, or the change of sign was a pole.
+_ROOT, _LYAPUNOV_ROOT = 1e-4, 1e-3
+# Below this relative size, an unfolding parameter or a coefficient is zero.
+_ROUNDING = 1e-9
 
 
 class Locus(Problem):
@@ -102,9 +108,9 @@ class Folds(Locus):
         # Where the curve touches a curve of branch points the quadratic term vanishes too, with the normal.
         if before[0] * after[0] < 0 and before[2] @ after[2] > 0:
             yield locate(self, a, b, lambda s: self._tests(s, like)[0]), "cusp"
-        if before[1] * after[1] < 0 and max(abs(before[1]), abs(after[1])) > 1e-10:
+        if before[1] * after[1] < 0 and max(abs(before[1]), abs(after[1])) > _NOISE:
             root = locate(self, a, b, lambda s: self._tests(s, like)[1])
-            if abs(self._tests(root, like)[1]) < 1e-4 * abs(before[1] - after[1]):
+            if abs(self._tests(root, like)[1]) < _ROOT * abs(before[1] - after[1]):
                 yield root, "bogdanov-takens"
 
 
@@ -147,7 +153,7 @@ class BranchPoints(Locus):
         return np.concatenate([rate + mu * psi, reduced @ psi, [(psi @ psi - 1) / 2]]), matrix
 
     def events(self, a: Sample, b: Sample) -> Iterator[tuple[Sample, str]]:
-        if abs(b.x[-1]) > 1e-9:
+        if abs(b.x[-1]) > _ROUNDING:
             raise Ended("the branch point unfolds")
         return iter(())
 
@@ -214,11 +220,13 @@ class Hopfs(Locus):
         if before * after < 0:
             root = locate(self, a, b, self._lyapunov)
             # The sign also changes through a pole, where a third eigenvalue is zero.
-            if abs(self._lyapunov(root)) < 1e-3 * min(abs(before), abs(after)) + 1e-9 * abs(before - after):
+            if abs(self._lyapunov(root)) < _LYAPUNOV_ROOT * min(abs(before), abs(after)) + _ROUNDING * abs(
+                before - after
+            ):
                 yield root, "generalized-hopf"
         if end is not None:
             ranks = [np.linalg.svd(self.matrix(sample.x), compute_uv=False)[-2] for sample in (a, end)]
-            takens = not self.weights.any() and ranks[1] > 1e-4 * ranks[0]
+            takens = not self.weights.any() and ranks[1] > _ROOT * ranks[0]
             yield end, "bogdanov-takens" if takens else ""
             raise Ended(TAKENS if takens else "the frequency reached zero")
 

@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 
+from rdsim._base.floats import TINY
 from rdsim._numerics.arclength import CLOSED, RANGE, Ended, Sample, steps, unit
 from rdsim._studies.continuation.collocation import Orbits
 from rdsim._studies.continuation.cycles import (
@@ -23,6 +24,14 @@ from rdsim._studies.continuation.saddles import approached, loop_kind
 from rdsim._studies.continuation.setting import ContinuationContext
 
 _SHRUNK = "shrank to a point"
+# Parameters that move by less than this for each e-fold of the period belong to a loop.
+_STANDSTILL = 1e-4
+# The period is kept such that a loop passes its saddles at about this distance.
+_NEAR_SADDLE = 1e-3
+# Within these distances a point lies on a curve of folds, or of cycles, which are drawn as straight pieces.
+_ON_FOLD, _ON_CURVE = 2e-3, 5e-3
+# A cycle of less than this extent has shrunk to a point.
+_SMALLEST = 0.004
 
 
 class CycleFolds(Orbits):
@@ -39,7 +48,7 @@ class CycleFolds(Orbits):
 
     def row(self, sample: Sample) -> tuple[str, Row]:
         motion = np.linalg.norm(sample.tangent[-2:] / self.parameter_scales(sample.x))
-        if motion < 1e-4 * sample.tangent[self.period]:
+        if motion < _STANDSTILL * sample.tangent[self.period]:
             raise Ended("met a loop")
         return "cycle-fold", cycle_row(self, sample.x)
 
@@ -50,7 +59,7 @@ class Loops(Orbits):
     Unlike a boundary-value problem between given saddles, this carries on where the saddles change.
     """
 
-    logarithm = 0.0  # of the period
+    logarithm = 0.0  # This is the logarithm of the period.
 
     def conditions(self, x: np.ndarray) -> list[tuple[float, np.ndarray]]:
         return [*super().conditions(x), (x[self.period] - self.logarithm, unit(len(x), self.period))]
@@ -72,7 +81,7 @@ class Loops(Orbits):
             change, sensitivity = self._lengthening(sample)
             nearest = min((distance for _, distance in approached(self, sample.x, change)), default=1)
             # Both fall as exp(−λT), and λT is then about 14.
-            excess = max(sensitivity / SETTLED, (nearest / 1e-3) ** 2, 1e-300)
+            excess = max(sensitivity / SETTLED, (nearest / _NEAR_SADDLE) ** 2, TINY)
             rise = float(np.clip(np.log(excess) / 14, -0.1, 0.1))
             if abs(rise) < 0.07:
                 break
@@ -91,7 +100,7 @@ class Loops(Orbits):
     def row(self, sample: Sample) -> tuple[str, Row]:
         change, sensitivity = self._lengthening(sample)
         saddles = approached(self, sample.x, change)
-        if sensitivity > 1e-4 or min((distance for _, distance in saddles), default=1) > 0.03:
+        if sensitivity > _STANDSTILL or min((distance for _, distance in saddles), default=1) > 0.03:
             raise Ended("the loop's saddles can no longer be resolved", complete=False)
         row = cycle_row(self, sample.x)
         del row.details["period"]
@@ -101,7 +110,7 @@ class Loops(Orbits):
 def _away_from(points: np.ndarray) -> float:
     """The distance from the origin to the line through the points."""
     chords = np.diff(points, axis=0)
-    shares = np.clip(-(points[:-1] * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300), 0, 1)
+    shares = np.clip(-(points[:-1] * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), TINY), 0, 1)
     return float(np.linalg.norm(points[:-1] + shares[:, None] * chords, axis=1).min(initial=np.inf))
 
 
@@ -110,7 +119,7 @@ def _meets_fold(setting: ContinuationContext, parameters: np.ndarray) -> bool:
     folds = (
         [item.parameters for item in branch.rows] for branch in setting.branches if branch.kind == "fold"
     )
-    return any(_away_from((np.array(curve) - parameters) / scale) < 2e-3 for curve in folds)
+    return any(_away_from((np.array(curve) - parameters) / scale) < _ON_FOLD for curve in folds)
 
 
 def _one_way(
@@ -161,7 +170,7 @@ def _whole_curve(problem: CycleFolds | Loops, x: np.ndarray, along: np.ndarray) 
                 f"A curve of cycles could not be started at {problem.setting.where(x[-2:])}."
             )
             return []
-        halves.append(_one_way(problem, start, min(0.004, 0.5 * problem.extent(x))))
+        halves.append(_one_way(problem, start, min(_SMALLEST, 0.5 * problem.extent(x))))
         if halves[0][1].reason == CLOSED:
             return _split(halves[0][0], (halves[0][1],) * 2)
     (ahead, last), (behind, first) = halves
@@ -176,7 +185,7 @@ def _is_known(setting: ContinuationContext, branches: list[Branch], row: Row, ki
         return np.append(item.parameters, item.summary[1:]) / scale
 
     curves = (np.array([place(item) for item in branch.rows]) for branch in branches if branch.kind in kinds)
-    return any(_away_from(curve - place(row)) < 5e-3 for curve in curves)
+    return any(_away_from(curve - place(row)) < _ON_CURVE for curve in curves)
 
 
 def trace_global_curves(

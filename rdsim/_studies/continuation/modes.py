@@ -16,7 +16,7 @@ class Modes:
 
     members: list[list[Mode]]
     weights: np.ndarray  # [block, matrix of Field.transport]
-    beyond: np.ndarray  # weights of a few higher modes, which tell whether any bifurcation was left out
+    beyond: np.ndarray  # The weights of a few higher modes tell whether any bifurcation was left out.
 
     def block_of(self, mode: Mode | None) -> int:
         return next((block for block, group in enumerate(self.members) if mode in group), 0)

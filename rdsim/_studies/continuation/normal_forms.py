@@ -4,6 +4,9 @@ import numpy as np
 
 from rdsim._studies.continuation.field import Field
 
+# A sum below this fraction of its terms is rounding.
+_CANCELLED = 1e-11
+
 
 def balanced(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """A Jacobian [unknown, z], for unknowns and parameters in units of their scales."""
@@ -45,7 +48,7 @@ def lyapunov(field: Field, z: np.ndarray, frequency: float, scale: np.ndarray) -
     cubic = (field.third(z, q.real) + field.third(z, q.imag)) @ q
     terms = np.array([p @ cubic, -2 * p @ along @ steady, p @ along.conj() @ doubled])
     total = terms.sum().real
-    return 0.0 if abs(total) < 1e-11 * np.abs(terms).sum() else float(total / (2 * frequency))
+    return 0.0 if abs(total) < _CANCELLED * np.abs(terms).sum() else float(total / (2 * frequency))
 
 
 def criticality(coefficient: float) -> str:

@@ -10,6 +10,13 @@ from rdsim._studies.continuation.normal_forms import eigenvector
 from rdsim._studies.continuation.patterns import UNIFORM, Patterns
 from rdsim._studies.continuation.records import Branch, Mode, Row
 
+# Branch points are one if their parameters and their means agree to these.
+_SAME_PARAMETER, _SAME_MEAN = 1e-4, 1e-3
+# A branch that bends by less than this is neither sub- nor supercritical.
+_LEVEL = 1e-6
+# Patterns whose sorted values agree to this are mirror images.
+_MIRRORED = 1e-5
+
 
 def default_budget(unknowns: int) -> int:
     """The number of branches that take about a minute at most."""
@@ -17,10 +24,10 @@ def default_budget(unknowns: int) -> int:
 
 
 def _same_place(problem: Patterns, first: Row, second: Row) -> bool:
-    near = abs(first.parameters[0] - second.parameters[0]) < 1e-4 * problem.setting.parameter_scale(
-        0, first.parameters[0]
-    )
-    return near and np.allclose(first.summary[0], second.summary[0], atol=0, rtol=1e-3)
+    near = abs(
+        first.parameters[0] - second.parameters[0]
+    ) < _SAME_PARAMETER * problem.setting.parameter_scale(0, first.parameters[0])
+    return near and np.allclose(first.summary[0], second.summary[0], atol=0, rtol=_SAME_MEAN)
 
 
 class PatternSearch:
@@ -73,7 +80,7 @@ class PatternSearch:
             )
             origin = np.append(x[:-1], start.x[-1] - bend / 2)
             forward = (bend > 0) == (point.details["unstable_side"] == "above")
-            level = abs(bend) < 1e-6 * (deviation @ deviation) * problem.scale(x)[-1]
+            level = abs(bend) < _LEVEL * (deviation @ deviation) * problem.scale(x)[-1]
             point.details["criticality"] = (
                 "degenerate" if level else "supercritical" if forward else "subcritical"
             )
@@ -158,7 +165,7 @@ class PatternSearch:
             ]
             if (
                 len(starts) == 2
-                and np.ptp([np.sort(problem.fields(s.x)) for s in starts], axis=0).max() < 1e-5
+                and np.ptp([np.sort(problem.fields(s.x)) for s in starts], axis=0).max() < _MIRRORED
             ):
                 starts.pop()
             for start in starts:

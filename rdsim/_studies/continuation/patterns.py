@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from rdsim._numerics.arclength import Ended, Sample, Solver, correct, norm, unit
-from rdsim._problem.geometry import Grid
 from rdsim._studies.continuation.crossings import Crossing, by_real_part
 from rdsim._studies.continuation.leading import MOST, Leading
 from rdsim._studies.continuation.records import Row
@@ -18,6 +17,17 @@ UNIFORM = "the uniform state"
 JOINED = "joined another branch"
 # A branch is first computed at this relative amplitude.
 ONSET = 5e-3
+# A pattern slides along an axis if it varies by more than the first. Slides differ if a singular value exceeds the
+# second.
+_UNIFORM_ALONG, _INDEPENDENT = 1e-7, 1e-3
+# A relative size below this counts as none.
+_ABSENT = 1e-9
+# A residual above this fraction of the terms is the motion of a travelling pattern.
+_TRAVELLING = 1e-6
+# Beside the largest entry, a link below the first is none, and a real part below the second is zero.
+_UNCOUPLED, _CRITICAL = 1e-8, 1e-6
+# Implicit Euler steps hand over to Newton's method once they change the state by less than this.
+_RELAXED = 1e-7
 
 
 class Patterns(Steady):
@@ -43,7 +53,7 @@ class Patterns(Steady):
         self.laws = np.repeat(laws, len(field.cells), axis=1) * self.sizes
         self.junctions: list[tuple[Sample, int, Row]] = []
         self.ends_when_uniform = False
-        self._growing: dict[bytes, int] = {}  # lower bounds, where the spectrum is not known
+        self._growing: dict[bytes, int] = {}  # These are lower bounds, where the spectrum is not known.
 
     def fields(self, x: np.ndarray) -> np.ndarray:
         """[species, cell], in units of the usual sizes."""
@@ -67,14 +77,14 @@ class Patterns(Steady):
         slides = [
             (np.roll(fields, 1, axis + 1) - np.roll(fields, -1, axis + 1)).ravel() for axis in self.rings
         ]
-        vectors = np.vstack([self.laws, *(slide for slide in slides if np.abs(slide).max() > 1e-7)])
+        vectors = np.vstack([self.laws, *(slide for slide in slides if np.abs(slide).max() > _UNIFORM_ALONG)])
         if len(vectors) < 2:
             return vectors
         # Slanted stripes slide the same way along both axes.
         _, values, right = np.linalg.svd(
             vectors / np.linalg.norm(vectors, axis=1)[:, None], full_matrices=False
         )
-        return right[values > 1e-3]
+        return right[values > _INDEPENDENT]
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
         rate, entries, push = self._first(x)
@@ -123,7 +133,7 @@ class Patterns(Steady):
     def _heading(self, sample: Sample) -> np.ndarray:
         """The direction in which the parameter and the moments move. Mirror images share these."""
         fields, change = self.fields(sample.x), self.fields(sample.tangent)
-        fields = fields / np.maximum(np.abs(fields).max(axis=1, keepdims=True), 1e-9)
+        fields = fields / np.maximum(np.abs(fields).max(axis=1, keepdims=True), _ABSENT)
         moments = [(fields**power * change).mean(axis=1) for power in range(3)]
         return np.append(moments, sample.tangent[-1] / self.scale(sample.x)[-1])
 
@@ -133,7 +143,7 @@ class Patterns(Steady):
             raise Ended(UNIFORM)
         if self.rings:
             rate, entries, _ = self._first(b.x)
-            if np.abs(rate).max() > 1e-6 * np.abs(entries).max() * np.abs(self.fields(b.x)).max():
+            if np.abs(rate).max() > _TRAVELLING * np.abs(entries).max() * np.abs(self.fields(b.x)).max():
                 raise Ended("the pattern starts to travel", complete=False)
 
     def is_last(self, a: Sample, b: Sample) -> str:
@@ -152,13 +162,13 @@ class Patterns(Steady):
         blocks, links = np.zeros((cells, count, count)), np.zeros((cells, count))
         blocks[cell[own], row[own], column[own]] = entries[own]
         np.add.at(links, (cell[~own], row[~own]), np.abs(entries[~own]))
-        alone = links < 1e-8 * np.abs(blocks).max(axis=(0, 2))[None]
+        alone = links < _UNCOUPLED * np.abs(blocks).max(axis=(0, 2))[None]
         blocks = np.where(alone[:, :, None] & alone[:, None], blocks, 0)
         size = np.abs(blocks).max()
         if not 0 < size < np.inf:
             return False
         values = np.linalg.eigvals(blocks - size * ~alone[:, None] * np.eye(count)[None])
-        return bool(np.abs(values.real).min() < 1e-6 * size)
+        return bool(np.abs(values.real).min() < _CRITICAL * size)
 
     def describe(self, crossing: Crossing, unstable: int) -> Iterator[Row]:
         details: dict = {"multiplicity": crossing.multiplicity} if crossing.multiplicity > 1 else {}
@@ -166,7 +176,7 @@ class Patterns(Steady):
             details["frequency"] = crossing.frequency
         if not crossing.sample.exact and crossing.kind != "branch":
             details["approximate"] = True
-        if isinstance(self.setting.case.domain, Grid) and self._is_of_single_cells(crossing.sample.x):
+        if self.setting.case.domain.dimension > 0 and self._is_of_single_cells(crossing.sample.x):
             details["single_cells"] = True
             self.setting.warn(
                 "Where a species does not diffuse, each cell changes its stability by itself. The number and the "
@@ -188,7 +198,7 @@ class Patterns(Steady):
             if found is not None and norm(((found.x - x) / scale)[:-1]) < 0.2:
                 best = found
                 # Near a resonance of two modes, a pattern keeps its shape only at the smallest amplitudes.
-                if norm(self.deviation(found.x - guess)) < 0.1 * norm(self.deviation(guess - x)) + 1e-9:
+                if norm(self.deviation(found.x - guess)) < 0.1 * norm(self.deviation(guess - x)) + _ABSENT:
                     break
         return best
 
@@ -216,7 +226,7 @@ class Patterns(Steady):
             if size > 0.3 or self.setting.below_zero((x + change)[:-1], self.setting.declared).any():
                 time /= 4
                 continue
-            x, time = x + change, time * min(3, 0.15 / max(size, 1e-9))
-            if size < 1e-7 and time * np.abs(entries).max() > 1e8:
+            x, time = x + change, time * min(3, 0.15 / max(size, _ABSENT))
+            if size < _RELAXED and time * np.abs(entries).max() > 1e8:
                 break
         return correct(self, x, unit(len(x), -1), 20)

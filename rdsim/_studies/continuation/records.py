@@ -15,9 +15,9 @@ class Row:
     """One computed solution. `kind` is set if it is a special point."""
 
     parameters: np.ndarray
-    state: np.ndarray  # [species] if uniform, else [species, *cells]; one point of a cycle
-    summary: np.ndarray  # [(mean, minimum, maximum), species], over space and time
-    unstable: int = -1  # the number of growing directions, or −1 if it is not known
+    state: np.ndarray  # [species] if uniform, or else [species, *cells]. A cycle gives one of its points.
+    summary: np.ndarray  # [(mean, minimum, maximum), species]. They are taken over space and time.
+    unstable: int = -1  # This counts the growing directions, or is −1 if they are not known.
     stable: bool = False
     negative: bool = False
     kind: str = ""

@@ -12,7 +12,6 @@ from rdsim._problem.case import Case
 from rdsim._problem.case.events import EVENTS_LEFT_OUT
 from rdsim._problem.case.values import fill_outside, read_data
 from rdsim._problem.expression import normalise
-from rdsim._problem.geometry import Point
 from rdsim._solve.capabilities import BASIC, Capabilities, Need, require
 from rdsim._solve.densities import find_densities
 from rdsim._store import open_result
@@ -25,7 +24,7 @@ _CAPABILITIES = Capabilities(
 )
 
 
-def _range(name: str, given: Any) -> tuple[float, float]:
+def _range(name: str, given: object) -> tuple[float, float]:
     low, high, _ = read_range(f"vary {name}", given)
     if high - low < _NARROWEST * abs(high):
         raise InputError(
@@ -44,7 +43,7 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Cont
         warn(EVENTS_LEFT_OUT)
     require(case, _CAPABILITIES)
     used |= case.domain.bound_names
-    if isinstance(case.domain, Point):
+    if not case.domain.shape:
         used = frozenset().union(*case.model.dependencies(case.values).reaction) | (
             used if len(ranges) == 2 else frozenset()
         )

@@ -5,6 +5,13 @@ import numpy as np
 from rdsim._studies.continuation.collocation import Orbits
 from rdsim._studies.continuation.mesh import refined
 
+# Newton's method ends with a step below the first, and what it leaves below the second is zero.
+_CONVERGED, _ZERO = 1e-10, 1e-13
+# A species that hardly oscillates is measured against this fraction of the orbit's extent.
+_LEAST_EXTENT = 1e-6
+# A start within the first distance of a known equilibrium leads to it, and states within the second are one.
+_NEAR, _SAME = 1e-3, 1e-6
+
 
 def _equilibrium(problem: Orbits, z: np.ndarray, units: np.ndarray) -> np.ndarray | None:
     n, z = problem.field.size, z.copy()
@@ -14,13 +21,13 @@ def _equilibrium(problem: Orbits, z: np.ndarray, units: np.ndarray) -> np.ndarra
             return None
         change = np.linalg.solve(jacobian[:, :n], rate)
         z[:n] -= change
-        if np.abs(change / units).max() < 1e-10:
-            return np.where(np.abs(z[:n]) < 1e-13 * units, 0, z[:n])
+        if np.abs(change / units).max() < _CONVERGED:
+            return np.where(np.abs(z[:n]) < _ZERO * units, 0, z[:n])
     return None
 
 
 def _units(problem: Orbits, x: np.ndarray, states: np.ndarray) -> np.ndarray:
-    return np.maximum(np.ptp(states, axis=0), 1e-6 * problem.extent(x) * problem.sizes)
+    return np.maximum(np.ptp(states, axis=0), _LEAST_EXTENT * problem.extent(x) * problem.sizes)
 
 
 def gap(problem: Orbits, x: np.ndarray, state: np.ndarray) -> float:
@@ -39,15 +46,15 @@ def approached(problem: Orbits, x: np.ndarray, lengthening: np.ndarray) -> list[
     seen: list[np.ndarray] = []
     saddles = []
     for index in slow[np.argsort(speed[slow])]:
-        if any(np.abs((z[index, : len(units)] - other) / units).max() < 1e-3 for other in seen):
+        if any(np.abs((z[index, : len(units)] - other) / units).max() < _NEAR for other in seen):
             continue
         state = _equilibrium(problem, z[index], units)
-        if state is None or any(np.abs((state - other) / units).max() < 1e-6 for other in seen):
+        if state is None or any(np.abs((state - other) / units).max() < _SAME for other in seen):
             continue
         seen.append(state)
         rates = np.linalg.eigvals(problem.field.jacobian(np.append(state, problem.parameters(x)))).real
         now, later = gap(problem, x, state), gap(problem, x + 0.02 * lengthening, state)
-        if rates.min() < 0 < rates.max() and (now < 1e-6 or (now < 0.2 and later < 0.99 * now)):
+        if rates.min() < 0 < rates.max() and (now < _SAME or (now < 0.2 and later < 0.99 * now)):
             saddles.append((state, now))
     return saddles
 

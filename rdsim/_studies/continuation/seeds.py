@@ -13,6 +13,11 @@ from rdsim._studies.continuation.equilibria import MOST_BRANCHES
 from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.setting import ContinuationContext
 
+# Roots converge to these, and a species that is left within the first of zero is absent.
+_TOLERANCE, _FREE_TOLERANCE = 1e-10, 1e-11
+# Below these relative sizes two roots are one, a value is zero, and patches are alike.
+_SAME, _ZERO, _UNIFORM = 1e-6, 1e-12, 1e-8
+
 
 def kinetic_equilibria(setting: ContinuationContext, parameters: np.ndarray) -> np.ndarray:
     """[equilibrium, species]. Where the case varies in space, they are those of its average."""
@@ -108,13 +113,13 @@ def scattered_roots(
         return np.maximum(np.abs(u), sizes)
 
     roots: list[np.ndarray] = []
-    for root in newton(equations, u, scale, at_most(1), tolerance=1e-10, iterations=40):
-        if not any(np.abs((root - other) / scale(root)).max() < 1e-6 for other in roots):
-            roots.append(np.where(np.abs(root) < 1e-12 * sizes, 0, root))
+    for root in newton(equations, u, scale, at_most(1), tolerance=_TOLERANCE, iterations=40):
+        if not any(np.abs((root - other) / scale(root)).max() < _SAME for other in roots):
+            roots.append(np.where(np.abs(root) < _ZERO * sizes, 0, root))
     return sorted(
         roots,
         key=lambda root: (
-            np.ptp(root.reshape(-1, patches) / setting.sizes[:, None], axis=1).max() > 1e-8,
+            np.ptp(root.reshape(-1, patches) / setting.sizes[:, None], axis=1).max() > _UNIFORM,
             (root < 0).any(),
         ),
     )
@@ -135,7 +140,7 @@ def free_roots(setting: ContinuationContext, field: Field) -> list[np.ndarray]:
             [np.maximum(np.abs(z[:, :-1]), sizes), np.full(len(z), np.ptp(setting.ranges))]
         )
 
-    found = newton(field.many, z, scale, at_most(0.5), tolerance=1e-11, iterations=50)
+    found = newton(field.many, z, scale, at_most(0.5), tolerance=_FREE_TOLERANCE, iterations=50)
     # A state far out is more likely an asymptote, such as of a saturating rate, than a root.
     roots = [z for z in found if setting.inside(z[-1:]) and (np.abs(z[:-1]) < 1e3 * sizes).all()]
-    return [np.append(np.where(np.abs(z[:-1]) < 1e-10 * sizes, 0, z[:-1]), z[-1]) for z in roots]
+    return [np.append(np.where(np.abs(z[:-1]) < _TOLERANCE * sizes, 0, z[:-1]), z[-1]) for z in roots]

@@ -4,12 +4,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rdsim._problem.case import Case
 from rdsim._studies.continuation.records import Branch, Row
 
 # A density counts as negative when it is this far below zero, relative to its usual size.
 ZERO = 1e-8
+# In a range that holds zero, steps shrink no further than to those of this fraction of it.
+_LEAST_SCALE = 0.01
+# A value below this fraction of its usual size is a rounded zero.
+_ROUNDING = 1e-14
 
 
 @dataclass
@@ -18,13 +23,13 @@ class ContinuationContext:
     names: tuple[str, ...]
     ranges: np.ndarray  # [parameter, (low, high)]
     steps: int | None
-    sizes: np.ndarray  # [species], a usual magnitude
-    declared: np.ndarray  # [species], true for declared densities, at whose zero a branch stops
-    presumed: np.ndarray  # [species], true for inferred densities, whose negative states are set apart
-    held: np.ndarray | None = None  # a whole state, of which the entries `free` are the unknowns
+    sizes: np.ndarray  # Each species has this usual magnitude.
+    declared: np.ndarray  # This marks the declared densities, at whose zero a branch stops.
+    presumed: np.ndarray  # This marks the inferred densities, whose negative states are set apart.
+    held: np.ndarray | None = None  # Of this whole state, the entries `free` are the unknowns.
     free: np.ndarray | None = None
-    continuum: bool = False  # whether the kinetics have equilibria that are not isolated
-    crowded: bool = False  # whether there are more equilibria than branches can be followed
+    continuum: bool = False  # The kinetics have equilibria that are not isolated.
+    crowded: bool = False  # There are more equilibria than branches can be followed.
     branches: list[Branch] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -46,7 +51,7 @@ class ContinuationContext:
     def parameter_scale(self, axis: int, value: float) -> float:
         """The width of the range, or less towards zero, so that a range of many decades is resolved."""
         low, high = self.ranges[axis]
-        floor = min(abs(low), abs(high)) if low * high > 0 else 0.01 * (high - low)
+        floor = min(abs(low), abs(high)) if low * high > 0 else _LEAST_SCALE * (high - low)
         return min(high - low, 4 * max(abs(value), floor))
 
     def scale(self, z: np.ndarray) -> np.ndarray:
@@ -58,7 +63,7 @@ class ContinuationContext:
     def inside(self, parameters: np.ndarray) -> bool:
         return bool(((self.ranges[:, 0] <= parameters) & (parameters <= self.ranges[:, 1])).all())
 
-    def values(self, fractions: Any, axis: int) -> np.ndarray:
+    def values(self, fractions: ArrayLike, axis: int) -> np.ndarray:
         """Values at these fractions of a range, and more towards zero if it spans decades."""
         low, high = self.ranges[axis]
         even = low + np.asarray(fractions) * (high - low)
@@ -82,9 +87,9 @@ class ContinuationContext:
         """`orbit` is [time, unknown] for a cycle, and `weights` are those of its mean."""
         u, parameters = z[: -len(self.names)], z[-len(self.names) :]
         # What is left of a zero by rounding would only be noise in a table.
-        parameters = np.where(np.abs(parameters) < 1e-14 * np.abs(self.ranges).min(axis=1), 0, parameters)
+        parameters = np.where(np.abs(parameters) < _ROUNDING * np.abs(self.ranges).min(axis=1), 0, parameters)
         if orbit is None:
-            u = np.where(np.abs(u) < 1e-14 * self.spread(self.sizes), 0, u)
+            u = np.where(np.abs(u) < _ROUNDING * self.spread(self.sizes), 0, u)
         if orbit is None and self.free is None:
             summary = np.array([u, u, u])
         else:

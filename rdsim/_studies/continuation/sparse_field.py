@@ -12,6 +12,9 @@ from rdsim._problem.case import Case
 from rdsim._problem.model.base import stack
 from rdsim._studies.continuation.field import Equations
 
+# A diagonal entry is the pivot unless it is below this fraction of its column, which keeps the factors sparse.
+_PIVOT_THRESHOLD = 0.01
+
 
 @jax.jit
 def _compressed(system: Equations, z: Array, directions: Array) -> tuple[Array, Array]:
@@ -103,7 +106,7 @@ class SparseField:
         sizes[sizes == 0] = 1
         matrix = sparse.csc_array((data / sizes[rows], (place[rows], place[columns])), (size, size))
         try:
-            factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01)
+            factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=_PIVOT_THRESHOLD)
         except RuntimeError:
             raise np.linalg.LinAlgError from None
         order = np.argsort(place)

@@ -13,13 +13,17 @@ from rdsim._studies.continuation.setting import ContinuationContext
 
 EXTINCT = "a density reached zero"
 UNBOUNDED = "the state grows without bound"
+# A branch whose parameter moves by less than this is nearing an asymptote.
+_UPRIGHT = 1e-6
+# A branch that fails where a density has fallen from above the second size to below the first ends in extinction.
+_VANISHED, _PRESENT = 1e-6, 1e-4
 
 
 class Steady(SteadyProblem):
     """Steady states as parameter number `axis` varies, and any other keeps its value in `fixed`."""
 
     limit = 2000
-    counts = np.ones(1, int)  # the number of modes in each block
+    counts = np.ones(1, int)  # Each block holds this many modes.
 
     def __init__(self, setting: ContinuationContext, axis: int, fixed: np.ndarray) -> None:
         self.setting, self.axis, self.fixed = setting, axis, fixed
@@ -37,7 +41,7 @@ class Steady(SteadyProblem):
 
     def check(self, a: Sample, b: Sample) -> None:
         """Raises `Ended` if the branch should stop before b."""
-        upright = abs(b.tangent[-1]) < 1e-6 * self.setting.parameter_scale(self.axis, b.x[-1])
+        upright = abs(b.tangent[-1]) < _UPRIGHT * self.setting.parameter_scale(self.axis, b.x[-1])
         if (np.abs(b.x[:-1]) > (1e3 if upright else 1e9) * self.sizes).any():
             raise Ended(UNBOUNDED)
 
@@ -58,7 +62,9 @@ class Steady(SteadyProblem):
                     raise Ended(reason)
         except Ended as ended:
             u = samples[-1].x[:-1] / self.sizes
-            vanishing = setting.spread(setting.declared) & (u < 1e-6) & (start.x[:-1] > 1e-4 * self.sizes)
+            vanishing = (
+                setting.spread(setting.declared) & (u < _VANISHED) & (start.x[:-1] > _PRESENT * self.sizes)
+            )
             small = len(u) <= 64 and not ended.complete and vanishing.any()
             return samples, Ended(EXTINCT) if small else ended
         raise AssertionError

@@ -40,7 +40,7 @@ class Options:
     cycles: bool
     patterns: int | None
     modes: int | None
-    start: tuple[np.ndarray, np.ndarray] | None  # a state, and the varied parameters that it belongs to
+    start: tuple[np.ndarray, np.ndarray] | None  # A state comes with its values of the varied parameters.
     report: Callable[[str], None]
 
 

@@ -24,6 +24,10 @@ if TYPE_CHECKING:
 
 # Adam takes this many steps before L-BFGS, and Gauss–Newton at most this many after it.
 _ADAM_STEPS, _CONFIRMING_STEPS = 20, 12
+# A relative bias below this is harmless, however small the standard errors are.
+_HARMLESS_BIAS = 1e-3
+# A relative step below this is converged, even for data with no noise.
+_NEGLIGIBLE_STEP = 1e-8
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,7 @@ def _warnings_for(local: Linearisation, bias: np.ndarray, converged: bool, names
         warnings.append(
             "The fit has not converged. Allow more steps, tighten solver.rtol, or try other starts."
         )
-    if not (bias <= np.maximum(local.errors, 1e-3)).all():
+    if not (bias <= np.maximum(local.errors, _HARMLESS_BIAS)).all():
         warnings.append(
             "The solver's error outweighs the noise in the standard errors. Lower solver.rtol or solver.dt."
         )
@@ -121,7 +125,7 @@ def _prepare(case: Case, free: Sequence[str]) -> tuple[Case, list[str]]:
     if not names or len(set(names)) < len(names):
         raise InputError(f"free: expected distinct parameter names, such as D1,mu; found {names}.")
     case = case.freed(names, "free")
-    for name in (case.mask_parameters | case.domain.bound_names) & set(names):
+    for name in (case.domain.mask_parameters | case.domain.bound_names) & set(names):
         raise InputError(
             f"free: '{name}' shapes the domain, on which the observations' places depend. Fix it."
         )
@@ -187,7 +191,7 @@ def fit(
         show(starts * most)
 
     errors = np.hypot(local.errors, bias)
-    converged = bool((np.abs(local.step(local.residuals)) <= 0.5 * errors + 1e-8).all())
+    converged = bool((np.abs(local.step(local.residuals)) <= 0.5 * errors + _NEGLIGIBLE_STEP).all())
     errors = np.where(
         local.undetermined, np.inf, np.where(local.held, np.nan, errors * coordinates.derivatives(best.point))
     )

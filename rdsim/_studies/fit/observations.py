@@ -20,7 +20,7 @@ _KEY = "data"
 class Observations(NamedTuple):
     time: np.ndarray  # [observation]
     position: np.ndarray  # [observation, axis]
-    species: np.ndarray  # [observation], places in the case's species
+    species: np.ndarray  # Each observation has its place in the case's species.
     value: np.ndarray  # [observation]
 
 

@@ -6,12 +6,16 @@ import numpy as np
 
 from rdsim._base.errors import InputError
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid
 from rdsim._studies.fit.observations import Observations
+
+# A position within this many cells of a centre or of a wall is on it.
+_ON_CENTRE = 1e-6
+# A position that gives the cells inside less weight than this lies outside the mask.
+_LEAST_WEIGHT = 1e-3
 
 
 class Sampling(NamedTuple):
-    entries: np.ndarray  # [corner, observation], into the flattened frames
+    entries: np.ndarray  # [corner, observation]. They index the flattened frames.
     weight: np.ndarray  # [corner, observation]
 
     def __call__(self, frames: Any) -> Any:
@@ -21,15 +25,15 @@ class Sampling(NamedTuple):
 def _along(case: Case, axis: int, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cells and weights [corner, observation] for linear interpolation along one axis."""
     domain, count, name = case.domain, case.domain.shape[axis], case.domain.axes[axis]
-    if not isinstance(domain, Grid):
+    if not domain.dimension:
         for patch in position[~np.isin(position, np.arange(count))][:1]:
             raise InputError(f"data: patch {patch:g} does not exist; patches are numbered 0 to {count - 1}.")
         return position.astype(int)[None], np.ones((1, len(position)))
     low, high = domain.extent(case.parameters)[axis]
     cell = (position - low) / (high - low) * count - 0.5
-    for outside in position[np.abs(cell - (count - 1) / 2) > count / 2 + 1e-6][:1]:
+    for outside in position[np.abs(cell - (count - 1) / 2) > count / 2 + _ON_CENTRE][:1]:
         raise InputError(f"data: {name} = {outside:g} lies outside the domain, [{low:g}, {high:g}].")
-    if count == 1 or np.abs(cell - cell.round()).max() < 1e-6:
+    if count == 1 or np.abs(cell - cell.round()).max() < _ON_CENTRE:
         return np.clip(cell.round(), 0, count - 1).astype(int)[None], np.ones((1, len(cell)))
     below = np.floor(cell) if domain.periodic[axis] else np.clip(np.floor(cell), 0, count - 2)
     return np.array([below, below + 1], int) % count, np.array([below + 1 - cell, cell - below])
@@ -46,7 +50,7 @@ def sampling(case: Case, observed: Observations) -> tuple[np.ndarray, Sampling]:
         weight = (weight[:, None] * weights).reshape(-1, count)
     if case.mask is not None:
         weight = weight * case.mask.ravel()[cells]
-        for place in observed.position[weight.sum(axis=0) < 1e-3][:1]:
+        for place in observed.position[weight.sum(axis=0) < _LEAST_WEIGHT][:1]:
             raise InputError(f"data: the position {place.tolist()} lies outside the mask.")
         weight /= weight.sum(axis=0)
     field = np.searchsorted(times, observed.time) * len(case.species) + observed.species

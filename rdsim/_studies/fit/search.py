@@ -14,6 +14,10 @@ _LEARNING_RATE = 0.05
 _LONGEST_MOVE = 1.0
 # A direction is given up if a step that was halved this often still does not help.
 _HALVINGS = 8
+# Adam's usual epsilon would stall a fit whose loss is tiny.
+_EPSILON = 1e-30
+# A step that gains less than the first fraction is slow. Polishing ends within the second of a standard error.
+_SLOW, _CLOSE = 1e-4, 0.01
 
 
 class Search:
@@ -46,7 +50,7 @@ class Search:
 
     def adam(self, steps: int) -> None:
         """Ends at the best point that it has seen."""
-        optimiser = optax.adam(_LEARNING_RATE, eps=1e-30)
+        optimiser = optax.adam(_LEARNING_RATE, eps=_EPSILON)
         state, best = optimiser.init(self.point), (self.point, self.loss, self._gradient)
         for _ in range(steps):
             update, state = optimiser.update(self._free_gradient, state)
@@ -68,7 +72,7 @@ class Search:
                 direction = _LEARNING_RATE * gradient / np.linalg.norm(gradient)
             if not self._move(-np.where(gradient == 0, 0, np.asarray(direction)), must_descend=True):
                 return
-            slow = slow + 1 if before - self.loss < 1e-4 * before else 0
+            slow = slow + 1 if before - self.loss < _SLOW * before else 0
             if slow == 3:
                 return
 
@@ -76,7 +80,7 @@ class Search:
         """Gauss–Newton steps, until the next is far below the standard errors or no longer helps."""
         for _ in range(steps):
             local = self._linearise()
-            if local.distance < 0.01 or not self._move(local.step(local.residuals), must_descend=True):
+            if local.distance < _CLOSE or not self._move(local.step(local.residuals), must_descend=True):
                 return local
         return self._linearise()
 

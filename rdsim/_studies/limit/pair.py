@@ -10,8 +10,11 @@ from rdsim._problem.case import Case
 from rdsim._problem.case.values import fill_outside
 from rdsim._problem.expression import Evaluator, Node, normalise
 
+# A projection must keep the reduced species to this, which single precision can.
+_PRESERVED = 1e-5
 
-def _parse(case: Case, key: str, text: Any) -> Node:
+
+def _parse(case: Case, key: str, text: object) -> Node:
     return case.scope.pointwise(key, text, {*case.species, *case.values, *case.domain.axes, "t"})
 
 
@@ -89,7 +92,7 @@ class Pair:
         lift = _parse_map("limit.manifold", self._manifold, self.slow, fast)
         projected = _checked("limit.manifold", fast, fields(self.slow, lift, reduced, fast.times[0]))
         if not np.allclose(
-            self.reduce(fast, projected), reduced, rtol=1e-5, atol=1e-5 * np.abs(reduced).max()
+            self.reduce(fast, projected), reduced, rtol=_PRESERVED, atol=_PRESERVED * np.abs(reduced).max()
         ):
             raise InputError(
                 "limit.manifold: limit.map does not take this state back to the reduced variables."

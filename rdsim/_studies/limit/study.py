@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 
 # The solver's error may be this fraction of what is measured.
 _MARGIN = 0.1
+# The initial layer is sampled from this fraction of its width on.
+_FIRST_SAMPLE = 1e-3
+# No tolerance is tightened beyond this, where the round-off of fast reactions shows.
+_FINEST_RTOL = 1e-10
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class LimitStudy:
 def _layer_quadrature(eps: float, end: float, panels: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss–Legendre nodes and weights. Panels shrink towards t = 0, to resolve an initial layer."""
     width = end / panels
-    first = 1e-3 * min(eps, width)
+    first = _FIRST_SAMPLE * min(eps, width)
     layer = np.geomspace(first, width, int(np.log2(width / first) * panels / 16) + 2)
     edges = np.concatenate([[0], layer[:-1], np.linspace(width, end, panels)])
     nodes, weights = np.polynomial.legendre.leggauss(3)
@@ -161,7 +165,7 @@ def limit(
     rows = []
     with progress_bar("ε", len(values), progress) as show:
         for value in values:
-            loose = rtol or min(pair.fast.solver.rtol, max(value / 1000, 1e-10))
+            loose = rtol or min(pair.fast.solver.rtol, max(value / 1000, _FINEST_RTOL))
             (rough, rough_residual), (fine, residual) = (
                 _measure(pair, value, on_manifold, loose, n, report) for n in (1, 10)
             )

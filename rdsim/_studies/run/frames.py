@@ -146,7 +146,7 @@ class StoredFrames:
         self._snapshot: Snapshot = dict
         write_times(store, times)
         chunk, within = divmod(self._count, self._together)
-        self._open: list[np.ndarray] = []  # the frames of the chunk being filled
+        self._open: list[np.ndarray] = []  # These frames belong to the chunk that is being filled.
         if within:
             self._open = list(
                 np.stack(

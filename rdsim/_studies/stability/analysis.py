@@ -33,6 +33,12 @@ _CELLS_PER_WAVE = 6
 # A search among negative states visits all 2^species sets of present species. It is made for the sake of a
 # note only up to this many species, where it takes about as long as the analysis itself.
 _MOST_SPECIES_FOR_NOTE = 4
+# Limits from two directions agree to the first, and one below the second is zero.
+_SAME_LIMIT, _VANISHING = 1e-9, 1e-20
+# An eigenvalue below this fraction of the fastest rate is zero.
+_SINGULAR = 1e-14
+# A multiple root is known only to about this.
+_SAME_STATE = 1e-5
 
 
 def _read_at(case: Case, at: Mapping[str, Any]) -> tuple[dict[str, float], np.ndarray | None]:
@@ -54,7 +60,7 @@ class _Study:
     def __init__(self, setting: HomogeneousModel) -> None:
         self.setting, self.case = setting, setting.case
         self.notes: list[str] = []
-        self._dropped = False  # whether the search met equilibria at which a density is negative
+        self._dropped = False  # The search met equilibria at which a density is negative.
 
     def note(self, text: str, warning: bool = False) -> None:
         if text not in self.notes:
@@ -94,7 +100,7 @@ class _Study:
             names = [name for name, free in zip(setting.species, signed, strict=True) if not free]
             subject = f"{names[0]} is" if len(names) == 1 else "any of them is"
             self.note(
-                f"LoopState as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. Equilibria "
+                f"Taken as {'a density' if len(names) == 1 else 'densities'}: {', '.join(names)}. Equilibria "
                 f"where {subject} negative {'are left out' if searched else 'were not sought'}. To choose "
                 'otherwise, list the densities in the case, or none: `overrides={"densities": []}`.'
             )
@@ -130,8 +136,8 @@ class _Study:
         def defined(at: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray | None:
             if np.isfinite(at).all():
                 return at
-            agree = np.isfinite(one).all() and np.allclose(one, other, rtol=1e-9, atol=1e-20)
-            return np.where(np.abs(one) > 1e-20, one, 0) if agree else None
+            agree = np.isfinite(one).all() and np.allclose(one, other, rtol=_SAME_LIMIT, atol=_VANISHING)
+            return np.where(np.abs(one) > _VANISHING, one, 0) if agree else None
 
         parts = [[defined(*array[index::count]) for array in found] for index in range(count)]
         return [
@@ -221,7 +227,7 @@ class _Study:
         )
         if setting.network and not setting.graph:
             result.k_max, result.unstable_k, result._relation = math.nan, [], None
-        elif math.isfinite(result.k_max) and np.abs(eigenvalues).min() > 1e-14 * found.relation.rate[0]:
+        elif math.isfinite(result.k_max) and np.abs(eigenvalues).min() > _SINGULAR * found.relation.rate[0]:
             result._differentiate = partial(growth_derivatives, setting, state, found, result.k_max)
         if isinstance(domain, Grid):
             result.modes = self._grid_modes(domain, found, linear[2])
@@ -297,7 +303,7 @@ def analyze_setting(
             raise ComputationError(
                 f"no equilibrium was found near {describe_state(case.model, start)}. Give a closer state in `at`."
             )
-        multiple = multiple[np.isclose(states, chosen[None], rtol=1e-5, atol=0).all(axis=1)].any(
+        multiple = multiple[np.isclose(states, chosen[None], rtol=_SAME_STATE, atol=0).all(axis=1)].any(
             keepdims=True
         )
         states, conserved = chosen[None], np.array([len(conservation_laws(setting, chosen))])

@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rdsim._base.floats import TINY
 from rdsim._studies.stability.dispersion import Dispersion, leading_eigenvalue
+
+# A maximum is located to the root of the precision, and the edge of a band to round-off.
+_HEADING_ERROR, _EDGE_ERROR = 1e-8, 1e-14
 
 
 class Spectrum(NamedTuple):
     relation: Dispersion
     bands: list[tuple[float, float]]
-    k: np.ndarray  # [1], of the fastest mode
+    k: np.ndarray  # [1]. This is the wavenumber of the fastest mode.
     eigenvalue: np.ndarray  # [1]
 
 
@@ -37,9 +41,9 @@ def _aimed(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> Dispersio
         lambda vector: -leading_eigenvalue(at_wavevectors(relation, size * vector[None]))[0].real,
         fastest_wavevector(relation, size) / size,
         method="Nelder-Mead",
-        options={"xatol": 1e-8, "fatol": np.inf},
+        options={"xatol": _HEADING_ERROR, "fatol": np.inf},
     ).x
-    headings = np.concatenate([relation.headings, best[None] / max(float(np.linalg.norm(best)), 1e-300)])
+    headings = np.concatenate([relation.headings, best[None] / max(float(np.linalg.norm(best)), TINY)])
     return Dispersion(relation.jacobian, relation.diffusion, relation.drift, headings)
 
 
@@ -59,13 +63,13 @@ def _bands(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> list[tupl
 
         if excess(k[index]) * excess(k[index + 1]) > 0:
             return float(k[ends].mean())
-        return float(brentq(excess, *k[ends], xtol=1e-300, rtol=1e-14, disp=False))
+        return float(brentq(excess, *k[ends], xtol=TINY, rtol=_EDGE_ERROR, disp=False))
 
     edges = [edge(int(index)) for index in np.flatnonzero(grows[1:] != grows[:-1])]
     if grows[0]:
         edges.insert(0, 0.0)
     elif edges and (growth >= -noise)[: grows.argmax()].all():
-        edges[0] = 0.0  # from a neutral uniform mode, growth starts at once
+        edges[0] = 0.0  # From a neutral uniform mode, growth starts at once.
     if grows[-1]:
         edges.append(np.inf)
     return list(zip(edges[::2], edges[1::2], strict=True))

@@ -31,6 +31,19 @@ _SETTLED = 1e-7
 _PROBES, _ANCHORS, _STARTS, _PASSES, _MOST_STATES = 6, 900, 6, 8, 16
 # This many starts are held at a time, which bounds the memory of a large map.
 _BLOCK = 2**17
+# A relative step below this is round-off.
+_NO_STEP = 1e-12
+# A species that may change sign is measured against at least this fraction of its largest value.
+_FLOOR = 1e-3
+# A parameter that is zero is moved by this, to tell a continuum at one point from one everywhere.
+_SHIFT = 1e-9
+# An iterate below this is on its way to extinction.
+_LEAST_SIZE = 1e-30
+# Another point's state is disturbed by this much.
+_NARROW = 0.01
+# A pass that gains at fewer than the first fraction of the points is the last. States within the second distance are
+# one.
+_FEW, _SAME = 1e-4, 1e-3
 
 
 @partial(jax.jit, static_argnums=0)
@@ -55,7 +68,9 @@ def _newton(
             # Where the matrix is singular, elimination skips equations, which must not pass for solved.
             step = -solve(matrix, rate)
             step = jnp.where(
-                jnp.abs(rate) > 1e3 * jnp.abs(matrix).sum(1) * (jnp.abs(step).max(0) + 1e-12)[None], 1, step
+                jnp.abs(rate) > 1e3 * jnp.abs(matrix).sum(1) * (jnp.abs(step).max(0) + _NO_STEP)[None],
+                1,
+                step,
             )
         step = jax.lax.optimization_barrier(step)
         moved = u + jnp.stack(size) * jnp.clip(step, jnp.where(floors > 0, -30, -0.85)[:, None], 30)
@@ -84,7 +99,7 @@ class Coexistence:
         probes = np.unique(np.linspace(0, self._size - 1, _PROBES).astype(int))
         roots = [self._thorough(point) for point in probes]
         sizes = np.abs(np.concatenate(roots)).max(axis=0, initial=0)
-        self._floors = np.where(setting.signed, 1e-3 * np.where(sizes > 0, sizes, 1), 0)
+        self._floors = np.where(setting.signed, _FLOOR * np.where(sizes > 0, sizes, 1), 0)
         for point, found in zip(probes, roots, strict=True):
             self._add(np.full(len(found), point), found.T)
         if len(probes) < self._size:
@@ -99,7 +114,7 @@ class Coexistence:
         )
         if (found.continuum[:, ~signed] > 0).all(axis=1).any():
             shifted = {
-                name: value * 1.001 + 1e-9 if np.ndim(self._values[name]) else value
+                name: value * 1.001 + _SHIFT if np.ndim(self._values[name]) else value
                 for name, value in values.items()
             }
             if len(search_equilibria(setting.model, shifted, coexistence=True).continuum):
@@ -138,13 +153,13 @@ class Coexistence:
     def _solve(self, points: np.ndarray, starts: np.ndarray, per_capita: float = 1.0) -> np.ndarray:
         """Runs Newton's method, and returns the points that gained a state."""
         gained = [points[:0]]
-        for steps in (6, 12, 30):  # the few that are slow go on without the rest
+        for steps in (6, 12, 30):  # The few that are slow go on without the rest.
             if not len(points):
                 break
             newton = partial(_newton, self._setting.model, self._floors, per_capita, steps)
             starts, lengths = in_chunks(newton, starts, select(self._values, points), chunk_size(len(starts)))
             size = np.maximum(np.abs(starts), self._floors[:, None])
-            alive = (size.min(axis=0) > 1e-30) & (size.max(axis=0) < 1e30)
+            alive = (size.min(axis=0) > _LEAST_SIZE) & (size.max(axis=0) < 1e30)
             done, going = alive & (lengths <= _SETTLED), alive & (lengths > _SETTLED)
             gained.append(self._add(points[done], starts.compress(done, axis=1)))
             points, starts = points[going], starts[:, going]
@@ -160,7 +175,7 @@ class Coexistence:
             own = (kind == 1) & (self.counts[points] > 0)
             source = np.where(own, points, generator.choice(known, len(points)))
             borrowed = self.states[generator.integers(self.counts[source]), :, source]
-            width = np.where(own | (kind == 2), generator.choice([0.1, 0.5, 2], len(points)), 0.01)
+            width = np.where(own | (kind == 2), generator.choice([0.1, 0.5, 2], len(points)), _NARROW)
             borrowed *= np.exp(width[:, None] * generator.normal(size=shape))
             starts = np.where(kind[:, None] > 0, borrowed, starts)
         flipped = self._setting.signed & (generator.random(shape) < 0.3 + 0.1 * (turn % 3))
@@ -174,7 +189,7 @@ class Coexistence:
             for block in np.array_split(points, -(-len(points) * each // _BLOCK)):
                 repeated = np.repeat(block, each)
                 gained += len(self._solve(repeated, self._starts(repeated, turn), float(turn != 1)))
-            if turn >= 2 and gained <= 1e-4 * len(points):
+            if turn >= 2 and gained <= _FEW * len(points):
                 break
 
     def _follow(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -232,7 +247,7 @@ class Coexistence:
         for point in audited:
             known = self.states[: self.counts[point], :, point]
             found = [
-                state for state in self._thorough(point) if not (distance(known, state[None]) < 1e-3).any()
+                state for state in self._thorough(point) if not (distance(known, state[None]) < _SAME).any()
             ]
             gained = self._add(np.full(len(found), point), np.reshape(found, (-1, len(self._floors))).T)
             missed += bool(len(gained))

@@ -16,6 +16,10 @@ from rdsim._studies.stability.setting import HomogeneousModel
 
 # The range is scanned at this many values. A crossing is then narrowed 32-fold, nine times, to round-off.
 _SCAN, _SECTIONS, _LEVELS = 2001, 33, 9
+# Bisection ends at the first relative width. A jump above the second fraction of the rise is no onset.
+_LOCATED, _CONTINUOUS = 1e-12, 1e-2
+# Without a range, the scan starts at this fraction of the present value.
+_LOWEST = 1e-3
 
 
 def _growth(setting: HomogeneousModel, name: str, values: np.ndarray, modes: np.ndarray | None) -> np.ndarray:
@@ -39,10 +43,10 @@ def _refine(
         if not len(changes := _changes(growth)):
             return None
         ends, jump = values[changes[0] :][:2], np.ptp(growth[changes[0] :][:2])
-        if ends[1] - ends[0] <= 1e-12 * np.abs(ends).max():
+        if ends[1] - ends[0] <= _LOCATED * np.abs(ends).max():
             break
     # Into ill-posedness the growth rate leaps to infinity, and that is a true threshold.
-    return float(ends.mean()) if jump <= 1e-2 * rise or np.isinf(jump) else None
+    return float(ends.mean()) if jump <= _CONTINUOUS * rise or np.isinf(jump) else None
 
 
 def critical_value(
@@ -80,7 +84,7 @@ def critical_value(
             f"within: {name} is 0, which gives no scale. Give a range for {name}, as in `within=(0, 1)`."
         )
     else:
-        values = np.sort(now * np.geomspace(1e-3, 1e3, _SCAN))
+        values = np.sort(now * np.geomspace(_LOWEST, 1e3, _SCAN))
     setting = setting.over({name: values})
     modes = domain_wavenumbers(setting) if k is None else np.array([number("k", k)])
     growth = _growth(setting, name, values, modes)

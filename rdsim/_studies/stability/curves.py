@@ -16,13 +16,15 @@ from rdsim._studies.stability.results import Analysis, Equilibrium
 
 _One = CaseSource | Analysis
 Cases = _One | Sequence[_One] | Mapping[str, _One]
+# Growth rates that differ by this fraction are equal.
+_MARGIN = 1e-9
 
 
 class Curve(NamedTuple):
     label: str
     k: np.ndarray
     growth: np.ndarray
-    modes: np.ndarray  # wavenumbers of the domain to mark
+    modes: np.ndarray  # These wavenumbers of the domain are marked.
 
 
 def _labelled(cases: Any) -> list[tuple[str, Any]]:
@@ -48,7 +50,7 @@ def _reach(found: Equilibrium) -> float:
     assert found._relation is not None
     (k,), (values,) = found._relation.survey()
     growth = values.real
-    margin = 1e-9 * np.abs(growth[0])
+    margin = _MARGIN * np.abs(growth[0])
     summits = k[1:-1][(growth[1:-1] > growth[:-2] + margin) & (growth[1:-1] >= growth[2:])]
     fallen = k[(growth < growth[0] - 2 * found._relation.rate[0]) & (k > 0)]
     return 2 * summits[0] if len(summits) else fallen[0] if len(fallen) else float(np.median(k))

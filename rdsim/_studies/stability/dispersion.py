@@ -7,6 +7,14 @@ import numpy as np
 # Growth rates below this fraction of the kinetics' fastest rate count as zero.
 ROUNDING = 2e-14
 _GOLDEN = (np.sqrt(5) - 1) / 2
+# Below these fractions of the largest, a difference, a negative value and an eigenvalue are round-off.
+_EQUAL, _NEGATIVE, _ZERO = 1e-14, 1e-12, 1e-13
+# This keeps the matrix regular where there are no kinetics.
+_LEAST_OFFSET = 1e-200
+# Drifts below this fraction of the fastest do not widen the scan.
+_SLOWEST = 1e-3
+# Growth within this fraction of its peak at the end of the scan has no peak.
+_LEVEL = 1e-7
 
 
 def leading_eigenvalue(matrices: np.ndarray) -> np.ndarray:
@@ -59,7 +67,7 @@ class Dispersion:
         self.jacobian, self.diffusion = jacobian, diffusion
         # A velocity that all species share moves a pattern along, and neither makes it nor makes it a wave.
         relative = drift - drift[..., :1, :1] * np.eye(drift.shape[-1])
-        shared = np.abs(relative).max(axis=(2, 3), keepdims=True) <= 1e-14 * np.abs(drift[..., :1, :1])
+        shared = np.abs(relative).max(axis=(2, 3), keepdims=True) <= _EQUAL * np.abs(drift[..., :1, :1])
         self.drift = np.where(shared, 0, drift)
         self.drifts = bool(self.drift.any())
         self.headings = directions(drift.shape[1]) if headings is None else headings
@@ -71,12 +79,12 @@ class Dispersion:
 
     @cached_property
     def ill_posed(self) -> np.ndarray:
-        return self._diffusivities.real.min(axis=1) < -1e-12 * self._spread
+        return self._diffusivities.real.min(axis=1) < -_NEGATIVE * self._spread
 
     @cached_property
     def damped(self) -> np.ndarray:
         """Whether every short enough wave decays."""
-        return self._diffusivities.real.min(axis=1) > 1e-14 * self._spread
+        return self._diffusivities.real.min(axis=1) > _EQUAL * self._spread
 
     def noise(self, k: np.ndarray) -> np.ndarray:
         """The growth rate that rounding alone could give, for wavenumbers [state, mode]."""
@@ -100,27 +108,27 @@ class Dispersion:
         sums add those at which two eigenvalues sum to zero: the edges of oscillatory bands.
         """
         identity = np.eye(self.jacobian.shape[-1])[None]
-        shift = 0.7391 * typical[:, None, None] ** 2  # any k² that is not itself a crossing
-        offset = (ROUNDING * self.rate + 1e-200)[:, None, None] * identity
+        shift = 0.7391 * typical[:, None, None] ** 2  # Any k² will do that is not itself a crossing.
+        offset = (ROUNDING * self.rate + _LEAST_OFFSET)[:, None, None] * identity
         left, right = self.jacobian - shift * self.diffusion - offset, self.diffusion
         if pairs:
             left, right = (np.kron(m, identity) + np.kron(identity, m) for m in (left, right))
         inverse = np.linalg.eigvals(np.nan_to_num(np.linalg.solve(left, right), posinf=0, neginf=0))
-        finite = np.abs(inverse) > 1e-13 * np.abs(inverse).max(axis=1, keepdims=True)
+        finite = np.abs(inverse) > _ZERO * np.abs(inverse).max(axis=1, keepdims=True)
         squares = shift[:, 0] + 1 / np.where(finite, inverse, 1)
-        squares = squares.real + squares.imag  # a conjugate pair brackets a band that is about to open
-        return np.sqrt(np.where(finite & (squares > 1e-12 * shift[:, 0]), squares, np.nan))
+        squares = squares.real + squares.imag  # A conjugate pair brackets a band that is about to open.
+        return np.sqrt(np.where(finite & (squares > _NEGATIVE * shift[:, 0]), squares, np.nan))
 
     def scan(self, count: int, pairs: bool = False) -> np.ndarray:
         """Rising wavenumbers [state, mode] that span every scale of the relation and enter every band."""
-        slow, fast = _extent(np.abs(np.linalg.eigvals(self.jacobian)), 1e-13)
-        weak, strong = _extent(np.abs(self._diffusivities), 1e-14)
+        slow, fast = _extent(np.abs(np.linalg.eigvals(self.jacobian)), _ZERO)
+        weak, strong = _extent(np.abs(self._diffusivities), _EQUAL)
         speeds = (
             np.abs(np.linalg.eigvals(self._along)).reshape(len(slow), -1)
             if self.drifts
             else 0 * slow[:, None]
         )
-        gentle, swift = _extent(speeds, 1e-3)
+        gentle, swift = _extent(speeds, _SLOWEST)
         scales = np.stack(
             [np.sqrt(slow / strong), np.sqrt(fast / weak), slow / swift, fast / gentle, swift / weak], 1
         )
@@ -159,7 +167,7 @@ class Dispersion:
         index = growth.argmax(axis=1)
         top = growth[rows, index]
         uniform = top <= growth[:, 0] + ROUNDING * self.rate
-        endless = ~uniform & ~self.damped & (growth[:, -1] >= top - 1e-7 * np.abs(top))
+        endless = ~uniform & ~self.damped & (growth[:, -1] >= top - _LEVEL * np.abs(top))
         index = np.where(uniform, 0, np.where(endless, -1, index))
         value = eigenvalues[rows, index]
         if endless.any():

@@ -17,6 +17,13 @@ _DENSE = 2000
 _LANCZOS_STEPS = 1500
 # A matrix is factorised only if its band, after reordering, has at most this many entries.
 _FACTORISABLE = 1.5e8
+# Lanczos' method ends with a coupling below the first. A Ritz value with less than the second weight is spurious.
+_BREAKDOWN, _SEEN = 1e-12, 1e-8
+# An eigenvalue below the first fraction of the largest is zero, and weights that agree to the second are
+# proportional.
+_ZERO, _PROPORTIONAL = 1e-13, 1e-12
+# The eigenvalues near a shift converge quickly, and the rightmost ones slowly.
+_NEAREST_ERROR, _RIGHTMOST_ERROR = 1e-8, 1e-4
 
 
 def _free_laplacian(network: Network, species: int) -> Any:
@@ -39,12 +46,12 @@ def _ritz_values(matrix: Any) -> np.ndarray:
         diagonal.append(np.einsum("i,i", image, vector))
         image -= diagonal[-1] * vector
         beside.append(np.sqrt(np.einsum("i,i", image, image)))
-        if beside[-1] <= 1e-12 * abs(diagonal[0]):
+        if beside[-1] <= _BREAKDOWN * abs(diagonal[0]):
             break
         previous, vector = vector, image / beside[-1]
     values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
     # A value that strays into a gap of the spectrum has next to no weight in the starting vector.
-    return values[vectors[0] ** 2 > 1e-8 / size]
+    return values[vectors[0] ** 2 > _SEEN / size]
 
 
 class Graph:
@@ -60,7 +67,7 @@ class Graph:
         values = (
             np.linalg.eigvalsh(self.laplacian.toarray()) if self.complete else _ritz_values(self.laplacian)
         )
-        values = np.where(values > 1e-13 * values.max(), values, 0)
+        values = np.where(values > _ZERO * values.max(), values, 0)
         return np.sqrt(values if self._anchored or values[0] == 0 else np.append(0, values))
 
     def nearest(self, k: float) -> np.ndarray | None:
@@ -76,9 +83,9 @@ class Graph:
         start = np.random.default_rng(0).normal(size=size)
         try:
             values = linalg.eigsh(
-                self.laplacian.tocsc(), 2, sigma=k**2, which="BE", v0=start, maxiter=20, tol=1e-8
+                self.laplacian.tocsc(), 2, sigma=k**2, which="BE", v0=start, maxiter=20, tol=_NEAREST_ERROR
             )[0]
-        except RuntimeError:  # no convergence on the far side of a gap, or k² is itself an eigenvalue
+        except RuntimeError:  # It may not converge beyond a gap, or k² may itself be an eigenvalue.
             return None
         return np.sqrt(values.clip(0))
 
@@ -89,7 +96,7 @@ def common_graph(network: Network, transported: tuple[bool, ...]) -> Graph | Non
     totals = weights.sum(axis=1)
     first = int(np.argmax(totals > 0))
     factors = totals / (totals[first] or 1)
-    if not np.allclose(weights, factors[:, None] * weights[first], rtol=1e-12, atol=0):
+    if not np.allclose(weights, factors[:, None] * weights[first], rtol=_PROPORTIONAL, atol=0):
         return None
     return Graph(_free_laplacian(network, first), factors, bool(network.fixed.any()))
 
@@ -109,7 +116,9 @@ def rightmost_eigenvalue(network: Network, jacobian: np.ndarray, diffusion: np.n
     else:
         start = np.random.default_rng(0).normal(size=matrix.shape[0])
         try:
-            values = linalg.eigs(matrix.tocsr(), 1, which="LR", v0=start, ncv=40, tol=1e-4, maxiter=150)[0]
+            values = linalg.eigs(
+                matrix.tocsr(), 1, which="LR", v0=start, ncv=40, tol=_RIGHTMOST_ERROR, maxiter=150
+            )[0]
         except linalg.ArpackError:
             raise ComputationError(
                 "the leading eigenvalue of the network did not converge. Give the species proportional "

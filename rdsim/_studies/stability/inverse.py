@@ -31,11 +31,20 @@ _WIDE = 2.5
 _MULTIPLES = np.concatenate(
     [[0], np.exp([-_OFFSET, 0, _OFFSET]), 2.0 ** np.array([-5, -3, -2, -1, 1, 2, 3, 5])]
 )
+# A state is an equilibrium if a Newton step moves it by less than the first, or a signed species by less than the
+# second.
+_SOLVED, _ZERO = 1e-7, 1e-12
+# This is the usual constant of Armijo's rule.
+_ARMIJO = 1e-4
+# The search ends with a step below the first, or a loss below the second.
+_SHORTEST, _EXACT = 1e-9, 1e-18
+# If no design has the usual margin of stability, one with this is sought.
+_LEAST_DECAY = 1e-4
 
 
 class _Problem(NamedTuple):
     values: dict[str, Any]
-    low: Any  # of each free parameter, or of its logarithm
+    low: Any  # This bounds each free parameter, or its logarithm.
     high: Any
     logarithmic: Any
     signed: Any
@@ -73,7 +82,7 @@ def _loss(
     curvature = 1 + jnp.abs(2 * peak - others[3] - others[4])
     misfit = (peak - 1) ** 2 + ((after - before) / (2 * _OFFSET * curvature)) ** 2
     misfit += jax.nn.relu(uniform + problem.decay) ** 2 + (jax.nn.relu(others - peak) ** 2).sum()
-    solved = (jnp.abs(state - root) <= 1e-7 * jnp.abs(root) + 1e-12 * problem.signed).all()
+    solved = (jnp.abs(state - root) <= _SOLVED * jnp.abs(root) + _ZERO * problem.signed).all()
     return jnp.where(solved & jnp.isfinite(relation).all(), misfit, jnp.inf), root
 
 
@@ -99,13 +108,13 @@ def _descend(
         # Without a curvature condition on the step, the direction can point uphill.
         heading = jnp.where(heading @ gradient > 0, heading, gradient)
         heading /= jnp.maximum(1, 2 * jnp.abs(heading).max())
-        accepted = (value < loss - 1e-4 * length * slope) & jnp.isfinite(heading).all()
+        accepted = (value < loss - _ARMIJO * length * slope) & jnp.isfinite(heading).all()
         moved = (trial, root, value, heading @ gradient, heading, remembered)
         kept = jax.tree.map(partial(jnp.where, accepted), moved, carry[2])
         return count + 1, jnp.where(accepted, 1, length / 2), kept
 
     def unfinished(carry: tuple) -> Array:
-        return (carry[0] < 4 * _STEPS) & (carry[1] > 1e-9) & (carry[2][2] > 1e-18)
+        return (carry[0] < 4 * _STEPS) & (carry[1] > _SHORTEST) & (carry[2][2] > _EXACT)
 
     start = (free, guess, jnp.asarray(jnp.inf), jnp.zeros(()), jnp.zeros_like(free), directions.init(free))
     free, state, loss, *_ = jax.lax.while_loop(unfinished, advance, (0, jnp.ones(()), start))[2]
@@ -175,7 +184,7 @@ def design(
         )
     fractions, points, _ = hunt(setting, spans, _SAMPLES, whole_number("seed", seed, 0, 2**63 - 1))
 
-    def miss(k_max: Any, growth_max: Any) -> Any:
+    def miss(k_max: Array, growth_max: Array) -> Any:
         return np.maximum(np.abs(np.log(k_max / k)), np.abs(np.log(growth_max / growth)))
 
     low, high, logarithmic = map(np.array, zip(*spans.values(), strict=True))
@@ -184,7 +193,7 @@ def design(
     misses = miss(points.verdict.k_max, points.verdict.growth_max)
     closest = (points.verdict.k_max[misses.argmin()], points.verdict.growth_max[misses.argmin()])
     # With few free parameters, the only answer may lie close to the kinetics' own instability.
-    for decay in (_DECAY, 1e-4):
+    for decay in (_DECAY, _LEAST_DECAY):
         answers = []
         for index in np.argsort(misses)[:starts]:
             free = np.arcsin(np.clip(2 * fractions[:, index] - 1, -0.999, 0.999))

@@ -12,6 +12,7 @@ from rdsim._base import input_limits
 from rdsim._base.checks import whole_number
 from rdsim._base.errors import InputError, warn
 from rdsim._base.machine import require_memory
+from rdsim._base.names import free_name
 from rdsim._base.progress import progress_bar
 from rdsim._base.ranges import read_range
 from rdsim._problem.case import CaseSource, load_case
@@ -34,7 +35,7 @@ _DESCRIPTIONS = {
 }
 
 
-def _axis(name: str, given: Any) -> np.ndarray:
+def _axis(name: str, given: object) -> np.ndarray:
     if isinstance(given, tuple) and len(given) == 2:
         raise InputError(
             f"vary.{name}: {given!r:.80} is a range, which needs `samples`. For a grid, give a list or an array."
@@ -50,17 +51,15 @@ def _axis(name: str, given: Any) -> np.ndarray:
     return values
 
 
-def check_names(setting: HomogeneousModel, varied: Mapping[str, Any]) -> None:
-    for name in {*setting.species, *varied} & {*_DESCRIPTIONS, "sample"}:
-        raise InputError(f"case: a map has its own variable '{name}'. Give yours another name.")
-
-
 def as_dataset(
     setting: HomogeneousModel, varied: Mapping[str, np.ndarray], points: Points, grid: bool
 ) -> "xr.Dataset":
     import xarray as xr
 
-    verdict = points.verdict
+    stored: dict[str, str] = {}
+    for name in (*setting.species, *varied):
+        stored[name] = free_name(name, {*_DESCRIPTIONS, "sample", *stored.values()})
+    verdict, varied = points.verdict, {stored[name]: values for name, values in varied.items()}
     dimensions = tuple(varied) if grid else ("sample",)
     shape = tuple(map(len, varied.values())) if grid else (-1,)
     fields = (verdict.regime, verdict.regime == Regime.TURING, *verdict[1:4], points.counts)
@@ -69,9 +68,13 @@ def as_dataset(
         for (name, description), values in zip(_DESCRIPTIONS.items(), fields, strict=True)
     }
     for name, values in zip(setting.species, points.state, strict=True):
-        variables[name] = (dimensions, values.reshape(shape), {"long_name": f"{name} at equilibrium"})
+        variables[stored[name]] = (dimensions, values.reshape(shape), {"long_name": f"{name} at equilibrium"})
     coordinates = {name: (name if grid else "sample", values) for name, values in varied.items()}
-    attributes = {**provenance("map", setting.case.document, setting.species), "varied": list(varied)}
+    attributes = {
+        **provenance("map", setting.case.document, setting.species),
+        "varied": list(varied),
+        "variables": stored,
+    }
     dataset = xr.Dataset(variables, coordinates, attributes)
     dataset["regime"].attrs.update(
         flag_values=[int(regime) for regime in Regime],
@@ -111,7 +114,6 @@ def linear_sweep(
         [True, False]
     """
     setting, named = freed_setting(load_case(case, overrides), "vary", vary)
-    check_names(setting, named)
     if samples is None:
         varied = {name: _axis(name, given) for name, given in named.items()}
         count = math.prod(map(len, varied.values()))

@@ -12,7 +12,7 @@ from rdsim._problem.expression import normalise
 from rdsim._studies.stability.setting import HomogeneousModel
 
 
-def freed_setting(case: Case, key: str, given: Any) -> tuple[HomogeneousModel, dict[str, Any]]:
+def freed_setting(case: Case, key: str, given: object) -> tuple[HomogeneousModel, dict[str, Any]]:
     """The setting in which the keys of `given` can vary, and `given` with their names in one spelling."""
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"{key}: expected at least one parameter, by name; found {given!r:.80}.")

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rdsim._base.display import html_table, text_table
 from rdsim._base.errors import InputError
@@ -28,13 +29,13 @@ class Equilibrium:
 
     state: dict[str, float]
     regime: str
-    stable: bool | None = None  # of the kinetics
+    stable: bool | None = None  # This concerns the kinetics alone.
     unstable_k: list[tuple[float, float]] = field(default_factory=list)
     k_max: float = math.nan
     growth_max: float = math.nan
-    frequency: float = math.nan  # angular, of the fastest mode
+    frequency: float = math.nan  # The fastest mode has this angular frequency.
     modes: Modes | None = field(default=None, repr=False)
-    eigenvalues: np.ndarray | None = field(default=None, repr=False)  # of the kinetics, the leading one first
+    eigenvalues: np.ndarray | None = field(default=None, repr=False)  # The leading one comes first.
     jacobian: np.ndarray | None = field(default=None, repr=False)
     diffusion: np.ndarray | None = field(default=None, repr=False)
     _relation: Dispersion | None = field(default=None, repr=False)
@@ -53,7 +54,7 @@ class Equilibrium:
         """∂growth_max/∂p for each parameter; empty where that is not defined."""
         return self._differentiate()
 
-    def growth(self, k: Any) -> np.ndarray:
+    def growth(self, k: ArrayLike) -> np.ndarray:
         """The growth rate at these wavenumbers."""
         if self._relation is None:
             raise InputError("growth: this state has no dispersion relation; the analysis' notes say why.")
@@ -110,7 +111,7 @@ class Analysis:
     name: str
     species: tuple[str, ...]
     equilibria: list[Equilibrium]
-    continuum: list[dict[str, float]] = field(default_factory=list)  # a state on each continuum
+    continuum: list[dict[str, float]] = field(default_factory=list)  # Each continuum gives one state.
     notes: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def growth_derivatives(
         try:
             direct = np.einsum("i,ijp,j->p", np.linalg.inv(right)[lead], change, right[:, lead]).real
             following = -np.linalg.solve(relation.jacobian[0], rate[:, count:])
-        except np.linalg.LinAlgError:  # a defective eigenvalue has no derivative
+        except np.linalg.LinAlgError:  # A defective eigenvalue has no derivative.
             return {}
         moves = (following != 0).any(axis=1)
         total = direct[count:] + direct[:count][moves] @ following[moves]

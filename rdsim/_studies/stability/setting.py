@@ -11,7 +11,7 @@ import numpy as np
 from rdsim._base.errors import InputError
 from rdsim._problem.case import Case
 from rdsim._problem.case.events import EVENTS_LEFT_OUT
-from rdsim._problem.geometry import Grid, Network
+from rdsim._problem.geometry import Network
 from rdsim._solve.densities import Ranges, find_densities
 from rdsim._studies.stability import graphs
 from rdsim._studies.stability.dispersion import Dispersion
@@ -91,7 +91,7 @@ class HomogeneousModel:
         """The dispersion relation of matrices from `linearisation.matrices`, on this case's domain."""
         if self.graph:
             diffusion = self.graph.factors[None, :, None] * diffusion
-        if isinstance(self.case.domain, Grid) and drift.shape[1]:
+        if self.case.domain.dimension > 0 and drift.shape[1]:
             missing = len(self.case.domain.shape) - drift.shape[1]
             drift = np.pad(drift, [(0, 0), (0, missing), (0, 0), (0, 0)])
         return Dispersion(jacobian, diffusion, drift)

@@ -10,11 +10,12 @@ from rdsim._base import input_limits
 from rdsim._base.checks import whole_number
 from rdsim._base.display import html_table, text_table
 from rdsim._base.errors import ComputationError
+from rdsim._base.floats import TINY
 from rdsim._base.ranges import Range, read_range
 from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._studies.stability.analysis import analyze_setting
 from rdsim._studies.stability.linearisation import matrices, select
-from rdsim._studies.stability.maps import as_dataset, check_names
+from rdsim._studies.stability.maps import as_dataset
 from rdsim._studies.stability.points import Points, domain_wavenumbers, evaluate_points
 from rdsim._studies.stability.ranges import freed_setting, spread_over, unit_samples
 from rdsim._studies.stability.regimes import Regime, Verdict
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 # The search is refined at most this often, around this many of its best points, and stops at this many hits.
 _GENERATIONS, _ELITE, _ENOUGH = 16, 48, 32
+# States agree to the first, and a species below the second fraction of the largest is zero.
+_SAME, _ZERO = 1e-5, 1e-9
 
 
 @dataclass(repr=False)
@@ -66,7 +69,8 @@ class TuringSearch(Found):
 
     def to_dict(self) -> dict[str, Any]:
         spans = {
-            name: [float(self.hits[name].min()), float(self.hits[name].max())] for name in self.parameters
+            name: [float(self.hits[stored].min()), float(self.hits[stored].max())]
+            for name, stored in zip(self.parameters, self.hits.attrs["varied"], strict=True)
         }
         return {
             **super().to_dict(),
@@ -82,7 +86,7 @@ def confirmed(setting: HomogeneousModel, parameters: dict[str, float], state: np
     analysis = analyze_setting(point)
     for found in analysis.equilibria:
         if found.turing and np.allclose(
-            list(found.state.values()), state, rtol=1e-5, atol=1e-9 * np.abs(state).max()
+            list(found.state.values()), state, rtol=_SAME, atol=_ZERO * np.abs(state).max()
         ):
             rivals = [other for other in analysis.equilibria if other.stable and other is not found]
             notes = ["Another equilibrium is stable too, so give this state in [initial]."] * bool(rivals)
@@ -103,7 +107,7 @@ def _promise(setting: HomogeneousModel, varied: Mapping[str, np.ndarray], points
         return score
     values = select({**setting.values, **varied}, index)
     relation = setting.relation(*matrices(setting.model, points.state[:, index], values)[1:])
-    score[index] = -3 - verdict.kinetic_growth[index] / np.maximum(relation.rate, 1e-300)
+    score[index] = -3 - verdict.kinetic_growth[index] / np.maximum(relation.rate, TINY)
     stable = verdict.stable[index]
     jacobian = relation.jacobian[stable]
     ratios = np.linalg.eigvals(np.linalg.solve(jacobian, relation.diffusion[stable]))
@@ -186,7 +190,6 @@ def find_turing(
         True
     """
     setting, named = freed_setting(load_case(case, overrides), "ranges", ranges)
-    check_names(setting, named)
     spans = {name: read_range(f"ranges.{name}", given, prefer_log=True) for name, given in named.items()}
     setting = setting.over({name: (span.low, span.high) for name, span in spans.items()})
     samples = whole_number("samples", samples, 1, input_limits.SWEEP_MEMBERS)

@@ -16,6 +16,9 @@ from rdsim._studies.stability.dispersion import ROUNDING
 from rdsim._studies.stability.linearisation import entries
 from rdsim._studies.stability.regimes import Regime, classify
 
+# A determinant below this fraction of its terms is zero.
+_SINGULAR = 1e-14
+
 
 def _growth(a: Array, b: Array, c: Array, d: Array) -> Array:
     half, discriminant = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
@@ -32,7 +35,7 @@ def two_species_verdict(model: AbstractModel, u: Array, values: Parameters) -> t
     (j11, j12), (j21, j22) = jacobian
     (d11, d12), (d21, d22) = diffusion
     a, b, c = d11 * d22 - d12 * d21, j11 * d22 + j22 * d11 - j12 * d21 - j21 * d12, j11 * j22 - j12 * j21
-    a = jnp.where(jnp.abs(a) > 1e-14 * jnp.abs(d11 * d22), a, 0)
+    a = jnp.where(jnp.abs(a) > _SINGULAR * jnp.abs(d11 * d22), a, 0)
     trace, spread = j11 + j22, d11 + d22
     alpha, beta = 2 * a / spread, b / spread
     square, linear, constant = alpha**2 - a, alpha * (trace - 2 * beta), beta**2 - trace * beta + c

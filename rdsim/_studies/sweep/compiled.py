@@ -20,18 +20,18 @@ class Request(NamedTuple):
     values: Parameters
     settings: Settings
     u: Any
-    control: Any  # packed
+    control: Any  # It is packed into a vector.
     trace: Trace
     probes: Any
-    times: Any  # the ends of the next save intervals; NaN beyond the last
-    end: Any  # of the whole run
-    budget: Any  # evaluations
+    times: Any  # The next save intervals end at these times. Beyond the last they are NaN.
+    end: Any  # The whole run ends at this time.
+    budget: Any  # It counts evaluations.
 
 
 class Reply(NamedTuple):
     trace: Trace
     frames: Any  # [interval, species, *cells]
-    controls: Any  # [interval, packed]; NaN for intervals not begun
+    controls: Any  # [interval, packed]. Intervals that were not begun have NaN.
 
 
 def _advance(request: Request) -> Reply:

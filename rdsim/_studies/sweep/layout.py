@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdsim._base.names import free_name
-from rdsim._problem.geometry import Grid
 from rdsim._store.identity import initial_digests
 from rdsim._studies.run.api import describe
 from rdsim._studies.run.frames import coordinates
@@ -73,7 +72,6 @@ def labels(study: Study) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     found = {name: ((name,), values) for name, values in fixed.items() if name not in moving}
     result: dict[str, tuple[tuple[str, ...], np.ndarray]] = dict(found)
     for axis, swept in moving.items():
-        assert isinstance(case.domain, Grid)
         grids = np.meshgrid(*(study.axes[name] for name in swept), indexing="ij")
         values = {
             **case.parameters,

@@ -8,7 +8,6 @@ import numpy as np
 
 from rdsim._base.errors import ComputationError, InputError, collect_warnings, warn
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid
 from rdsim._problem.model import AbstractModel
 from rdsim._solve.equilibria import reference_equilibrium
 from rdsim._solve.initial import equilibrium_names, initial_state, typical_parameters
@@ -34,14 +33,14 @@ class Record(NamedTuple):
     """What is stored of a member."""
 
     member: int
-    status: str  # complete, steady or failed
+    status: str  # It is complete, steady or failed.
     frames: np.ndarray | None = None  # [species, saved frame, *cells]
     verdict: Verdict = Verdict("", np.nan, np.nan, 0, np.nan)
     reached: float = np.nan
     steps: int = 0
     message: str = ""
-    machine: tuple[str, str] | None = None  # the device and the back end
-    marks: bytes = b""  # encoded
+    machine: tuple[str, str] | None = None  # This names the device and the back end.
+    marks: bytes = b""  # They are as `encode_marks` gives them.
     least: np.ndarray | None = None  # [species]
 
 
@@ -217,7 +216,7 @@ class Member(AbstractIntegrator):
             extremes.peak,
             None if status == "steady" else self._trace,
             self._negligible(extremes.peak),
-            (grid.spacing(case.parameters), grid.periodic) if isinstance(grid, Grid) else None,
+            (grid.spacing(case.parameters), grid.periodic) if grid.dimension else None,
             self._study.judged,
         )
         return record._replace(verdict=verdict)

@@ -7,13 +7,15 @@ from functools import reduce
 import numpy as np
 from scipy import fft, ndimage
 
+from rdsim._base.floats import TINY
+
 # Wavenumbers within this factor of the dominant one count as its own band.
 _BAND = 1.25
 # A pattern is regular if that band holds this fraction of the variance.
 _REGULAR = 0.55
 # It is striped if this fraction of the squared gradient lies along one direction.
 _ALIGNED = 0.9
-_COMPACT = {2: 2.5, 3: 3.5}  # a blob's size over that of the largest ball inside it
+_COMPACT = {2: 2.5, 3: 3.5}  # A round blob is at most this many times the largest ball inside it.
 _MOSTLY = 2 / 3
 # A pattern with fewer cells per wavelength than this is not resolved.
 _FEWEST_CELLS = 3
@@ -60,7 +62,7 @@ def _compact_share(phase: np.ndarray, outside: np.ndarray, spacing: Sequence[flo
 def _alignment(field: np.ndarray, spacing: Sequence[float]) -> float:
     slopes = np.nan_to_num(np.reshape(np.gradient(field, *spacing), (field.ndim, -1)))
     strengths = np.linalg.eigvalsh(np.einsum("ic,jc->ij", slopes, slopes))
-    return float(strengths[-1] / max(strengths.sum(), 1e-300))
+    return float(strengths[-1] / max(strengths.sum(), TINY))
 
 
 def describe_pattern(

@@ -13,8 +13,7 @@ from rdsim._base.errors import InputError, nearest, warn
 from rdsim._base.names import free_name
 from rdsim._problem.case import Case
 from rdsim._problem.expression import normalise
-from rdsim._problem.geometry import Grid
-from rdsim._solve.capabilities import BASIC, Capabilities, Need, require
+from rdsim._solve.capabilities import BASIC, Capabilities, Need, one_device, require
 
 _SEED = "solver.seed"
 
@@ -22,11 +21,11 @@ _SEED = "solver.seed"
 @dataclass(frozen=True, eq=False)
 class Study:
     case: Case
-    times: np.ndarray  # the case's, unless a store is extended
+    times: np.ndarray  # These are the case's, unless a store is extended.
     axes: dict[str, np.ndarray]
     seed_axis: str | None
-    judged: int  # the species whose pattern is described
-    steady: float | None  # the tolerance at which a member stops early
+    judged: int  # The pattern of this species is described.
+    steady: float | None  # A member stops early at this tolerance.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,9 +60,6 @@ class Study:
         return self.case.at(values, seed)
 
 
-_CAPABILITIES = Capabilities(
-    "solver.shards: a sweep", BASIC & ~Need.SHARDS, "It gives each member one device. Leave this key out."
-)
 _STOPPING_AT_REST = Capabilities(
     "steady: stopping at rest",
     BASIC & ~(Need.FORCING | Need.EVENTS),
@@ -71,7 +67,7 @@ _STOPPING_AT_REST = Capabilities(
 )
 
 
-def _axis(name: str, given: Any) -> np.ndarray:
+def _axis(name: str, given: object) -> np.ndarray:
     try:
         if len(given) > input_limits.SWEEP_MEMBERS:
             raise OverflowError
@@ -128,7 +124,7 @@ def plan_study(
     case = case.freed([name for name in axes if name != _SEED], "vary")
     if "time" in axes:
         raise InputError("vary time: the result has a dimension of this name. Rename the parameter.")
-    require(case, _CAPABILITIES)
+    require(case, one_device("a sweep's member"))
     seed_axis = None
     if _SEED in axes:
         seed_axis, axes[_SEED] = free_name("seed", {*declared, *case.species}), _seeds(case, axes[_SEED])
@@ -143,8 +139,5 @@ def plan_study(
 
 def moving_axes(study: Study) -> dict[str, list[str]]:
     """The axes of the domain whose bounds follow swept parameters, each with those parameters."""
-    grid = study.case.domain
-    if not isinstance(grid, Grid):
-        return {}
-    used = {axis: low.names | high.names for axis, (low, high) in zip(grid.axes, grid.bounds, strict=True)}
+    used = study.case.domain.axis_parameters
     return {axis: swept for axis in used if (swept := [name for name in study.axes if name in used[axis]])}

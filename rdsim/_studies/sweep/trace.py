@@ -14,8 +14,8 @@ _SLACK = 2.5e-3
 class Trace(NamedTuple):
     """Entries are [species, probe]; `low` and `high` have a first axis for the third and the last quarter."""
 
-    follower: Any  # trails the value with some slack, so that the solver's own jitter does not move it
-    travel: Any  # the sum of the follower's rises and falls
+    follower: Any  # It trails the value with some slack, so that the solver's own jitter does not move it.
+    travel: Any  # This sums the follower's rises and falls.
     low: Any
     high: Any
 

@@ -11,8 +11,7 @@ from rdsim._base.checks import number
 from rdsim._base.errors import ComputationError, InputError, warn
 from rdsim._base.progress import progress_bar
 from rdsim._problem.case import Case, CaseSource, load_case
-from rdsim._problem.geometry import Grid
-from rdsim._solve.capabilities import BASIC, Capabilities, Need, require
+from rdsim._solve.capabilities import one_device, require
 from rdsim._studies.verify.estimate import Estimate, estimate
 from rdsim._studies.verify.result import Verification
 from rdsim._studies.verify.tuning import tune
@@ -20,10 +19,6 @@ from rdsim._studies.verify.tuning import tune
 # With fewer frames than this, the time at which an estimate fails is found from further runs that save this many.
 _LOCATING_FRAMES = 21
 _QUANTITIES = ("error", "time_error", "space_error", "time_order", "space_order")
-
-_CAPABILITIES = Capabilities(
-    "solver.shards: a verification", BASIC & ~Need.SHARDS, "It runs on one device. Leave this key out."
-)
 
 
 def _last_reliable_time(case: Case, found: Estimate) -> float:
@@ -86,9 +81,9 @@ def verify(
     case = load_case(case, overrides)
     if to is not None and not 0 < number("to", to) < 1:
         raise InputError(f"to: expected a relative error between 0 and 1, such as 1e-3; found {to!r}.")
-    require(case, _CAPABILITIES)
+    require(case, one_device("a verification"))
     count = itertools.count(1)
-    with progress_bar("run", 5 if isinstance(case.domain, Grid) else 3, progress) as show:
+    with progress_bar("run", 5 if case.domain.dimension > 0 else 3, progress) as show:
         found = estimate(case, lambda: show(next(count)))
     until = _last_reliable_time(case, found)
     if until < case.times[-1] and len(case.times) < _LOCATING_FRAMES:

@@ -12,7 +12,6 @@ import numpy as np
 
 from rdsim._base.errors import ComputationError, InputError, topic_of
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid
 from rdsim._studies.verify.runs import FINEST_RTOL, REFERENCE_SETTINGS, Run, compute, finer_grid
 
 # Each rung of the ladder in time has this share of the tolerance before it. A tenth is too small a change: errors
@@ -39,6 +38,8 @@ ROUND_OFF = 1e-11
 _EXTINCT = 1e-8
 # A run at the tightest settings that gives one of these warnings shares its fault with all the others.
 _FATAL_TOPICS = ("precision", "sampling", "quick forcing")
+# An order below this is none.
+_NO_ORDER = 1e-3
 
 
 def norms(fields: np.ndarray) -> np.ndarray:
@@ -67,7 +68,7 @@ def _observed_order(coarse: float, fine: float, factors: tuple[int, int]) -> flo
 
     if not (coarse > ROUND_OFF and fine >= 0):
         return math.nan
-    return 0.0 if excess(1e-3) > 0 else float(brentq(excess, 1e-3, 60))
+    return 0.0 if excess(_NO_ORDER) > 0 else float(brentq(excess, _NO_ORDER, 60))
 
 
 class Estimate(NamedTuple):
@@ -175,7 +176,7 @@ def estimate(case: Case, on_run: Callable[[], None]) -> Estimate:
         exact, time_noise = tightest.frames, distance(tighter.frames, tightest.frames)
         space_order, correction = np.full_like(time_noise, np.nan), np.zeros_like(time_noise)
         time_error = distance(own.frames, tightest.frames)
-        if isinstance(case.domain, Grid):
+        if case.domain.dimension > 0:
             large = math.prod(case.domain.shape) * 4 ** len(case.domain.shape) > _LARGE_GRID
             factors = (2, 3) if large else (2, 4)
             # Large grids save time with the looser of the two tolerances, if its error is small beside the whole.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid
+from rdsim._problem.geometry import Geometry
 
 # Interpolation must be more accurate than the discretisation. These many cells give it two orders more or better.
 _WIDTHS = {"finite-volume": 4, "fourth-order": 8}
@@ -33,7 +33,9 @@ def _series(values: np.ndarray, places: np.ndarray, periodic: bool) -> np.ndarra
     return np.asarray((np.fft.fft(whole, norm="forward") @ waves).real)
 
 
-def _interpolate(state: np.ndarray, grid: Grid, shape: tuple[int, ...], space: str, width: int) -> np.ndarray:
+def _interpolate(
+    state: np.ndarray, grid: Geometry, shape: tuple[int, ...], space: str, width: int
+) -> np.ndarray:
     for axis, (count, wanted, periodic) in enumerate(zip(grid.shape, shape, grid.periodic, strict=True), 1):
         places, along = (np.arange(wanted) + 0.5) * count / wanted - 0.5, np.moveaxis(state, axis, -1)
         if space == "spectral":
@@ -56,7 +58,7 @@ def restrict(state: np.ndarray, source: Case, target: Case) -> np.ndarray:
     """A state [species, *cells] of `source` at the cells of `target`. It is NaN where their masks disagree."""
     grid, shape, space = source.domain, target.domain.shape, source.solver.space
     state = np.asarray(state, float) if source.mask is None else np.where(source.mask, state, np.nan)
-    if not isinstance(grid, Grid) or grid.shape == shape:
+    if grid.shape == shape:
         return state
     restricted = _interpolate(state, grid, shape, space, _WIDTHS.get(space, 0))
     if (

@@ -10,7 +10,6 @@ from rdsim._base.errors import ComputationError, collect_warnings
 from rdsim._base.machine import require_memory
 from rdsim._problem.case import Case
 from rdsim._problem.expression import Node
-from rdsim._problem.geometry import Grid
 from rdsim._solve.integrator import Integrator
 from rdsim._studies.verify.restriction import restrict
 
@@ -23,7 +22,7 @@ REFERENCE_SETTINGS = {"solver.dtype": "float64", "solver.atol": None}
 
 
 class Run(NamedTuple):
-    frames: np.ndarray  # [time, species, *cells], NaN from a failure on
+    frames: np.ndarray  # [time, species, *cells]. They are NaN from a failure on.
     warnings: list[str]
     failure: str
     statistics: dict[str, Any]
@@ -52,13 +51,16 @@ def is_given_by_cells(case: Case) -> bool:
         not isinstance(start, Node) or any(name.startswith("noise ") for name in start.names)
         for start in starts
     )
-    return random or bool(case.maps) or case.has_mask_array
+    return (
+        random
+        or bool(case.maps)
+        or (case.mask is not None and getattr(case.domain, "condition", None) is None)
+    )
 
 
 def finer_grid(case: Case, factor: float) -> dict[str, Any]:
     """The override for at least this many times the cells along each axis, for the same problem."""
     grid = case.domain
-    assert isinstance(grid, Grid)
-    if is_given_by_cells(case) or grid.refinement > 1:
-        return {"domain.refine": math.ceil(grid.refinement * factor)}
+    if is_given_by_cells(case) or grid.shape != grid.given_shape:
+        return {"domain.refine": math.ceil(grid.shape[0] // grid.given_shape[0] * factor)}
     return {"domain.cells": [math.ceil(count * factor) for count in grid.given_shape]}

@@ -8,7 +8,6 @@ import numpy as np
 
 from rdsim._base.errors import ComputationError, InputError
 from rdsim._problem.case import Case
-from rdsim._problem.geometry import Grid
 from rdsim._solve.stepper import METHODS
 from rdsim._studies.verify.estimate import NOMINAL_ORDERS, Estimate, distance, estimate
 from rdsim._studies.verify.runs import FINEST_RTOL, Run, compute, finer_grid
@@ -40,7 +39,7 @@ def _improvement(case: Case, found: Estimate, goal: float, excess: float) -> dic
     solver, changes = case.solver, dict[str, Any]()
     time_ratio = excess * found.time_error[-1].max() / (_TIME_SHARE * goal)
     space_ratios, factor = excess * found.space_error[-1] / (_SPACE_SHARE * goal), 1.0
-    if isinstance(case.domain, Grid) and space_ratios.max() > 1:
+    if case.domain.dimension > 0 and space_ratios.max() > 1:
         nominal = _SPECTRAL_ORDER if solver.space == "spectral" else NOMINAL_ORDERS[solver.space]
         orders = np.clip(np.nan_to_num(found.space_order[-1], nan=nominal), 0.5, nominal)
         factor = float((space_ratios ** (1 / orders)).max())

@@ -44,7 +44,7 @@ class Chebyshev(Stabilised):
         value, slope, bend = (_chebyshev(jnp.maximum(j, 2), offset, derivative) for derivative in range(3))
         b = bend / slope**2
         w0, w1 = 1 + offset, slope[-1] / bend[-1]
-        first = b[1] * w1 * h  # the first stage is u + first·f
+        first = b[1] * w1 * h  # The first stage is u + first·f.
         a = 1 - b * jnp.where(j == 1, w0, value)
         times = jnp.where(j == 1, first, h * w1 * bend / slope)
 

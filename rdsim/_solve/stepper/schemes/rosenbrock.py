@@ -44,6 +44,8 @@ _INVERSE = np.linalg.inv(_GAMMA)  # In the variables Γk, no stage needs a produ
 _WORTH_TRANSFORMS = 10
 
 Solve = Callable[[Array], tuple[Array, Any]]
+# An iteration ends once the residual has fallen by this factor, and is below twice as much of the tolerance.
+_RESIDUAL_FALL = 1e-2
 
 
 class _Rosenbrock(Stepper):
@@ -182,7 +184,12 @@ class Stiff(_Rosenbrock):
             atol = jnp.where((error_norm.atol == jnp.inf) & (increment > 0), increment, error_norm.atol)
             weights = 1 / (per_component(atol, u) + error_norm.rtol.astype(u.dtype) * jnp.abs(u))
             return krylov.solve(
-                smooth, apply, b, weights, 1e-2, 0.02 * jnp.sqrt(error_norm.size).astype(u.dtype)
+                smooth,
+                apply,
+                b,
+                weights,
+                _RESIDUAL_FALL,
+                2 * _RESIDUAL_FALL * jnp.sqrt(error_norm.size).astype(u.dtype),
             )
 
         return solve, least_error

@@ -59,7 +59,7 @@ def _table(most: int) -> np.ndarray:
 
     times = np.minimum(_stage_times(mu * share * (powers @ terms[..., None])[..., 0], np), 1)
     least = np.full_like(s, 0.1)
-    for _ in range(6):  # Newton's method on Σ b c² = 1/3
+    for _ in range(6):  # This is Newton's method on Σ b c² = 1/3.
         shrinkage = _shrinkage(times, least)
         parts = first * times**2 / shrinkage
         slope = least * np.sum(parts * (1 - times**2) / shrinkage**2, axis=1, keepdims=True)

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from rdsim._problem.geometry import Geometry, Grid
-
 
 def _series(values: np.ndarray, axis: int, factor: int, periodic: bool) -> np.ndarray:
     """The Fourier series through the values, or between walls the cosine series, at the finer centres."""
@@ -23,13 +21,8 @@ def _series(values: np.ndarray, axis: int, factor: int, periodic: bool) -> np.nd
     return np.moveaxis(fine, -1, axis)
 
 
-def refined(values: np.ndarray, domain: Geometry) -> np.ndarray:
+def refined(values: np.ndarray, factor: int, periodic: tuple[bool, ...], smooth: bool) -> np.ndarray:
     """Finite volumes take values as constant in each cell. The other discretisations take them as smooth."""
-    if not isinstance(domain, Grid) or values.shape == domain.shape:
-        return values
-    for axis, periodic in enumerate(domain.periodic):
-        if domain.smooth:
-            values = _series(values, axis, domain.refinement, periodic)
-        else:
-            values = values.repeat(domain.refinement, axis)
+    for axis, wraps in enumerate(periodic):
+        values = _series(values, axis, factor, wraps) if smooth else values.repeat(factor, axis)
     return values
