@@ -5,13 +5,22 @@ import functools
 import hashlib
 import json
 import os
+import pickle
 import platform
 import shutil
 import tempfile
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from rdsim_kernels.fingerprint import fingerprint
+
+# A folder of traced or compiled programs is cut back to this size, by dropping those that have lain unused longest.
+_MOST_BYTES = 2**29
+
+Value = TypeVar("Value")
 
 
 @functools.cache
@@ -68,9 +77,40 @@ def recall(key: str) -> Any:
     return None
 
 
+def _write(path: Path, data: bytes) -> None:
+    with suppress(OSError):  # With a full disk the work is only repeated.
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as partial:
+            partial.write(data)
+        os.replace(partial.name, path)
+
+
 def remember(key: str, value: object) -> None:
-    choices = folder("choices")
-    with suppress(OSError):  # With a full disk the measurement is only repeated.
-        with tempfile.NamedTemporaryFile("w", dir=choices, suffix=".part", delete=False) as partial:
-            json.dump(value, partial)
-        os.replace(partial.name, choices / f"{key}.json")
+    _write(folder("choices") / f"{key}.json", json.dumps(value).encode())
+
+
+def _trim(place: Path) -> None:
+    room = _MOST_BYTES
+    with suppress(OSError):  # Another process may be trimming too.
+        for entry in sorted(os.scandir(place), key=lambda entry: -entry.stat().st_mtime):
+            if (room := room - entry.stat().st_size) < 0:
+                os.unlink(entry)
+
+
+def kept(name: str, identity: object, make: Callable[[], Value]) -> Value:
+    """What `make` gives, or gave in an earlier process. It is not kept if `identity` has no fingerprint.
+
+    An entry starts with its own checksum, so a damaged one is made again and never loaded.
+    """
+    if (key := fingerprint((identity, processor()))) is None:
+        return make()
+    path = folder(name) / key
+    with suppress(OSError):
+        data = path.read_bytes()
+        if data[:32] == hashlib.sha256(data[32:]).digest():
+            os.utime(path)
+            return pickle.loads(data[32:])  # type: ignore[no-any-return]
+    value = make()
+    data = pickle.dumps(value)
+    _write(path, hashlib.sha256(data).digest() + data)
+    _trim(path.parent)
+    return value

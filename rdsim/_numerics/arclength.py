@@ -65,12 +65,14 @@ class Problem(ABC):
 
     def factorise(self, matrix: Any, row: np.ndarray, scale: np.ndarray) -> tuple[Solver, float]:
         """A solver for the Jacobian with `row` appended, and its determinant's sign or else zero."""
-        square = np.vstack([matrix, row]) * scale
-        sizes = np.abs(square).max(axis=1)
+        square = np.concatenate([matrix, row[None]]) * scale
+        sizes = np.maximum.reduce(np.abs(square), axis=1)
         factors, pivots, singular = lapack.dgetrf(square / sizes[:, None])
         if singular:
             raise np.linalg.LinAlgError
-        flips = np.count_nonzero(pivots != np.arange(len(row))) + np.count_nonzero(factors.diagonal() < 0)
+        # On so few numbers, Python's own loop is quicker than NumPy's calls.
+        pairs = enumerate(zip(pivots.tolist(), factors.diagonal().tolist(), strict=True))
+        flips = sum((pivot != index) + (entry < 0) for index, (pivot, entry) in pairs)
         return lambda b: scale * lapack.dgetrs(factors, pivots, b / sizes)[0], (-1.0) ** flips
 
     def anchor(self, sample: Sample) -> None:  # noqa: B027
@@ -91,12 +93,12 @@ def correct(problem: Problem, guess: np.ndarray, row: np.ndarray, iterations: in
     for iteration in range(iterations):
         try:
             residual, matrix = problem.linearise(x)
-            if not np.isfinite(residual).all():
+            if not math.isfinite(np.add.reduce(residual)):
                 return None
             solve, orientation = problem.factorise(matrix, row, scale)
         except np.linalg.LinAlgError:
             return None
-        change = solve(np.append(residual, row @ (x - guess)))
+        change = solve(np.concatenate([residual, [row @ (x - guess)]]))
         size = norm(change / scale)
         x = x - change
         # Near a singular point, rounding keeps the change from falling any further.
@@ -132,6 +134,16 @@ def _first_bound(problem: Problem, start: np.ndarray, end: np.ndarray) -> tuple[
         if (edge := min(max(end[index], low), high)) != end[index] and end[index] != start[index]
     ]
     return min(met, default=None)
+
+
+def _creeps_to_bound(problem: Problem, a: Sample, b: Sample) -> bool:
+    """Whether the curve has a bound as its asymptote, and is already as near to it as round-off can tell."""
+    return any(
+        abs(b.x[index] - edge) < abs(a.x[index] - edge) < _ON_BOUND * problem.scale(a.x)[index]
+        for index, low, high in problem.bounds
+        for edge in (low, high)
+        if abs(a.x[index] - edge) < _ON_BOUND * (high - low)
+    )
 
 
 def _advance(problem: Problem, a: Sample, length: float) -> tuple[Sample, float, bool] | None:
@@ -183,10 +195,17 @@ def steps(
             yield a, start
             raise Ended(CLOSED)
         yield a, b
-        if landed:
+        if landed or _creeps_to_bound(problem, a, b):
             raise Ended(RANGE)
         a, length = b, min(problem.longest, length * min(2, 0.6 * problem.turn / max(angle, _STRAIGHT)))
     raise Ended(f"used its {limit} steps; raise `steps`", complete=False)
+
+
+def _interpolant(a: Sample, b: Sample, scale: np.ndarray) -> Callable[[float], np.ndarray]:
+    """The cubic from a to b that has their tangents."""
+    chord = b.x - a.x
+    start, end = (norm(chord / scale) * t / norm(t / scale) - chord for t in (a.tangent, b.tangent))
+    return lambda share: a.x + share * chord + share * (1 - share) * ((1 - share) * start - share * end)
 
 
 def between(problem: Problem, a: Sample, b: Sample, share: float) -> Sample:
@@ -196,8 +215,7 @@ def between(problem: Problem, a: Sample, b: Sample, share: float) -> Sample:
     problem.anchor(a)
     scale, chord = problem.scale(a.x), b.x - a.x
     length = norm(chord / scale)
-    start, end = (length * t / norm(t / scale) - chord for t in (a.tangent, b.tangent))
-    guess = a.x + share * chord + share * (1 - share) * ((1 - share) * start - share * end)
+    guess = _interpolant(a, b, scale)(share)
     found = correct(problem, guess, chord / scale**2 / length)
     if found is not None and norm((found.x - guess) / scale) < 0.05 * length + 100 * problem.tolerance:
         return found
@@ -220,15 +238,17 @@ def locate(
 
 
 def _passes(problem: Problem, a: Sample, b: Sample, x: np.ndarray, part: slice = slice(None)) -> bool:
-    scale = problem.scale(a.x)[part]
+    whole = problem.scale(a.x)
+    scale = whole[part]
     chord, offset = (b.x - a.x)[part] / scale, (x - a.x[part]) / scale
     if norm(chord) == 0:
         return False
     share = chord @ offset / (chord @ chord)
     if not -0.02 <= share <= 1.02 or norm(offset - share * chord) > 0.1 * norm(chord) + _COINCIDENT:
         return False
-    for _ in range(4):
-        miss = (x - between(problem, a, b, share).x[part]) / scale
+    # The cubic is mostly near enough to tell, which saves Newton's method.
+    for point_at in [_interpolant(a, b, whole)] * 2 + [lambda share: between(problem, a, b, share).x] * 4:
+        miss = (x - point_at(share)[part]) / scale
         if norm(miss) < _SAME_POINT:
             return True
         share += chord @ miss / (chord @ chord)
@@ -238,7 +258,7 @@ def _passes(problem: Problem, a: Sample, b: Sample, x: np.ndarray, part: slice =
 def lies_on(problem: Problem, samples: Sequence[Sample], x: np.ndarray) -> bool:
     """Whether the curve through `samples` has a point whose first unknowns are x."""
     part = slice(len(x))
-    points = np.array([sample.x[part] for sample in samples])
+    points = np.array([sample.x for sample in samples])[:, part]
     scale = problem.scale(np.concatenate([x, samples[0].x[len(x) :]]))[part]
     gaps = np.linalg.norm((points - x) / scale, axis=1)
     lengths = np.linalg.norm(np.diff(points, axis=0) / scale, axis=1)

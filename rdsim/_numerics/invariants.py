@@ -3,7 +3,7 @@
 import numpy as np
 
 # Singular values below this fraction of the largest are round-off.
-_RANK_TOLERANCE = 1e-13
+RANK_TOLERANCE = 1e-13
 
 
 def linear_invariants(rates: np.ndarray) -> np.ndarray:
@@ -22,4 +22,4 @@ def linear_invariants(rates: np.ndarray) -> np.ndarray:
     _, values, right = np.linalg.svd(
         rates / (1 + np.abs(rates).max(axis=1, keepdims=True)), full_matrices=False
     )
-    return right[values <= _RANK_TOLERANCE * values[0]] / typical
+    return right[values <= RANK_TOLERANCE * values[0]] / typical

@@ -48,7 +48,7 @@ class _WholeGraph(Graph):
         return [np.vectorize(lambda x: self._node("interp", [x], knots), otypes=[int])(inputs[0])]
 
     def _branches(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
-        first, *others = (self._run(branch, inputs[1:]) for branch in equation.params["branches"])
+        first, *others = (self.run(branch, inputs[1:]) for branch in equation.params["branches"])
         for index, other in enumerate(others, 1):
             chosen = self.apply("ge", inputs[0].item(), self.number(index))
             first = [self._elementwise("select_n", chosen, *pair) for pair in zip(first, other, strict=True)]

@@ -141,3 +141,12 @@ def test_figures_name_the_parameters_and_regimes(count, samples, panels):
     figure = maps.draw(rdsim.linear_sweep(CROSS, vary, samples=samples))
     assert sum(axes.get_xlabel() in ranges for axes in figure.axes) == panels
     assert [text.get_text() for text in figure.legends[0].texts] == ["stable", "turing"]
+
+
+def test_a_name_that_the_map_uses_itself_gives_way():
+    case = {"equations": {"stable": "k_max - stable"}, "parameters": {"k_max": 1}}
+    found = rdsim.linear_sweep(case, {"k_max": [1, 2]})
+    assert found.attrs["variables"] == {"stable": "stable_", "k_max": "k_max_"}
+    assert found.stable.all()
+    np.testing.assert_allclose(found.stable_, found.k_max_)
+    assert maps.draw(found).axes

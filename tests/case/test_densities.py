@@ -203,7 +203,7 @@ def test_analyze_and_continue_agree(start, expected):
     case = rdsim.Case(equations={"u": "r*u - u^3"}, parameters={"r": 1}, initial={"u": start})
     analysis = rdsim.analyze(case)
     assert sorted(found.state["u"] for found in analysis.equilibria) == pytest.approx(expected)
-    assert ["LoopState as a density: u." in note for note in analysis.notes] == [True] * (start > 0)
+    assert ["Taken as a density: u." in note for note in analysis.notes] == [True] * (start > 0)
     assert make_setting(case, {"r": (-1, 1)}, None).presumed.tolist() == [start > 0]
     # Nothing needs saying if the list is declared, or if no equilibrium is left out.
     assert not rdsim.analyze(case, overrides={"densities": ["u"]}).notes

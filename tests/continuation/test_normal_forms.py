@@ -206,4 +206,4 @@ def test_a_single_population_keeps_negative_states_apart(ode, expect):
     diagram = rdsim.continuation(ode({"a": 1}, u="u*(a - u)"), {"a": (-1, 1)})
     expect(diagram.points, [("branch", 0)], 1e-10)
     np.testing.assert_array_equal(diagram.dataset.negative, diagram.dataset.u < -1e-8)
-    assert "LoopState as a density: u." in diagram.notes[-1]
+    assert "Taken as a density: u." in diagram.notes[-1]

@@ -7,8 +7,10 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 import jax
 
@@ -16,7 +18,7 @@ from rdsim_kernels import cache
 from rdsim_kernels.ir.stencil import Unavailable
 
 _HERE = Path(__file__).parent
-_COMMON = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-pthread", "-fno-math-errno", "-fno-trapping-math"]
+_COMMON = ["-std=gnu11", "-shared", "-fPIC", "-pthread", "-fno-math-errno", "-fno-trapping-math"]
 # Skylake's tuning keeps loaded values in registers, which is quicker on Zen too.
 _TUNED = ["-march=native", "-mtune=skylake", "-fopenmp-simd"]
 # The first of these sets that the compiler takes is used. Clang learns of glibc's vector maths from a flag, which
@@ -29,6 +31,9 @@ _CHOICES = [
 ]
 
 
+Result = TypeVar("Result")
+
+
 def find_compiler() -> list[str]:
     """The command in CC, or else the first usual compiler on the path."""
     chosen = shlex.split(os.environ.get("CC", ""))
@@ -38,6 +43,14 @@ def find_compiler() -> list[str]:
     raise Unavailable(
         f"the C compiler '{chosen[0]}' (CC) was not found" if chosen else "no C compiler was found"
     )
+
+
+def in_background(work: Callable[[], Result]) -> Future[Result]:
+    """The compiler is another process, so it can run on another core while Python goes on."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future
 
 
 def _digest(data: bytes) -> str:
@@ -60,13 +73,13 @@ def _compile(source: str, compiler: list[str], folder: Path, key: str) -> Path:
     raise Unavailable(f"the C compiler {compiler[0]} failed ({reasons[0].strip()})")
 
 
-def build(generated: str, files: Sequence[str]) -> tuple[str, ctypes.CDLL]:
+def build(generated: str, files: Sequence[str], optimisation: str = "-O3") -> tuple[str, ctypes.CDLL]:
     """A name for the kernel, and its library.
 
     An entry appears by an atomic rename and is named after its own checksum, so concurrent builds do no
     harm and a damaged entry is never loaded.
     """
-    compiler = find_compiler()
+    compiler = [*find_compiler(), optimisation]
     source = generated + "".join((_HERE / name).read_text(encoding="utf-8") for name in files)
     try:
         status = os.stat(compiler[0])

@@ -23,6 +23,7 @@ _LIBM = [
     *["sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p", "floor", "ceil", "erf", "erfc", "sin", "cos"],
     *["tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh"],
 ]
+LIBRARY_CALLS = frozenset(["pow", "rem", "atan2", "logistic", *_LIBM]) - {"sqrt", "floor", "ceil"}
 _SLOW = {"div", "rsqrt", "pow", "logistic", *_LIBM}
 _SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 OPERATIONS = {
@@ -57,19 +58,31 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {  # For these, JAX would want trut
     "or": lambda a, b: a + b > 0,
     "not": lambda a: 1 - a,
 }
-_MOVES = (
-    "stack",
-    "unstack",
-    "concatenate",
-    "split",
-    "slice",
-    "squeeze",
-    "reshape",
-    "transpose",
-    "rev",
-    "pad",
-)
-_INDEXED = {"gather": [1], "scatter": [1], "dynamic_slice": range(1, 9), "dynamic_update_slice": range(2, 9)}
+# Moving node numbers about is the same operation as moving values. JAX would compile a program for each move.
+_MOVES: dict[str, Callable[..., Any]] = {
+    "stack": lambda *parts, axis, **_: np.stack(parts, axis),
+    "unstack": lambda whole, axis, **_: list(np.moveaxis(whole, axis, 0)),
+    "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
+    "split": lambda whole, sizes, axis, **_: np.split(whole, np.cumsum(sizes)[:-1], axis),
+    "slice": lambda whole, start_indices, limit_indices, strides, **_: whole[
+        tuple(map(slice, start_indices, limit_indices, strides or [1] * whole.ndim))
+    ],
+    "squeeze": lambda whole, dimensions, **_: whole.squeeze(tuple(dimensions)),
+    "reshape": lambda whole, new_sizes, dimensions, **_: whole.transpose(
+        dimensions or range(whole.ndim)
+    ).reshape(new_sizes),
+    "transpose": lambda whole, permutation, **_: whole.transpose(permutation),
+    "optimization_barrier": lambda *parts: parts,
+    "rev": lambda whole, dimensions, **_: np.flip(whole, tuple(dimensions)),
+}
+# The rarer moves are left to JAX. These of their arguments are indices.
+_INDEXED: dict[str, Sequence[int]] = {
+    "pad": [],
+    "gather": [1],
+    "scatter": [1],
+    "dynamic_slice": range(1, 9),
+    "dynamic_update_slice": range(2, 9),
+}
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_max": "max", "reduce_min": "min"}
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
@@ -205,7 +218,7 @@ class Graph:
         """Applies a function of scalars to pytrees of nodes, and gives its result as a pytree of nodes."""
         scalars = jax.tree.map(lambda _: jax.ShapeDtypeStruct((), dtype), arguments)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*scalars)
-        results = self._run(traced, [np.array(node) for node in jax.tree.leaves(arguments)])
+        results = self.run(traced, [np.array(node) for node in jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(shapes), [int(result) for result in results])
 
     def needed(self, outputs: Any) -> set[int]:
@@ -270,7 +283,8 @@ class Graph:
         values = [self.nodes[node].detail for node in nodes.flat]
         return np.array(values).reshape(nodes.shape).astype(variable.aval.dtype)
 
-    def _run(self, closed: core.ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def run(self, closed: core.ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Applies a jaxpr to arrays of nodes."""
         jaxpr = closed.jaxpr
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         known.update(zip(jaxpr.constvars, map(self._constant, closed.consts), strict=True))
@@ -285,6 +299,8 @@ class Graph:
         return [read(variable) for variable in jaxpr.outvars]
 
     def _elementwise(self, operation: str, *inputs: Any) -> np.ndarray:
+        if not any(map(np.ndim, inputs)):
+            return np.array(self.apply(operation, *map(int, inputs)))
         return np.vectorize(lambda *nodes: self.apply(operation, *nodes), otypes=[int])(*inputs)
 
     def _reduce(self, operation: str, nodes: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -314,13 +330,14 @@ class Graph:
         name, parameters, result = equation.primitive.name, equation.params, equation.outvars[0].aval
         name = "add" if name == "add_any" else name
         if name in _CALLS:
-            return self._run(parameters.get("jaxpr") or parameters["call_jaxpr"], inputs)
+            return self.run(parameters.get("jaxpr") or parameters["call_jaxpr"], inputs)
         if name == "broadcast_in_dim":
             added = [axis for axis in range(result.ndim) if axis not in parameters["broadcast_dimensions"]]
             return np.broadcast_to(np.expand_dims(inputs[0], added), result.shape)
-        if name in _MOVES or name in _INDEXED:
-            # Moving node numbers about is the same operation as moving values.
-            indices = _INDEXED.get(name, ())
+        if name in _MOVES:
+            return _MOVES[name](*inputs, **parameters)
+        if name in _INDEXED:
+            indices = _INDEXED[name]
             pairs = enumerate(zip(inputs, equation.invars, strict=True))
             operands = [
                 self._known(*pair) if i in indices else pair[0].astype(np.float32) for i, pair in pairs

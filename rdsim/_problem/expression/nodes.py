@@ -22,6 +22,9 @@ class Node:
         self.names: frozenset[str] = frozenset(own).union(*(argument.names for argument in arguments))
         self.kinds: frozenset[str] = frozenset([kind]).union(*(argument.kinds for argument in arguments))
 
+    def identity(self) -> tuple:
+        return self.kind, self.value, self.arguments
+
     def __reduce__(self) -> tuple:
         return make, (self.kind, self.value, self.arguments)
 

@@ -155,7 +155,7 @@ def _is_true_continuum(newton: Newton, states: np.ndarray) -> np.ndarray:
     """
     present, factors = states != 0, _jitter((2, newton.count), 0.3)[:1]
     ordinary, close = (
-        regularity(newton(at * factors, steps=1).jacobian, present) for at in (np.sign(states), states)
+        regularity(newton.at(at * factors).jacobian, present) for at in (np.sign(states), states)
     )
     moderate = (~present | ((np.abs(states) > _ORDINARY) & (np.abs(states) < 20))).all(axis=1)
     return (ordinary < _IRREGULAR) | (close > _REGULAR) | moderate
@@ -193,12 +193,12 @@ def sharpen(newton: Newton, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
         state = states[index]
         block = np.ix_(state != 0, state != 0)
         probes = state[None] * np.concatenate([np.ones((1, len(state))), _jitter((2, len(state)), 0.1)])
-        jacobian, *nearby = (matrix[block] for matrix in newton(probes, steps=1).jacobian)
+        jacobian, *nearby = (matrix[block] for matrix in newton.at(probes).jacobian)
         sizes = np.maximum(np.nan_to_num(np.abs([jacobian, *nearby])).max(axis=(0, 2)), TRACE)[:, None]
         flat = np.zeros_like(state)
         flat[state != 0] = np.linalg.svd(jacobian / sizes)[2][-1]
         offsets = np.array([-_SECANT, _SECANT, 0, 0.05])[:, None]
-        along = newton(state[None] * (1 + offsets * flat[None]), steps=1).jacobian
+        along = newton.at(state[None] * (1 + offsets * flat[None])).jacobian
         before, after, at, far = (np.linalg.det(matrix[block] / sizes) for matrix in along)
         multiple[index] = abs(at) <= _MULTIPLE * abs(far)
         if multiple[index] and before * after < 0:

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from rdsim._base.compiling import Program
 from rdsim._base.devices import device_memory
 from rdsim._base.errors import InputError, warn
 from rdsim._base.machine import require_memory
 from rdsim._problem.case import Case
-from rdsim._problem.model import AbstractModel, Parameters
+from rdsim._problem.model.host import on_host, transport_matrices
 from rdsim._solve.capabilities import is_spectral, require
 from rdsim._solve.densities import find_densities
 from rdsim._solve.integrator.near_zero import near_zero
@@ -115,14 +113,6 @@ def check_solver(case: Case, device: jax.Device) -> None:
     require_memory("domain.cells", memory_needed(case, solver.method, device), remedy, device_memory(device))
 
 
-@partial(Program, static_argnums=0)
-def _transport_matrices(model: AbstractModel, states: Any, scalars: Parameters, fields: Parameters) -> Any:
-    def at(u: Any, there: Parameters) -> tuple[Any, Any]:
-        return model.diffusion_matrix(u, {**scalars, **there}), model.drift_matrices(u, {**scalars, **there})
-
-    return jax.vmap(at)(states, fields)
-
-
 def _sample_transport(case: Case, u: np.ndarray, first_row: int) -> tuple[np.ndarray, np.ndarray]:
     """The diffusion matrices [sample, species, species] in some of the cells, and the drift's for each axis."""
     shape = case.domain.shape
@@ -131,12 +121,9 @@ def _sample_transport(case: Case, u: np.ndarray, first_row: int) -> tuple[np.nda
     index = (local[0] + first_row, *local[1:])
     centres = dict(zip(case.domain.axes, case.domain.centres(case.parameters), strict=True))
     fields = {name: np.broadcast_to(array, shape)[index] for name, array in {**case.maps, **centres}.items()}
-    states, scalars = (
-        u.reshape(len(u), -1)[:, chosen].T.astype(float),
-        {**case.parameters, "t": float(case.times[0])},
-    )
-    with jax.enable_x64():
-        diffusion, drift = map(np.asarray, _transport_matrices(case.model, states, scalars, fields))
+    values = {**case.parameters, "t": float(case.times[0]), **fields}
+    matrices = on_host(transport_matrices, case.model, values)(u.reshape(len(u), -1)[:, chosen].astype(float))
+    diffusion, drift = np.moveaxis(matrices[0], -1, 0), np.moveaxis(matrices[1:], -1, 0)
     usable = np.isfinite(diffusion).all(axis=(1, 2)) & (True if case.mask is None else case.mask[index])
     return diffusion[usable], drift[usable]
 

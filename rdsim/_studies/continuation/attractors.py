@@ -51,20 +51,16 @@ def _last_turn(times: np.ndarray, path: np.ndarray, units: np.ndarray) -> CubicS
 
 def _settled_turn(problem: Orbits, u: np.ndarray, rate: float, sign: int) -> Iterator[CubicSpline]:
     """Simulates from u, backwards if `sign` is −1, and gives each turn that looks like a cycle."""
-    count = 0
+    count, z, furthest = 0, np.append(u, problem.fixed), 1e4 * problem.sizes
     units = np.where(problem.logarithmic, 1, problem.sizes)
 
     def velocity(w: np.ndarray, _: float) -> np.ndarray:
         nonlocal count
         count += 1
-        state = problem.states(w)
-        if count > _EVALUATIONS or not (np.abs(state) < 1e4 * problem.sizes).all():
+        state = z[: len(w)] = np.where(problem.logarithmic, np.exp(w), w)
+        if count > _EVALUATIONS or not (np.abs(state) < furthest).all():
             raise _Stop
-        return (
-            sign
-            * problem.field.first(np.append(state, problem.fixed))[0]
-            / np.where(problem.logarithmic, state, 1)
-        )
+        return problem.field.first(z)[0] / np.where(problem.logarithmic, sign * state, sign)
 
     w, span = np.where(problem.logarithmic, np.log(u), u), 60 / rate
     for _ in range(12):

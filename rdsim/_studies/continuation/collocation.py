@@ -1,5 +1,6 @@
 """Periodic orbits by Gauss collocation on an adaptive mesh."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,22 @@ from rdsim._numerics.arclength import Problem, Sample, Solver, correct
 from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.mesh import DEGREE, SLOPES, VALUES, WEIGHTS, Mesh, closed
 from rdsim._studies.continuation.setting import ContinuationContext
+
+
+@lru_cache(maxsize=64)
+def _structure(size: int, n: int, extra: int) -> tuple[np.ndarray, sparse.csc_array]:
+    """The columns of each collocation equation, and the whole matrix with the place of each entry as its value.
+
+    There are `size` such equations, for n species. `extra` more unknowns and full rows border them.
+    """
+    total = size + extra
+    own = np.repeat(closed(np.arange(size).reshape(-1, n)).reshape(-1, (DEGREE + 1) * n), DEGREE * n, axis=0)
+    indices = np.hstack([own, np.tile(np.arange(size, total), (size, 1))])
+    starts = np.append(np.arange(size) * indices.shape[1], indices.size + np.arange(extra + 1) * total)
+    columns = np.append(indices, np.tile(np.arange(total), extra))
+    return indices, sparse.csr_array(
+        (np.arange(len(columns)), columns.astype(np.intc), starts.astype(np.intc))
+    ).tocsc()
 
 
 class Orbits(Problem):
@@ -127,9 +144,8 @@ class Orbits(Problem):
 
     def factorise(self, matrix: Any, row: np.ndarray, scale: np.ndarray) -> tuple[Solver, float]:
         blocks, columns, gradients = matrix
-        size, n = len(row) + self.period, self.field.size
-        own = np.repeat(closed(np.arange(size).reshape(-1, n)).reshape(len(blocks), -1), DEGREE * n, axis=0)
-        indices = np.hstack([own, np.tile(np.arange(size, len(row)), (size, 1))])
+        size = len(row) + self.period
+        indices, places = _structure(size, self.field.size, -self.period)
         body = np.hstack([blocks.reshape(size, -1), columns.reshape(size, -1)]) * scale[indices]
         border = np.vstack([*gradients, row]) * scale
         # Shrinking the full rows keeps them from being pivots, which would fill the factors.
@@ -137,12 +153,9 @@ class Orbits(Problem):
         data = np.append(body / sizes[:size, None], border / sizes[size:, None])
         if not np.isfinite(data).all():
             raise np.linalg.LinAlgError
-        starts = np.append(np.arange(size) * body.shape[1], body.size + np.arange(len(border) + 1) * len(row))
-        square = sparse.csr_array(
-            (data, np.append(indices, np.tile(np.arange(len(row)), len(border))), starts)
-        )
+        square = sparse.csc_array((data[places.data], places.indices, places.indptr), places.shape)
         try:
-            factors = splu(square.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.3)
+            factors = splu(square, permc_spec="NATURAL", diag_pivot_thresh=0.3)
         except RuntimeError:
             raise np.linalg.LinAlgError from None
         return lambda b: scale * factors.solve(b / sizes), 0

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -46,15 +47,18 @@ class Equilibria(Steady):
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rate, jacobian = self.field.first(self.z(x))
-        return rate, jacobian[:, self.columns]
+        return rate, jacobian if len(self.fixed) == 1 else jacobian.take(self.columns, axis=1)
 
     def scale(self, x: np.ndarray) -> np.ndarray:
-        return np.append(
-            np.maximum(np.abs(x[:-1]), self.sizes), self.setting.parameter_scale(self.axis, x[-1])
-        )
+        scale = np.abs(x)
+        np.maximum(scale[:-1], self.sizes, out=scale[:-1])
+        scale[-1] = self.setting.parameter_scale(self.axis, x[-1])
+        return scale
 
     def leaps(self, a: Sample, b: Sample) -> bool:
         """The orientation flips at a branch point, but also on jumping the gap of an imperfect one."""
+        if not self.hubs and a.orientation * b.orientation >= 0:
+            return False
         length = distance(self, a, b)
         if any(
             distance(self, hub, a) + 2 * distance(self, hub, b) < 2 * length
@@ -72,6 +76,20 @@ class Equilibria(Steady):
 
     def eigenvalues(self, x: np.ndarray, blocks: slice) -> np.ndarray:
         return self._eigenvalues(x, self.modes.weights[blocks])
+
+    def rows(self, samples: list[Sample]) -> list[Row]:
+        """Without spatial modes, the spectra of all samples are found in one call."""
+        if not self.modes.weights.any():
+            matrices = self.field.many(np.array([self.z(sample.x) for sample in samples]))[1][
+                ..., : self.field.size
+            ]
+            finite = np.isfinite(matrices).all(axis=(1, 2))
+            spectra = by_real_part(np.linalg.eigvals(matrices[finite]))[:, None]
+            for sample, spectrum, rates in zip(
+                compress(samples, finite), spectra, growth(spectra), strict=True
+            ):
+                sample.notes.update(spectrum=spectrum, rates=rates)
+        return super().rows(samples)
 
     def _polish(self, x: np.ndarray) -> np.ndarray | None:
         """A branch point, from the system f + μψ = 0, ψᵀ∂f/∂x = 0, |ψ| = 1, which is regular there."""
@@ -199,6 +217,9 @@ def trace_equilibria(problem: Equilibria, seeds: Iterable[np.ndarray]) -> list[B
     singular = []
     while waiting:
         seed = waiting.popleft()
+        x = seed.x if isinstance(seed, Sample) else seed
+        if any(lies_on(problem, curve, x) for curve in curves):
+            continue
         start = seed if isinstance(seed, Sample) else correct(problem, seed, unit(len(seed), -1), 12)
         if start is None:
             singular.append(seed)

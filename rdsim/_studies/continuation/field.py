@@ -1,10 +1,11 @@
-"""The right-hand side of a small system and its derivatives, compiled once per model.
+"""The right-hand side of a small system and its derivatives, traced once per model.
 
 Everything is a function of z = (unknowns, varied parameters).
 """
 
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -12,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdsim._base.compiling import Program
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.case import Case
 from rdsim._problem.geometry import Grid
 from rdsim._problem.model import AbstractModel
 from rdsim._solve.initial import initial_state
 from rdsim._solve.operator import build_operator
+from rdsim_kernels.cpu import HostFunction
 
-# Points are evaluated in batches of this size, so that one compiled program serves every mesh.
+# A network's points are evaluated in batches of this size, so that one compiled program serves every mesh.
 _BATCH = 256
 
 
@@ -68,7 +71,7 @@ class Equations:
 def equations(case: Case, varied: tuple[str, ...], whole: bool) -> Equations:
     """`whole` asks for the rates of all cells or patches, rather than for the kinetics."""
     names = tuple(name for name in case.parameters if name not in varied)
-    numbers = jnp.array([case.parameters[name] for name in names], float)
+    numbers = np.array([case.parameters[name] for name in names], float)
     if not whole:
         return Equations(
             case.model, varied, names, case.domain.box if isinstance(case.domain, Grid) else None, numbers
@@ -83,31 +86,48 @@ def equations(case: Case, varied: tuple[str, ...], whole: bool) -> Equations:
     )
 
 
+Derived = Callable[[Equations, Array], Array]
+
+
 def _linear(system: Equations, z: Array) -> Array:
     jacobian, rate = jax.jacfwd(lambda z: (system.rate(z),) * 2, has_aux=True)(z)
     return jnp.concatenate([rate[:, None], jacobian], axis=1)
 
 
-_first = jax.jit(_linear)
-_many = jax.jit(jax.vmap(_linear, (None, 0)))
-_second = jax.jit(jax.jacfwd(jax.jacfwd(Equations.rate, 1), 1))
-_transport = jax.jit(Equations.transport)
-_many_transports = jax.jit(jax.vmap(Equations.transport, (None, 0)))
-_transport_slopes = jax.jit(jax.jacfwd(Equations.transport, 1))
+def _second(system: Equations, z: Array) -> Array:
+    return jax.jacfwd(jax.jacfwd(system.rate))(z)
 
 
-@jax.jit
-@partial(jax.vmap, in_axes=(None, 0))
+def _transport_slopes(system: Equations, z: Array) -> Array:
+    return jax.jacfwd(system.transport)(z)
+
+
 def _trace_slopes(system: Equations, z: Array) -> Array:
-    return jax.jacfwd(lambda z: jnp.trace(jax.jacfwd(system.rate)(z)))(z)
+    return jax.jacfwd(lambda z: sum(row[i] for i, row in enumerate(jax.jacfwd(system.rate)(z))))(z)
 
 
-@jax.jit
-def _third(system: Equations, z: Array, direction: Array) -> Array:
+def _third(system: Equations, both: Array) -> Array:
+    z, direction = both.reshape(2, -1)
+
     def slope(z: Array) -> Array:
         return jax.jvp(jax.jacfwd(system.rate), (z,), (direction,))[1]
 
     return jax.jvp(slope, (z,), (direction,))[1]
+
+
+@lru_cache(maxsize=256)
+def _of_kinetics(function: Derived, system: Equations, size: int) -> HostFunction:
+    """`system` comes without its numbers, which are the first argument of the result."""
+    return HostFunction(
+        lambda numbers, z: function(replace(system, numbers=numbers), z),
+        (len(system.names), size),
+        (function, system),
+    )
+
+
+@cache
+def _of_network(function: Derived, batched: bool) -> Program:
+    return Program(jax.vmap(function, (None, 0)) if batched else function)
 
 
 class Field:
@@ -121,6 +141,7 @@ class Field:
         self.pull = np.zeros((self.size, self.size))
         self.reference = np.zeros(self.size)
         self.conserves = False
+        self._functions: dict[Derived, HostFunction] = {}
 
     def conserve(self, laws: np.ndarray, state: np.ndarray, rate: float) -> None:
         self.pull, self.reference, self.conserves = rate * np.linalg.pinv(laws) @ laws, state, True
@@ -132,20 +153,33 @@ class Field:
             packed[..., 1 : 1 + self.size] -= self.pull
         return packed[..., 0], packed[..., 1:]
 
+    def _on_host(self, function: Derived, z: np.ndarray) -> np.ndarray:
+        if function not in self._functions:
+            self._functions[function] = _of_kinetics(function, replace(self.system, numbers=None), len(z))
+        return self._functions[function](self.system.numbers, z)
+
+    def _single(self, function: Derived, z: np.ndarray) -> np.ndarray:
+        if self.system.operator is None:
+            return self._on_host(function, z)
+        return np.asarray(_of_network(function, False)(self.system, z))
+
+    def _batched(self, function: Derived, z: np.ndarray) -> np.ndarray:
+        if self.system.operator is None:
+            found = self._on_host(function, z.T)
+            return found.transpose(-1, *range(found.ndim - 1))
+        padded = np.resize(z, (-(-len(z) // _BATCH), _BATCH, z.shape[1]))
+        return np.concatenate([_of_network(function, True)(self.system, part) for part in padded])[: len(z)]
+
     def first(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """f and ∂f/∂z."""
-        return self._parts(z, np.asarray(_first(self.system, z)))
+        return self._parts(z, self._single(_linear, z))
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         return self.first(z)[1][:, : self.size]
 
-    def _batched(self, function: Any, z: np.ndarray) -> np.ndarray:
-        padded = np.resize(z, (-(-len(z) // _BATCH), _BATCH, z.shape[1]))
-        return np.concatenate([np.asarray(function(self.system, part)) for part in padded])[: len(z)]
-
     def many(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`first` for each row of z."""
-        return self._parts(z, self._batched(_many, z))
+        return self._parts(z, self._batched(_linear, z))
 
     def trace_gradient(self, z: np.ndarray) -> np.ndarray:
         """The gradient of the Jacobian's trace, for each row of z."""
@@ -153,21 +187,22 @@ class Field:
 
     def second(self, z: np.ndarray) -> np.ndarray:
         """∂²f/∂z², [unknown, z, z]."""
-        return np.asarray(_second(self.system, z))
+        return self._single(_second, z)
 
     def third(self, z: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The second derivative of the Jacobian along a direction of the unknowns."""
-        padded = np.append(direction, np.zeros(len(z) - self.size))
-        return np.asarray(_third(self.system, z, padded))[:, : self.size]
+        return self._single(_third, np.concatenate([z, direction, np.zeros(len(z) - self.size)]))[
+            :, : self.size
+        ]
 
     def transport(self, z: np.ndarray) -> np.ndarray:
-        return np.asarray(_transport(self.system, z))
+        return self._single(Equations.transport, z)
 
     def many_transports(self, z: np.ndarray) -> np.ndarray:
-        return self._batched(_many_transports, z)
+        return self._batched(Equations.transport, z)
 
     def transport_derivatives(self, z: np.ndarray) -> np.ndarray:
-        return np.asarray(_transport_slopes(self.system, z))
+        return self._single(_transport_slopes, z)
 
     def mode_matrices(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """J + Σ weight · transport matrix, for each row of weights. A row of zeros is the kinetics."""

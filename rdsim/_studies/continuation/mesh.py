@@ -1,6 +1,7 @@
 """Periodic piecewise polynomials on [0, 1), and meshes adapted to them."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -26,12 +27,17 @@ VALUES, SLOPES = lagrange(NODES, GAUSS), lagrange(NODES, GAUSS, 1)
 def closed(values: np.ndarray) -> np.ndarray:
     """[interval, DEGREE + 1, …] from [interval · DEGREE, …]: each interval ends on the next one's start."""
     blocks = values.reshape(-1, DEGREE, *values.shape[1:])
-    return np.concatenate([blocks, np.roll(blocks[:, :1], -1, axis=0)], axis=1)
+    return np.concatenate([blocks, np.concatenate([blocks[1:, :1], blocks[:1, :1]])], axis=1)
+
+
+@cache
+def _evenly(count: int) -> np.ndarray:
+    return lagrange(NODES, np.arange(count) / count)
 
 
 def refined(values: np.ndarray, factor: int = 24) -> np.ndarray:
     """Values at `factor` equally spaced places in each interval."""
-    return (lagrange(NODES, np.arange(factor) / factor) @ closed(values)).reshape(-1, values.shape[1])
+    return (_evenly(factor) @ closed(values)).reshape(-1, values.shape[1])
 
 
 @dataclass(frozen=True, eq=False)

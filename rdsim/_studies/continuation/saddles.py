@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rdsim._numerics.newton import newton
 from rdsim._studies.continuation.collocation import Orbits
 from rdsim._studies.continuation.mesh import refined
 
@@ -14,16 +15,14 @@ _NEAR, _SAME = 1e-3, 1e-6
 
 
 def _equilibrium(problem: Orbits, z: np.ndarray, units: np.ndarray) -> np.ndarray | None:
-    n, z = problem.field.size, z.copy()
-    for _ in range(25):
-        rate, jacobian = problem.field.first(z)
-        if not np.isfinite(jacobian).all() or np.linalg.slogdet(jacobian[:, :n])[0] == 0:
-            return None
-        change = np.linalg.solve(jacobian[:, :n], rate)
-        z[:n] -= change
-        if np.abs(change / units).max() < _CONVERGED:
-            return np.where(np.abs(z[:n]) < _ZERO * units, 0, z[:n])
-    return None
+    n = problem.field.size
+
+    def equations(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rate, jacobian = problem.field.first(np.append(u, z[n:]))
+        return rate[None], jacobian[None, :, :n]
+
+    roots = newton(equations, z[None, :n], lambda _: units[None], lambda *_: np.ones(1), _CONVERGED, 25)
+    return next((np.where(np.abs(root) < _ZERO * units, 0, root) for root in roots), None)
 
 
 def _units(problem: Orbits, x: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -50,7 +50,7 @@ class ContinuationContext:
 
     def parameter_scale(self, axis: int, value: float) -> float:
         """The width of the range, or less towards zero, so that a range of many decades is resolved."""
-        low, high = self.ranges[axis]
+        low, high = self.ranges[axis].tolist()
         floor = min(abs(low), abs(high)) if low * high > 0 else _LEAST_SCALE * (high - low)
         return min(high - low, 4 * max(abs(value), floor))
 

@@ -31,6 +31,8 @@ class Steady(SteadyProblem):
         self.sizes = setting.spread(setting.sizes)
 
     def z(self, x: np.ndarray) -> np.ndarray:
+        if len(self.fixed) == 1:
+            return x
         z = np.concatenate([x[:-1], self.fixed])
         z[len(x) - 1 + self.axis] = x[-1]
         return z

@@ -50,7 +50,10 @@ _FEW, _SAME = 1e-4, 1e-3
 def _newton(
     model: AbstractModel, floors: Array, per_capita: Array, steps: Array, u: Array, values: Parameters
 ) -> tuple[Array, Array]:
-    """States [species, point] and their last steps. A species with a positive floor may change sign."""
+    """States [species, point] and their last steps. A species with a positive floor may change sign.
+
+    Unlike the iteration of a single search, this one is compiled, since a map takes it through millions of points.
+    """
     species = range(len(u))
 
     def advance(carry: tuple) -> tuple:

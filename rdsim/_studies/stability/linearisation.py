@@ -1,7 +1,6 @@
 """The matrices of a model about homogeneous states, by autodiff. A mode grows as J − k²·D − i k·B."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 
 from rdsim._problem.model import AbstractModel, Parameters
 from rdsim._problem.model.base import stack
+from rdsim._problem.model.host import on_host, rate_and_jacobian, transport_matrices
 
 # A compiled call takes this many points: few enough to stay in cache, and for small jobs to share the program.
 CHUNK = 4096
@@ -52,12 +52,6 @@ def matrices_at(model: AbstractModel, u: Array, values: Parameters) -> tuple[Arr
     return model.kinetics(u, values), jacobian, model.diffusion_matrix(u, values), drift
 
 
-@partial(jax.jit, static_argnums=0)
-def _matrices(model: AbstractModel, u: Array, values: Parameters) -> tuple[Array, ...]:
-    axes = {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
-    return jax.vmap(partial(matrices_at, model), (1, axes), -1)(u, values)
-
-
 def select(values: Mapping[str, Any], index: Any) -> dict[str, Any]:
     """Some points of parameters that are numbers, or arrays over the points."""
     return {name: value[index] if np.ndim(value) else value for name, value in values.items()}
@@ -87,5 +81,8 @@ def chunk_size(species: int) -> int:
 
 def matrices(model: AbstractModel, u: np.ndarray, values: Mapping[str, Any]) -> list[np.ndarray]:
     """f, J, D and B for states [species, point], each with the point as its first axis."""
-    found = in_chunks(partial(_matrices, model), u, values, 256 if len(u) <= 16 else 8)
-    return [np.moveaxis(array, -1, 0) for array in found]
+    kinetics, transport = (
+        np.moveaxis(on_host(function, model, values)(np.asarray(u, float)), -1, 0)
+        for function in (rate_and_jacobian, transport_matrices)
+    )
+    return [kinetics[..., 0], kinetics[..., 1:], transport[:, 0], transport[:, 1:]]
