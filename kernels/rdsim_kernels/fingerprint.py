@@ -33,7 +33,8 @@ def _software() -> bytes:
 def _parts(value: object) -> list[object]:
     """A class may say what it is made of in a method `identity`. A user's own function may use anything."""
     if isinstance(value, FunctionType):
-        if value.__module__.partition(".")[0] not in _OWN_PACKAGES or "<" in value.__qualname__:
+        own = (value.__module__ or "").partition(".")[0] in _OWN_PACKAGES
+        if not own or "<" in value.__qualname__ or value.__closure__:
             raise _Unnamed
         return [value.__module__, value.__qualname__]
     if isinstance(value, type):

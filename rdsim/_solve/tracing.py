@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -146,6 +146,10 @@ class TracedModel(Traced):
     """`seasonal` tells, for each species, whether its own rate of growth depends on time."""
 
     seasonal: tuple[bool, ...]
+    arguments: tuple
+
+    def identity(self) -> tuple:
+        return self.arguments
 
 
 @functools.lru_cache(maxsize=64)
@@ -154,6 +158,7 @@ def trace_model(
 ) -> TracedModel:
     """All terms of the equations, and the expressions on the walls."""
     traced = TracedModel(_kinds(scalars, maps, model.coordinates, model.species))
+    traced.arguments = model, walls, scalars, maps
 
     def arguments(values: dict[str, Any]) -> tuple:
         u, x = ([values[name] for name in names] for names in (model.species, model.coordinates))
@@ -192,3 +197,30 @@ def trace_expressions(
     for (key, _), node in zip(expressions, nodes, strict=True):
         traced.outputs.setdefault(key, []).append(node)
     return traced
+
+
+@functools.lru_cache(maxsize=64)
+def linear_diffusion(
+    model: AbstractModel, scalars: tuple[str, ...], maps: tuple[str, ...]
+) -> Literal["diagonal", "coupled"] | None:
+    """The form of D, if the transport is DΔu with a constant matrix D. Otherwise None."""
+    traced = Traced(_kinds(scalars, maps, model.coordinates, model.species))
+
+    def linearised(values: dict[str, Any]) -> tuple:
+        u, x = ([values[name] for name in names] for names in (model.species, model.coordinates))
+        terms, _, diffusion = model.linearise(
+            u, {name: values[name] for name in (*scalars, *maps)}, x, values["t"]
+        )
+        factors = [(part.diffusivity, [c for c, _ in part.taxis]) for part in terms.transport]
+        return terms.transport, factors, diffusion
+
+    transport, factors, diffusion = traced.trace(linearised)
+    nodes = traced.graph.nodes
+    if any(part.drift for part in transport) or any(
+        nodes[i].varies & ~STATE for i in jax.tree.leaves(transport)
+    ):
+        return None
+    if any(nodes[index].varies for index in jax.tree.leaves((factors, diffusion))):
+        return None
+    apart = (entry for j, column in enumerate(diffusion) for i, entry in enumerate(column) if i != j)
+    return "diagonal" if all(entry in (None, traced.graph.number(0)) for entry in apart) else "coupled"

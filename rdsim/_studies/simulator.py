@@ -72,7 +72,7 @@ class Simulator:
         drifts = has_limiter(case) and any(
             part.drift for part in case.model.dependencies(case.values).transport
         )
-        plan = trial.plan._replace(alternatives=(), limited=trial.plan.limited or drifts)
+        plan = trial.plan.specialised._replace(alternatives=(), limited=trial.plan.limited or drifts)
         with jax.enable_x64():
             self._operator = plan.operator(case, trial.device)
         self._settings = plan.settings(case)

@@ -183,7 +183,7 @@ def test_pallas_is_batched(x64):
 
 def lowered_for_cuda(case, backend):
     u = random_state(case)
-    plan = make_plan(case, survey(case, u), None, lambda message: None)
+    plan = make_plan(case, survey(case, u), None)
     operator = replace(build_operator(case), backend=backend)
     arguments = (
         case.values,

@@ -9,7 +9,7 @@ import xarray as xr
 
 import rdsim
 from rdsim._base.devices import devices
-from rdsim._studies.sweep.lane import Lane, Programs, fitting_batch
+from rdsim._studies.sweep.lane import Lane, fitting_batch
 from rdsim._studies.sweep.results import Results
 from rdsim._studies.sweep.study import plan_study
 from tests.support import python, with_host_devices
@@ -39,9 +39,7 @@ def test_a_slow_member_does_not_hold_back_its_batch():
     }
     study = plan_study(rdsim.load_case(case), {"w": [5000, 1, 2, 3, 4]}, None, None, None)
     queue, records = iter(range(5)), []
-    Lane(study, devices("cpu")[0], 2, 1, Programs()).work(
-        lambda: next(queue, None), records.append, lambda: False
-    )
+    Lane(study, devices("cpu")[0], 2, 1).work(lambda: next(queue, None), records.append, lambda: False)
     order = [record.member for record in records]
     assert sorted(order) == [0, 1, 2, 3, 4]
     assert order.index(0) > order.index(2)  # which was started later, in a place that had come free

@@ -2,7 +2,7 @@
 
 from rdsim_kernels.cpu.build import find_compiler
 from rdsim_kernels.cpu.kernel import NativeKernel, available_threads
-from rdsim_kernels.cpu.library import load
+from rdsim_kernels.cpu.library import load, prefetch
 from rdsim_kernels.cpu.tape import HostFunction
 
-__all__ = ["HostFunction", "NativeKernel", "available_threads", "find_compiler", "load"]
+__all__ = ["HostFunction", "NativeKernel", "available_threads", "find_compiler", "load", "prefetch"]

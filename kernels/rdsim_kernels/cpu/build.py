@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -18,7 +19,15 @@ from rdsim_kernels import cache
 from rdsim_kernels.ir.stencil import Unavailable
 
 _HERE = Path(__file__).parent
-_COMMON = ["-std=gnu11", "-shared", "-fPIC", "-pthread", "-fno-math-errno", "-fno-trapping-math"]
+_COMMON = [
+    "-ftree-vectorize",
+    "-std=gnu11",
+    "-shared",
+    "-fPIC",
+    "-pthread",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+]
 # Skylake's tuning keeps loaded values in registers, which is quicker on Zen too.
 _TUNED = ["-march=native", "-mtune=skylake", "-fopenmp-simd"]
 # The first of these sets that the compiler takes is used. Clang learns of glibc's vector maths from a flag, which
@@ -30,6 +39,9 @@ _CHOICES = [
     ["-lm"],
 ]
 
+
+# A thread that needs a library waits for another that is building it.
+_building: dict[str, threading.Lock] = {}
 
 Result = TypeVar("Result")
 
@@ -73,13 +85,13 @@ def _compile(source: str, compiler: list[str], folder: Path, key: str) -> Path:
     raise Unavailable(f"the C compiler {compiler[0]} failed ({reasons[0].strip()})")
 
 
-def build(generated: str, files: Sequence[str], optimisation: str = "-O3") -> tuple[str, ctypes.CDLL]:
-    """A name for the kernel, and its library.
+def build(generated: str, files: Sequence[str], level: int = 3) -> tuple[str, ctypes.CDLL]:
+    """A name for the kernel, and its library, at this level of optimisation.
 
     An entry appears by an atomic rename and is named after its own checksum, so concurrent builds do no
     harm and a damaged entry is never loaded.
     """
-    compiler = [*find_compiler(), optimisation]
+    compiler = [*find_compiler(), f"-O{level}"]
     source = generated + "".join((_HERE / name).read_text(encoding="utf-8") for name in files)
     try:
         status = os.stat(compiler[0])
@@ -94,9 +106,10 @@ def build(generated: str, files: Sequence[str], optimisation: str = "-O3") -> tu
         )
         key = _digest((source + repr(identity)).encode() + (_HERE / "prelude.c").read_bytes())
         folder = cache.folder("kernels")
-        whole = (
-            path for path in folder.glob(f"{key}-*.so") if path.stem.endswith(_digest(path.read_bytes()))
-        )
-        return key, ctypes.CDLL(str(next(whole, None) or _compile(source, compiler, folder, key)))
+        with _building.setdefault(key, threading.Lock()):
+            whole = (
+                path for path in folder.glob(f"{key}-*.so") if path.stem.endswith(_digest(path.read_bytes()))
+            )
+            return key, ctypes.CDLL(str(next(whole, None) or _compile(source, compiler, folder, key)))
     except OSError as error:
         raise Unavailable(f"the kernel could not be built or loaded ({error})") from None

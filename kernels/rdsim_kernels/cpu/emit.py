@@ -5,7 +5,7 @@ from functools import partial
 from rdsim_kernels.cpu.faces import Faces
 from rdsim_kernels.cpu.writer import Source, Writer, function, switch, table
 from rdsim_kernels.ir.graph import TIME
-from rdsim_kernels.ir.stencil import Unavailable
+from rdsim_kernels.ir.stencil import INSIDE, Unavailable
 
 # This many cells of a plane are taken at a time, so that the planes kept stay in the second-level cache.
 _BOX_CELLS = 4096
@@ -61,10 +61,20 @@ def emit_sweep(writer: Writer) -> Source:
     rows = stencil.shape[1] if len(stencil.shape) == 3 else 1
     return writer.finish(
         functions,
-        ("team.c", "ffi.c", "row.c", "sweep.c", "sequence.c", "jacobian.c"),
+        (
+            "team.c",
+            "calls.c",
+            "ffi.c",
+            "row.c",
+            "sweep.c",
+            "sequence.c",
+            "jacobian.c",
+            *["resizable.c"] * stencil.resizable,
+        ),
         KEPT=len(kept),
         JACOBIAN_ENTRIES=len(jacobian_entries),
         LANES=64,
+        MASKED=int(INSIDE in writer.values),
         GUARDED=int(guarded),
         BOX_ROWS=min(rows, max(_BOX_CELLS // (1 + guarded) // stencil.shape[-1], 8)),
     )

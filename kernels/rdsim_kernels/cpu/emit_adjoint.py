@@ -127,4 +127,6 @@ def emit_adjoint(writer: Writer, names: Sequence[str]) -> Source:
             walls,
         ),
     ]
-    return writer.finish(functions, ("team.c", "ffi.c", "adjoint.c"), SHARED=len(kept), CHOSEN=len(names))
+    return writer.finish(
+        functions, ("team.c", "calls.c", "ffi.c", "adjoint.c"), SHARED=len(kept), CHOSEN=len(names)
+    )

@@ -1,30 +1,13 @@
-/* What the entry points for XLA share. Their first arguments are scalars, statics and weights. */
-#include <string.h>
-
-#include "xla/ffi/api/c_api.h"
-
-#define ARGUMENT(index) (((XLA_FFI_Buffer *)frame->args.args[index])->data)
-#define RESULT(index) (((XLA_FFI_Buffer *)frame->rets.rets[index])->data)
-
-static real *aligned(void *memory) { return (real *)(((uintptr_t)memory + 63) / 64 * 64); }
-
-static int answer_metadata(XLA_FFI_CallFrame *frame) {
-  if (!frame->extension_start || frame->extension_start->type != XLA_FFI_Extension_Metadata) return 0;
-  XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
-  metadata->api_version =
-      (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, 0, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
-  metadata->traits = 0;
-  return 1;
-}
+/* What the entry points of a stencil share. Their first arguments are scalars, statics and weights. */
 
 INLINE void load_fields(const real *fields, long i, long j, long k, real *raw) {
-  const long at = (neighbour(i, N0, PERIODIC0) * N1 + neighbour(j, N1, PERIODIC1)) * N2 + neighbour(k, N2, PERIODIC2);
+  const long at = (neighbour(i, COUNT0, PERIODIC0) * N1 + neighbour(j, COUNT1, PERIODIC1)) * N2 + neighbour(k, COUNT2, PERIODIC2);
   EACH(n, FIELDS) raw[n] = fields[n * CELLS + at];
 }
 
 static void prepare_faces(const real *scalars, const real *fields, real *out) {
   for (long row = 0; FACE_STATICS && row * FACE_ROW < FACE_VALUES; row++)
-    for (long k = 0; k <= N2; k++)
+    for (long k = 0; k <= COUNT2 && row / FACE_ROWS <= COUNT0 && row % FACE_ROWS <= COUNT1; k++)
       EACH(axis, 3) {
         const long i = row / FACE_ROWS, j = row % FACE_ROWS;
         real raw0[FIELDS + 1], raw1[FIELDS + 1], f[FACE_STATICS + 1];
@@ -41,6 +24,7 @@ int64_t prepared_size(void) { return FACE_VALUES + STATICS * CELLS; }
 XLA_FFI_Error *prepare(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
   const real *restrict scalars = ARGUMENT(0), *restrict fields = ARGUMENT(1);
+  set_counts(scalars);
   prepare_faces(scalars, fields, RESULT(0));
   real *restrict out = (real *)RESULT(0) + FACE_VALUES;
   for (long at = 0; at < CELLS; at++) {

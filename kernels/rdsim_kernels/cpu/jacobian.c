@@ -3,7 +3,7 @@
 typedef struct {
   Job job;
   real c[UNIFORMS + 1];
-  const real *u, *statics;
+  const real *scalars, *u, *statics;
   real *largest; /* [thread][JACOBIAN_ENTRIES][LANES] */
 } Survey;
 
@@ -11,9 +11,13 @@ static void run_survey(Job *job, int rank) {
   const Survey *s = (Survey *)job;
   real c[UNIFORMS + 1], *largest = s->largest + rank * JACOBIAN_ENTRIES * LANES;
   memcpy(c, s->c, sizeof c);
-  const long blocks = (CELLS + LANES - 1) / LANES;
+  set_counts(s->scalars);
+  /* The cells in use lie in one run, unless the kernel is resizable. */
+  const long length = RESIZABLE ? COUNT2 : CELLS, each = (length + LANES - 1) / LANES;
+  const long blocks = each * (RESIZABLE ? COUNT0 * COUNT1 : 1);
   for (long block = blocks * rank / job->size; block < blocks * (rank + 1) / job->size; block++) {
-    const long at = block * LANES, count = CELLS - at < LANES ? CELLS - at : LANES;
+    const long run = block / each, within = block % each * LANES, at = (run / COUNT1 * N1 + run % COUNT1) * N2 + within;
+    const long count = length - within < LANES ? length - within : LANES;
     const real *state = s->u + at, *statics = s->statics + (STATICS ? at : 0);
     ALONG(k, count) {
       real u[COMPONENTS], m[STATICS + 1], found[JACOBIAN_ENTRIES + 1];
@@ -32,7 +36,7 @@ static void run_survey(Job *job, int rank) {
 XLA_FFI_Error *survey(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
   const int32_t threads = *(int32_t *)ARGUMENT(3);
-  Survey s = {{run_survey}, .u = ARGUMENT(5), .statics = (real *)ARGUMENT(1) + FACE_VALUES, .largest = RESULT(0)};
+  Survey s = {{run_survey}, .scalars = ARGUMENT(0), .u = ARGUMENT(5), .statics = (real *)ARGUMENT(1) + FACE_VALUES, .largest = RESULT(0)};
   uniforms(ARGUMENT(0), ARGUMENT(2), *(real *)ARGUMENT(4), 0, s.c);
   memset(s.largest, 0, threads * JACOBIAN_ENTRIES * LANES * sizeof(real));
   run_team(&s.job, threads);

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from rdsim_kernels.cpu.library import Bound, load
 from rdsim_kernels.ir.stages import ErrorNorm, Pullback, Recurrence, Stages, StepResult, Tableau
-from rdsim_kernels.ir.stencil import Stencil, Values
+from rdsim_kernels.ir.stencil import INSIDE, Stencil, Values, count_key
 
 # With fewer cells than this for each thread, barriers cost more than a thread saves.
 _CELLS_PER_THREAD = 4096
@@ -55,20 +55,25 @@ class NativeKernel(Stages):
         self, stencil: Stencil, values: Values, weights: Sequence[Any], dtype: DTypeLike, threads: int
     ) -> None:
         self._stencil, self._values, self._weights, self._dtype = stencil, values, weights, dtype
-        self._bound = self._bind(None)
-        planes = self._bound.library.sizes["N0"]
+        planes = stencil.shape[0] if len(stencil.shape) > 1 else 1
         self._threads = max(1, min(threads, math.prod(stencil.shape) // _CELLS_PER_THREAD, planes // 4))
+        self._bound = self._bind(None)
 
     def _bind(self, chosen: tuple[str, ...] | None) -> Bound:
         library = load(self._stencil, self._values, self._dtype, chosen)
-        return Bound(library, self._stencil.shape, self._values, self._weights, self._dtype)
+        return Bound(library, self._stencil.shape, self._values, self._weights, self._dtype, self._threads)
 
     def _plan(self, count: ArrayLike, arrays: int) -> list[Any]:
         """Stages, threads, and the tile: its depth in stages and its width in planes."""
         sizes = self._bound.library.sizes
         row = sizes["N2"] * (arrays * sizes["COMPONENTS"] + sizes["STATICS"]) * np.dtype(self._dtype).itemsize
         own = -(-sizes["N0"] // self._threads)
-        depth, band = 2, own
+        # Two stages at a time save a barrier, but the seams of a wide stencil cost more than that.
+        depth, band = 2 if sizes["HALO"] <= 2 else 1, own
+        if self._stencil.resizable:
+            counts = [self._values[count_key(axis)] for axis in range(len(self._stencil.shape))]
+            useful = jnp.minimum(math.prod(counts) / _CELLS_PER_THREAD, counts[0] / 4)
+            return [count, jnp.clip(useful, 1, self._threads).astype(jnp.int32), depth, sizes["N0"]]
         if own * sizes["N1"] * row > _TILE_BYTES:
             band = max(_TILE_BYTES // (sizes["BOX_ROWS"] * row), 8)
             # Seams between threads grow with the depth, and rows can't lean further than once round.
@@ -131,8 +136,21 @@ class NativeKernel(Stages):
 
     def largest_jacobian_entries(self, u: Array, t: ArrayLike) -> Array | None:
         return (
-            self._bound.survey(self._threads, t, u) if self._bound.library.sizes["JACOBIAN_ENTRIES"] else None
+            self._bound.survey(1 if self._stencil.resizable else self._threads, t, u)
+            if self._bound.library.sizes["JACOBIAN_ENTRIES"]
+            else None
         )
+
+    def measure(self, u: Array, fewest: int = 0) -> Array:
+        """Each component's least and greatest value, and its largest second difference along axes of `fewest` cells.
+
+        Only a resizable kernel has this and `keep`.
+        """
+        return self._bound.measure(fewest, u, *([self._values[INSIDE]] if INSIDE in self._values else []))
+
+    def keep(self, frames: Array, index: Array, u: Array) -> Array:
+        """A flat buffer of frames with no spare cells, with u as the one of this number."""
+        return self._bound.keep(index, u, frames)
 
     def pullback(self, names: Sequence[str]) -> Pullback | None:
         if len(self._stencil.stencil_weights) > 1:

@@ -41,7 +41,17 @@ VECTORISED real MATH(tanh)(real), MATH(expm1)(real), MATH(log1p)(real), MATH(ata
 #else
 #define ALONG(k, count) _Pragma("GCC ivdep") for (long k = 0; k < (count); k++)
 #endif
-#define ALONG_ROW(k) ALONG(k, N2)
+/* Arrays have room for N0 × N1 × N2 cells. A resizable kernel is told at run time how many of those are in use. */
+static _Thread_local long counts[3];
+#define COUNT0 (RESIZABLE && N0 > 1 ? counts[0] : N0)
+#define COUNT1 (RESIZABLE && N1 > 1 ? counts[1] : N1)
+#define COUNT2 (RESIZABLE ? counts[2] : N2)
+/* Each thread calls this before it works. */
+INLINE void set_counts(const real *scalars) {
+  if (RESIZABLE) counts[0] = scalars[COUNT_SLOT0], counts[1] = scalars[COUNT_SLOT1], counts[2] = scalars[COUNT_SLOT2];
+}
+/* The outer loop runs once. It reads the count beforehand, which the vectoriser needs. */
+#define ALONG_ROW(k) for (long row_cells = COUNT2; row_cells; row_cells = 0) ALONG(k, row_cells)
 #define APART static __attribute__((noinline))
 
 #define CELLS (N0 * N1 * N2)
@@ -61,5 +71,10 @@ VECTORISED real MATH(tanh)(real), MATH(expm1)(real), MATH(log1p)(real), MATH(ata
 /* Beyond a wall lie mirror images. */
 INLINE long neighbour(long index, long count, int periodic) {
   if (count == 1) return 0;
-  return periodic ? (index + count) % count : index < 0 ? -1 - index : index >= count ? 2 * count - 1 - index : index;
+  if (!RESIZABLE && count < HALO) { /* The stencil reaches round, or through the mirror, more than once. */
+    const long period = periodic ? count : 2 * count;
+    index = (index % period + period) % period;
+  }
+  if (periodic) return index < 0 ? index + count : index < count ? index : index % count;
+  return index < 0 ? -1 - index : index >= count ? 2 * count - 1 - index : index;
 }

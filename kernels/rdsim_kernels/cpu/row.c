@@ -11,7 +11,7 @@
 #define PLANE STAGGER((N1 > 1 ? BOX_ROWS + 2 * HALO : 1) * ROW, 25)
 
 #define SLOTS 4
-#define OFFSETS(d) _Pragma("GCC unroll 9") for (long d = -HALO; d <= HALO; d++)
+#define OFFSETS(d) _Pragma("GCC unroll 17") for (long d = -HALO; d <= HALO; d++)
 
 #define SEGMENT (GUARDED && N2 > 128 ? 128 : N2)
 #define SEGMENTS ((N2 + SEGMENT - 1) / SEGMENT)
@@ -106,8 +106,8 @@ INLINE void evaluate_cell(int recurrence, const Context *x, Place row, long k, r
 
 INLINE void set_ghosts(real *row) {
   EACH(n, KEPT) EACH(d, HALO) {
-    row[n * PLANE - 1 - d] = row[n * PLANE + neighbour(-1 - d, N2, PERIODIC2)];
-    row[n * PLANE + N2 + d] = row[n * PLANE + neighbour(N2 + d, N2, PERIODIC2)];
+    row[n * PLANE - 1 - d] = row[n * PLANE + neighbour(-1 - d, COUNT2, PERIODIC2)];
+    row[n * PLANE + COUNT2 + d] = row[n * PLANE + neighbour(COUNT2 + d, COUNT2, PERIODIC2)];
   }
 }
 
@@ -125,7 +125,7 @@ INLINE void start_as(int recurrence, const Context *context, long at, real *kept
 
 /* Evaluates the cells of a row that no earlier plane leads to. */
 APART void start_row(const Context *x, long at, real *kept, real *pending) {
-  x->p.base ? start_as(1, x, at, kept, pending) : start_as(0, x, at, kept, pending);
+  RESIZABLE || x->p.base ? start_as(1, x, at, kept, pending) : start_as(0, x, at, kept, pending);
 }
 
 /* A cell, and its neighbours but the furthest ahead. */
@@ -179,7 +179,7 @@ INLINE int advance_segment(int recurrence, int bounded, const Context *x, const 
   real q[PLACES][KEPT + 1];
   load_kept(&r, 0, q);
   const bits entering = contrast(2, -1, q);
-  const long count = N2 % SEGMENT && N2 - first < SEGMENT ? N2 % SEGMENT : SEGMENT;
+  const long count = COUNT2 % SEGMENT && COUNT2 - first < SEGMENT ? COUNT2 % SEGMENT : SEGMENT;
   bits found = 0;
   ALONG(k, count) found |= advance_cell(recurrence, bounded, x, &r, k);
   return (found | entering) >= 2 * OCTAVE;
@@ -187,14 +187,14 @@ INLINE int advance_segment(int recurrence, int bounded, const Context *x, const 
 
 APART int advance_with_bounds(const Context *context, const Row *row, long first) {
   const Context x = *context;
-  return x.p.base ? advance_segment(1, 1, &x, row, first) : advance_segment(0, 1, &x, row, first);
+  return RESIZABLE || x.p.base ? advance_segment(1, 1, &x, row, first) : advance_segment(0, 1, &x, row, first);
 }
 
 /* Bounds on fluxes are left out of a segment in which they are idle. `steep` guesses which those are from the
  * row before, and a segment is done again if the guess was wrong. So its result depends on its cells alone,
  * not on how rows are shared out. `x` is a copy of `context` that the compiler can hold in registers. */
 INLINE void advance_row(int recurrence, const Context *context, const Context *x, const Row *row, char *steep) {
-  for (long first = 0; first < N2; first += SEGMENT, steep++) {
+  for (long first = 0; first < COUNT2; first += SEGMENT, steep++) {
     if (GUARDED && *steep && advance_with_bounds(context, row, first)) continue;
     if ((*steep = advance_segment(recurrence, 0, x, row, first))) advance_with_bounds(context, row, first);
   }

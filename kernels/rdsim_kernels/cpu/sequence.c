@@ -41,13 +41,13 @@ static void narrow(long *low, long *high, long start, long width) {
  * On a periodic axis the rows' ends move on likewise, so the first tile needs nothing of the last.
  */
 static void run_tiles(const Sequence *s, long from, long depth, long first, long stop, real *scratch) {
-  const long rise = first > 0 || PERIODIC0, fall = stop < N0 || PERIODIC0;
+  const long rise = first > 0 || PERIODIC0, fall = stop < COUNT0 || PERIODIC0;
   const long lean = s->band < stop - first, tilt = BOX_ROWS < N1, shift = tilt && PERIODIC1;
   for (long plane = first; plane < (lean ? stop + HALO * depth : first + 1); plane += s->band)
-    for (long row = 0; row < N1 + (tilt + shift) * HALO * (depth - 1); row += BOX_ROWS)
+    for (long row = 0; row < COUNT1 + (tilt + shift) * HALO * (depth - 1); row += BOX_ROWS)
       for (long d = 0; d < HALO * depth; d += HALO) {
         const Stage stage = stage_of(s, from + d / HALO);
-        Box box = {first + d * rise, stop - d * fall, d * shift, N1 + d * shift};
+        Box box = {first + d * rise, stop - d * fall, d * shift, COUNT1 + d * shift};
         if (lean) narrow(&box.first, &box.stop, plane - d, s->band);
         if (tilt) narrow(&box.low, &box.high, row - d, BOX_ROWS);
         run_stage(&s->problem, &stage, box, scratch);
@@ -57,14 +57,15 @@ static void run_tiles(const Sequence *s, long from, long depth, long first, long
 /* Runs a stage on the `width` planes that a thread gave up at each seam. */
 static void close_seams(const Sequence *s, long index, long width, long first, long stop, real *scratch) {
   const Stage stage = stage_of(s, index);
-  if (first > 0 || PERIODIC0) run_stage(&s->problem, &stage, (Box){first, first + width, 0, N1}, scratch);
-  if (stop < N0 || PERIODIC0) run_stage(&s->problem, &stage, (Box){stop - width, stop, 0, N1}, scratch);
+  if (first > 0 || PERIODIC0) run_stage(&s->problem, &stage, (Box){first, first + width, 0, COUNT1}, scratch);
+  if (stop < COUNT0 || PERIODIC0) run_stage(&s->problem, &stage, (Box){stop - width, stop, 0, COUNT1}, scratch);
 }
 
 /* Summed in the order of the rows, so that the result does not depend on the number of threads. */
 static real total_error(const Problem *problem) {
   double squares = 0, worst = 0;
-  for (long row = 0; row < N0 * N1; row++) {
+  for (long row = 0; row < COUNT0 * N1; row++) {
+    if (row % N1 >= COUNT1) continue;
     squares += problem->errors[2 * row];
     worst = problem->errors[2 * row + 1] > worst ? problem->errors[2 * row + 1] : worst;
   }
@@ -73,19 +74,21 @@ static real total_error(const Problem *problem) {
 }
 
 static void accept_step(const Sequence *s, long first, long stop) {
-  const long at = first * N1 * N2, count = (stop - first) * N1 * N2;
-  for (long n = 0; n < COMPONENTS; n++) {
-    real *restrict u = (real *)s->problem.base + n * CELLS + at;
-    const real *restrict z = s->work[1] + n * CELLS + at;
-    for (long k = 0; k < count; k++) u[k] += z[k];
-    memcpy(s->start + n * CELLS + at, s->work[0] + n * CELLS + at, count * sizeof(real));
-  }
+  for (long n = 0; n < COMPONENTS; n++)
+    for (long row = first * N1; row < stop * N1; row++) {
+      if (row % N1 >= COUNT1) continue;
+      const long at = n * CELLS + row * N2;
+      real *u = (real *)s->problem.base + at, *f = s->start + at;
+      const real *z = s->work[1] + at, *new_rate = s->work[0] + at;
+      ALONG_ROW(k) u[k] += z[k], f[k] = new_rate[k];
+    }
 }
 
 static void run_sequence(Job *job, int rank) {
   const Sequence *s = (Sequence *)job;
-  const long first = N0 * rank / job->size, stop = N0 * (rank + 1) / job->size;
-  const long most = clamp((N0 / job->size - 1) / (2 * HALO), 1, s->depth);
+  set_counts(s->problem.scalars);
+  const long first = COUNT0 * rank / job->size, stop = COUNT0 * (rank + 1) / job->size;
+  const long most = clamp((COUNT0 / job->size - 1) / (2 * HALO), 1, s->depth);
   real *scratch = s->scratch + rank * SCRATCH;
   prepare_scratch(scratch);
   for (long from = 0; from < s->count; from += most) {
@@ -147,6 +150,7 @@ XLA_FFI_Error *rate(XLA_FFI_CallFrame *frame) {
   if (answer_metadata(frame)) return 0;
   real *u = ARGUMENT(5);
   Sequence s = {.problem = {.base = u, .rate = u}, .start = u, .work = {RESULT(1)}};
+  if (RESIZABLE) memset(RESULT(1), 0, COMPONENTS * CELLS * sizeof(real));
   launch(frame, &s, 0);
   return 0;
 }

@@ -5,7 +5,7 @@ typedef struct {
   long low, high;   /* rows; on a periodic axis they may run past the end */
 } Box;
 
-INLINE long row_start(long i, long j) { return (neighbour(i, N0, PERIODIC0) * N1 + neighbour(j, N1, PERIODIC1)) * N2; }
+INLINE long row_start(long i, long j) { return (neighbour(i, COUNT0, PERIODIC0) * N1 + neighbour(j, COUNT1, PERIODIC1)) * N2; }
 
 INLINE long kept_row(const Box *box, long j) { return N1 > 1 ? (j - box->low + HALO) * ROW : 0; }
 
@@ -19,7 +19,7 @@ INLINE void add_wall(const Context *x, int which, long at, long inward) {
 }
 
 APART void add_walls(const Context *x, long i, long j) {
-  const long at = row_start(i, j), index[2] = {i, j}, count[3] = {N0, N1, N2}, stride[3] = {N1 * N2, N2, 1};
+  const long at = row_start(i, j), index[2] = {i, j}, count[3] = {COUNT0, COUNT1, COUNT2}, stride[3] = {N1 * N2, N2, 1};
   EACH(which, 6) {
     if (!(WALLS >> which & 1)) continue;
     const long axis = which / 2, edge = which % 2 ? count[axis] - 1 : 0;
@@ -27,19 +27,20 @@ APART void add_walls(const Context *x, long i, long j) {
     if (axis == 2)
       add_wall(x, which, at + edge, inward);
     else if (index[axis] == edge)
-      for (long k = 0; k < N2; k++) add_wall(x, which, at + k, inward);
+      for (long k = 0; k < COUNT2; k++) add_wall(x, which, at + k, inward);
   }
 }
 
 APART void measure_row(const Context *x, long at) {
   const ErrorNorm g = *x->p.error_norm;
+  const long cells = COUNT2;
   real squares = 0, worst = 0;
   for (long n = 0; n < COMPONENTS; n++) {
     const real *z = x->s.z + n * CELLS + at, *new_rate = x->s.out + n * CELLS + at;
     const real *base = x->p.base + n * CELLS + at, *earlier = x->s.earlier + n * CELLS + at;
     const real atol = g.atol[n], positive = g.positive[n];
 #pragma omp simd reduction(+ : squares) reduction(max : worst)
-    for (long k = 0; k < N2; k++) {
+    for (long k = 0; k < cells; k++) {
       const real u = base[k] + z[k], unit = 1 / (atol + g.rtol * MATH(fabs)(u));
       const real error = MATH(fabs)(g.of_earlier * earlier[k] + g.of_new_rate * new_rate[k] + g.of_z * z[k]);
       const real undershoot = positive * unit * (error < -u ? error : -u);
@@ -79,7 +80,7 @@ INLINE real span_between(long index, long offset, long count) {
 
 static void prepare_scratch(real *scratch) {
   for (long d = 1; d <= HALO; d++)
-    for (long k = 0; k < N2 + d; k++) scratch[(d - 1) * ROW + k] = span_between(k, -d, N2);
+    for (long k = 0; k < COUNT2 + d; k++) scratch[(d - 1) * ROW + k] = span_between(k, -d, COUNT2);
 }
 
 INLINE void rotate(real **planes, int in_place) {
@@ -112,9 +113,9 @@ INLINE void sweep(int recurrence, const Context *context, const Box *box, real *
       const long at = row_start(i, j), wanted = i >= box->first;
       Row r = {place_at(recurrence, &x, row_start(i + HALO, j)), .spans = scratch};
       EACH(d, HALO + 1) r.kept[d] = kept[d] + kept_row(box, j), r.pending[d] = pending[d] + kept_row(box, j);
-      OFFSETS(d) r.spans_across[AT(0, d)] = span_between(i, d, N0), r.spans_across[AT(1, d)] = span_between(j, d, N1);
+      OFFSETS(d) r.spans_across[AT(0, d)] = span_between(i, d, COUNT0), r.spans_across[AT(1, d)] = span_between(j, d, COUNT1);
       r.out = wanted ? x.s.out + at : discarded, r.out_stride = wanted ? CELLS : ROW;
-      r.faces = x.p.faces + (neighbour(i, N0, PERIODIC0) * FACE_ROWS + neighbour(j, N1, PERIODIC1)) * FACE_ROW;
+      r.faces = x.p.faces + (neighbour(i, COUNT0, PERIODIC0) * FACE_ROWS + neighbour(j, COUNT1, PERIODIC1)) * FACE_ROW;
       advance_row(recurrence, context, &x, &r, steep);
       if (wanted && WALLS) add_walls(context, i, j);
       if (wanted && recurrence && x.s.mixture) mix_row(context, at);
@@ -129,7 +130,7 @@ APART void run_stage(const Problem *problem, const Stage *stage, Box box, real *
   uniforms(problem->scalars, problem->weights, stage->t, stage->c, x.c);
   for (const long end = box.high; box.low < end; box.low = box.high) {
     box.high = box.low + BOX_ROWS < end ? box.low + BOX_ROWS : end;
-    if (problem->base)
+    if (RESIZABLE || problem->base) /* A resizable kernel takes no Euler steps, which halves its code. */
       sweep(1, &x, &box, scratch);
     else
       sweep(0, &x, &box, scratch);

@@ -46,7 +46,7 @@ def _build_interpreter() -> Callable[..., int] | None:
         f"const real *b, const real *c) {{\n  switch (operation) {{\n{cases}  }}\n}}\n"
     )
     try:
-        run = build(source, ["tape.c"], optimisation="-O1")[1].run
+        run = build(source, ["tape.c"], level=1)[1].run
     except Unavailable:
         return None
     run.argtypes = [*[ctypes.c_char_p] * 4, ctypes.c_int64, ctypes.c_void_p]

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from rdsim_kernels.ir.graph import OPERATIONS, SPACE, STATE, TIME, UNIFORM, Graph
-from rdsim_kernels.ir.stencil import Point, Stencil, Unavailable
+from rdsim_kernels.ir.stencil import Point, Stencil, Unavailable, count_key
 
 # A model with more operations than this is left to XLA, rather than to a very long run of the C compiler.
 _MOST_NODES = 50_000
@@ -140,6 +140,13 @@ class Writer:
                 f"PERIODIC{slot}": int(slot in axes and stencil.periodic[axes.index(slot)])
                 for slot in range(3)
             },
+            **dict.fromkeys(("COUNT_SLOT0", "COUNT_SLOT1", "COUNT_SLOT2"), 0),
+            **{
+                f"COUNT_SLOT{slot}": list(self.values).index(count_key(axis))
+                for axis, slot in enumerate(axes)
+                if stencil.resizable
+            },
+            "RESIZABLE": int(stencil.resizable),
             "COMPONENTS": stencil.components,
             "HALO": len(stencil.stencil_weights),
             "FIELDS": len(self._fields),

@@ -55,12 +55,10 @@ def _block_rate(
     def moved(axis: int, shift: int) -> list[Array]:
         count = np.int32(stencil.shape[axis])
         to = index[axis] + np.int32(shift)
-        if stencil.periodic[axis]:
-            to = lax.rem(to + 2 * count, count)
-        else:
-            to = jnp.clip(
-                jnp.where(to < 0, -1 - to, jnp.where(to < count, to, 2 * count - 1 - to)), 0, count - 1
-            )
+        # The stencil may reach round, or through the mirror, more than once.
+        period = count if stencil.periodic[axis] else 2 * count
+        to = lax.rem(to + np.int32(abs(shift)) * period, period)
+        to = jnp.where(to < count, to, 2 * count - 1 - to)
         return [*index[:axis], to, *index[axis + 1 :]]
 
     def at_edge(axis: int, upper: bool) -> Array:

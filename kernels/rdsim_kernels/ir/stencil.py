@@ -11,6 +11,15 @@ Point = tuple[Sequence[Any], Values]
 """The state and the inputs at one cell."""
 
 
+INSIDE = "mask inside"
+"""The input that is 1 in the cells of a mask, if there is one. No user's name can contain a space."""
+
+
+def count_key(axis: int) -> str:
+    """The input that tells a resizable stencil how many cells along this axis are in use."""
+    return f"count {axis}"
+
+
 class Unavailable(Exception):
     """A generated kernel can't serve here. The message completes "… because"."""
 
@@ -27,6 +36,9 @@ class Stencil(ABC):
 
     shape: tuple[int, ...]
     periodic: tuple[bool, ...]
+    resizable = (
+        False  # If so, `shape` is only the room in the arrays, and the grid fills their leading corner.
+    )
 
     @property
     @abstractmethod

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rdsim_kernels.ir.stages import Recurrence, Stages
-from rdsim_kernels.ir.stencil import Point, Stencil, Values
+from rdsim_kernels.ir.stencil import Point, Stencil, Values, count_key
 
 
 def cut(tree: Any, axis: int, start: int, stop: int | None) -> Any:
@@ -29,13 +29,18 @@ class XlaKernel(Stages):
     def wall_cells(self, u: Array, axis: int, upper: bool) -> tuple[Point, Point]:
         """The two layers of cells next to a wall."""
         count = u.shape[axis + 1]
+        used = self.values[count_key(axis)].astype(jnp.int32) if self.stencil.resizable else count
 
         def layer(depth: int) -> Point:
-            index = count - 1 - depth if upper else depth
+            index = used - 1 - depth if upper else depth
 
             def select(array: Any) -> Any:
                 return (
-                    cut(array, axis, index, index + 1)
+                    (
+                        cut(array, axis, index, index + 1)
+                        if isinstance(index, int)
+                        else lax.dynamic_slice_in_dim(array, index, 1, axis)
+                    )
                     if jnp.ndim(array) and array.shape[axis] == count
                     else array
                 )

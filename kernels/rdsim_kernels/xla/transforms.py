@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 from rdsim_kernels import cache
 
 # Up to the first length a transform is a matrix product, and beyond the second an FFT. In between, both are timed.
-_ALWAYS_DENSE, _NEVER_DENSE = 48, 1024
+ALWAYS_DENSE, _NEVER_DENSE = 48, 1024
 
 
 @functools.lru_cache(maxsize=32)
@@ -135,6 +135,9 @@ class Axis:
     def second(self, x: Array) -> Array:
         if self.dense:
             return self._multiply("second", x)
+        if self.periodic:
+            squares = self.along(np.arange(self.count // 2 + 1) ** 2, x)
+            return jnp.fft.irfft(jnp.fft.rfft(x, axis=self.index) * -squares, self.count, axis=self.index)
         return self.inverse(self.forward(x) * self.along(-(self.modes**2), x))
 
     def _signs(self, like: Array) -> Array:
@@ -165,8 +168,8 @@ def _seconds(axis: Axis, sample: Array) -> float:
 
 def prefers_dense(axis: Axis, shape: tuple[int, ...], dtype: DTypeLike, device: jax.Device) -> bool:
     """Whether matrix products beat FFTs for this axis, measured once per size, precision and device."""
-    if not _ALWAYS_DENSE < axis.count <= _NEVER_DENSE or device is None:
-        return axis.count <= _ALWAYS_DENSE
+    if not ALWAYS_DENSE < axis.count <= _NEVER_DENSE or device is None:
+        return axis.count <= ALWAYS_DENSE
     identity = (axis, shape, np.dtype(dtype).name, device.device_kind, cache.processor(), jax.__version__)
     key = "transform-" + hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
     dense = cache.recall(key)

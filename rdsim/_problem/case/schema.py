@@ -16,8 +16,10 @@ from rdsim._base.errors import InputError, nearest
 Formula = str | float
 Positive = Annotated[float, Meta(gt=0)]
 Count = Annotated[int, Meta(ge=1, le=2**31 - 1)]
-Method = Literal["auto", "rkc", "rkc3", "rk45", "stiff", "imex", "euler", "rk4"]
-Space = Literal["finite-volume", "fourth-order", "spectral"]
+Method = Literal["auto", "rkc", "rkc3", "rk45", "stiff", "rodas5", "imex", "etdrk4", "euler", "rk4"]
+Space = Literal["finite-volume", "fourth-order", "eighth-order", "twelfth-order", "spectral"]
+# These are the discretisations by stencils, with their orders.
+STENCIL_ORDERS = {"finite-volume": 2, "fourth-order": 4, "eighth-order": 8, "twelfth-order": 12}
 Precision = Literal["float64", "float32"]
 Backend = Literal["auto", "native", "xla", "pallas"]
 Device = Literal["auto", "cpu", "gpu"]

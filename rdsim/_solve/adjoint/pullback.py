@@ -21,7 +21,7 @@ Bind = Callable[[Any], System]
 def repeat_step(method: str, system: System, u: Array, step: Step) -> Array:
     """The step's length and stage count are held fixed: they are no part of the solution."""
     stepper, ones = METHODS[method], jnp.ones(len(u), u.dtype)
-    f = system.rate(u, step.t) if stepper.uses_rate else jnp.zeros((), u.dtype)
+    f = stepper.carried(system, u, step.t) if stepper.uses_rate else jnp.zeros((), u.dtype)
     accept_all = ErrorNorm(ones, ones[0], 0 * ones, ones[0], jnp.inf * ones[0])
     settled = stepper.attempt(system, u, f, step, accept_all, exact=True)[0]
     return settled.u * jnp.where(jnp.isnan(settled.error), jnp.nan, 1).astype(u.dtype)

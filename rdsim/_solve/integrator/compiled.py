@@ -53,17 +53,19 @@ def advance_through(
             system, settings, u, control, span, lambda now: now.evaluations < most, notes, watch
         )
         vector = pack(control, jnp)
-        frames = None if frames is None else frames.at[index].set(u)
+        frames = None if frames is None else system.with_frame(frames, index, u)
         return index + 1, vector, Reached(u, frames, controls.at[index].set(vector), notes)
 
-    frames = jnp.zeros((count, *u.shape), u.dtype) if count > 1 else None
+    frames = system.blank_frames(count, u) if count > 1 else None
     start = jnp.int32(0), control, Reached(u, frames, jnp.full((count, len(control)), jnp.nan), notes)
     return lax.while_loop(going, interval, start)[2]
 
 
 compiled_advance = Program(advance_through, donate_argnames="u")
+# This one is for a loop that leaves all work on arrays to the native kernel.
+scalar_advance = Program(advance_through, optimised=False, donate_argnames="u")
 
 
 @Program
 def after_first_events(operator: Operator, values: Parameters, settings: Settings, u: Array) -> Array:
-    return apply_first_events(operator.differentiable().bind(values, u.dtype), settings, u)
+    return apply_first_events(operator.bind(values, u.dtype), settings, u)

@@ -10,7 +10,7 @@ from rdsim._problem.case import Case
 from rdsim._problem.model import Parameters
 from rdsim._solve.integrator.plan import Plan
 from rdsim._solve.operator import Operator, over_cells
-from rdsim._solve.stepper import Control, Status
+from rdsim._solve.stepper import METHODS, Control, Status
 from rdsim._solve.stepper.tolerance import is_negative, is_spoiled
 
 # A species has blown up if it has grown by this factor, or grows this many times faster than the run is long.
@@ -34,7 +34,7 @@ def place(case: Case, flat_index: int) -> str:
 @Program
 def _probe(operator: Operator, values: Parameters, u: Array, t: Array, h: Array) -> tuple[Array, ...]:
     """Per species: its size and where, its fastest relative rate, and which trial steps are not finite."""
-    system = operator.differentiable().bind(values, u.dtype)
+    system = operator.bind(values, u.dtype)
 
     def trial(length: Array) -> Array:
         ahead = jnp.where(length > 0, u + length.astype(u.dtype) * rate, u)
@@ -52,7 +52,7 @@ def _drains(
     operator: Operator, values: Parameters, u: Array, densities: Array, times: Array
 ) -> tuple[Array, ...]:
     """Per species: its lowest cell, and whether the reactions, or the whole rate, would overdraw an empty cell."""
-    system = operator.differentiable().bind(values, u.dtype)
+    system = operator.bind(values, u.dtype)
     empty = (u < 0) & densities.reshape(-1, *[1] * (u.ndim - 1))
     emptied = jnp.where(empty, 0, u)
 
@@ -70,7 +70,7 @@ def explain_negative(
 ) -> str:
     times = np.linspace(case.times[0], control.t, _PAST_TIMES if "t" in case.inputs else 1)
     with jax.enable_x64():
-        found = _drains(operator, case.values, u, np.array(plan.densities), times)
+        found = _drains(operator.differentiable(), case.values, u, np.array(plan.densities), times)
     cell, by_reaction, by_rate = (np.asarray(each)[species] for each in found)
     smooth = case.domain.dimension > 0 and case.solver.space != "finite-volume"
     signed = " If it may change sign, list the species that may not: densities = [...]." * (
@@ -128,7 +128,7 @@ def explain_failure(case: Case, plan: Plan, operator: Operator, u: Array, contro
         )
     with jax.enable_x64():
         sizes, places, speeds, broken = map(
-            np.asarray, _probe(operator, case.values, u, control.t, control.last_step)
+            np.asarray, _probe(operator.differentiable(), case.values, u, control.t, control.last_step)
         )
     if control.status == Status.UNSTABLE:
         fault = f'dt = {dt:g} is too long for "{plan.method}" to keep {case.species[speeds.argmax()]} stable'
@@ -146,7 +146,7 @@ def explain_failure(case: Case, plan: Plan, operator: Operator, u: Array, contro
             f"the rate of {name} is not finite (NaN or infinite) at {when}. Look for a division by zero, or a "
             f"root or logarithm of a negative number, in its equation and parameters.{fixed}"
         )
-    fast = plan.method != "stiff" and control.bounds.reaction * control.last_step > 1
+    fast = not METHODS[plan.method].direct and control.bounds.reaction * control.last_step > 1
     return (
         f"the step collapsed to {control.step:.2g} at {when}, where {case.species[np.nanargmax(speeds)]} changes "
         f"fastest (rates up to {control.bounds.total:.2g}). The solver cannot follow it there to this tolerance. "

@@ -10,16 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from rdsim._base.devices import device_memory, devices
-from rdsim._base.errors import ComputationError, warn
+from rdsim._base.errors import ComputationError, topic_of, warn
 from rdsim._problem.case import Case
 from rdsim._solve.initial import initial_state
 from rdsim._solve.integrator.checkpoint import Checkpoint
-from rdsim._solve.integrator.compiled import after_first_events, compiled_advance
+from rdsim._solve.integrator.compiled import after_first_events, compiled_advance, scalar_advance
 from rdsim._solve.integrator.failure import explain_failure
 from rdsim._solve.integrator.monitor import Monitor
-from rdsim._solve.integrator.plan import Survey, check_solver, make_plan, memory_needed, survey
+from rdsim._solve.integrator.plan import (
+    Plan,
+    Survey,
+    anticipate,
+    check_solver,
+    make_plan,
+    may_resize,
+    memory_needed,
+    objections,
+    survey,
+)
 from rdsim._solve.operator import Operator
-from rdsim._solve.stepper import METHODS, Control, Status, start_control
+from rdsim._solve.operator.base import FRAME_VALUES
+from rdsim._solve.operator.fluxes import carries
+from rdsim._solve.stepper import METHODS, Control, Settings, Status, start_control
 from rdsim._solve.stepper.state import pack, unpack
 
 # This much work, in evaluations times unknowns, is done between returns to Python, where Ctrl-C is answered.
@@ -28,15 +40,13 @@ _WORK_NATIVE, _WORK_CPU, _WORK_GPU = 3e8, 3e7, 1e10
 _MOST_EVALUATIONS = 2e5
 # A run has stalled if it would still need this many steps, at the pace of at least `_PACE_STEPS` of them.
 _STALLED, _PACE_STEPS = 1e9, 1000
-# A call costs as much as dozens of steps of a small state. It returns frames up to this size and number.
-_CALL_VALUES, _CALL_FRAMES = 2**17, 32
+# A call costs as much as dozens of steps of a small state. So it returns up to this many frames.
+_CALL_FRAMES = 32
+
+_REPLANNING = (Status.SWITCH, Status.NEEDS_LIMITER, Status.OUTGROWN)
 
 State = np.ndarray | dict[range, np.ndarray]
 """An array [species, *cells]. A sharded run gives the parts that its process holds, by their rows."""
-
-
-def _frames_per_call(operator: Operator) -> int:
-    return 1 if operator.mesh is not None else int(np.clip(_CALL_VALUES // operator.size, 1, _CALL_FRAMES))
 
 
 class AbstractIntegrator(ABC):
@@ -53,6 +63,7 @@ class AbstractIntegrator(ABC):
 
     state: Any
     operator: Operator
+    _settings: tuple[Plan, Case, Settings] | None = None
 
     def __init__(
         self,
@@ -68,14 +79,16 @@ class AbstractIntegrator(ABC):
             parts = state if isinstance(state, dict) else {range(0): state}
             surveys = [survey(case, part, rows.start) for rows, part in parts.items()]
             found = largest(jax.tree.map(lambda *leaves: np.max(leaves, axis=0), *surveys))
-            self.plan = make_plan(case, found, device, report)
+            for message in objections(case, found):
+                report(message)
             self.control = start_control(float(case.times[0]), len(case.species))
+            self.plan = self._first_plan(found)
         else:
             self.plan, self.control = checkpoint
         self.state = state.get if isinstance(state, dict) else state
         # This is the latest end that the slowest stretch so far would not have ruled out.
         self._horizon = math.inf
-        self._monitor = Monitor(case, self.plan.settings(case), report)
+        self._monitor = Monitor(case, self.settings, report)
         self._build_operator()
         if checkpoint is None:
             self._apply_first_events()
@@ -83,6 +96,16 @@ class AbstractIntegrator(ABC):
     @abstractmethod
     def _build_operator(self) -> None:
         """Sets `operator` to the one that the plan asks for."""
+
+    def _first_plan(self, found: Survey) -> Plan:
+        return make_plan(self.case, found, self.device)
+
+    @property
+    def settings(self) -> Settings:
+        """They are made again only when the plan or the case has changed."""
+        if self._settings is None or self._settings[:2] != (self.plan, self.case):
+            self._settings = self.plan, self.case, self.plan.settings(self.case)
+        return self._settings[2]
 
     def _check(self, state: Any) -> None:
         self._monitor.check(state, self.operator, self.plan, self.control)
@@ -92,7 +115,7 @@ class AbstractIntegrator(ABC):
             return
         with jax.enable_x64():
             self.state = after_first_events(
-                self.operator, self.case.values, self.plan.settings(self.case), self.state
+                self.operator.differentiable(), self.case.values, self.settings, self.state
             )
             finite = bool(jnp.isfinite(self.state).all())
         if not finite:
@@ -114,7 +137,9 @@ class AbstractIntegrator(ABC):
         )
         work = _WORK_NATIVE if fused else _WORK_CPU if self.device.platform == "cpu" else _WORK_GPU
         # A call spends one evaluation on the rate before its first step, so it needs two to make progress.
-        return np.float64(min(max(work / self.operator.size, 2), _MOST_EVALUATIONS))
+        return np.float64(
+            min(max(work / len(self.case.species) / math.prod(self.case.domain.shape), 2), _MOST_EVALUATIONS)
+        )
 
     @property
     def machine(self) -> dict[str, str]:
@@ -140,18 +165,20 @@ class AbstractIntegrator(ABC):
             self.case.solver.dt is None
             and steps >= _PACE_STEPS
             and not recovering
-            and control.status not in (Status.SWITCH, Status.NEEDS_LIMITER)
+            and control.status not in _REPLANNING
         ):
             self._horizon = min(self._horizon, control.t + _STALLED * gained / steps)
         self.control = control
-        if control.status == Status.SWITCH:
-            self._switch(self.plan.alternatives[int(control.favoured)])
-            # Patience grows with each switch, so that a close call does not go to and fro.
-            self.control = control._replace(
-                status=0.0, streak=0.0, patience=3 * control.patience, last_error=0.0
-            )
-        elif control.status == Status.NEEDS_LIMITER:
-            self.plan, self.control = self.plan._replace(limited=True), control._replace(status=0.0)
+        if control.status in _REPLANNING:
+            self.control = control._replace(status=0.0)
+            if control.status == Status.SWITCH:
+                self._switch(self.plan.alternatives[int(control.favoured)])
+                # Patience grows with each switch, so that a close call does not go to and fro.
+                self.control = self.control._replace(
+                    streak=0.0, patience=3 * control.patience, last_error=0.0
+                )
+            limited = self.plan.limited or control.status == Status.NEEDS_LIMITER
+            self.plan = self.plan._replace(limited=limited).kept_up_with(self.case, control)
             self._build_operator()
         elif control.status != Status.RUNNING or self.case.times[-1] > self._horizon:
             self._monitor.check_precision(self.plan, control)
@@ -168,6 +195,7 @@ class Integrator(AbstractIntegrator):
         """On one device, from the case's initial state or from another."""
         device = devices(case.solver.device)[0]
         check_solver(case, device)
+        anticipate(case, device)
         return cls(case, initial_state(case) if state is None else state, device, report)
 
     def advance(self, t: float) -> np.ndarray:
@@ -178,17 +206,71 @@ class Integrator(AbstractIntegrator):
     def change(self, parameters: Mapping[str, float] | None = None, state: np.ndarray | None = None) -> None:
         """Goes on with other values of some parameters, or from another state, as after an event."""
         self.case = self._monitor.case = self.case.at(parameters or {})
-        if state is not None:
-            self.state = np.asarray(state, self.case.solver.dtype)
+        self.state = np.asarray(self.state if state is None else state, self.case.solver.dtype)
+        found = survey(self.case, self.state)
+        for message in objections(self.case, found):
+            self._monitor.say(topic_of(message), message)
+        # What is a density, and what happens near zero, may have changed. The method has been earned by the run.
+        plan, fresh = self.plan, make_plan(self.case, found, self.device)
+        self.plan = fresh._replace(
+            method=plan.method,
+            alternatives=plan.alternatives,
+            limited=plan.limited or fresh.limited,
+            resizable=plan.resizable,
+        ).kept_up_with(self.case, self.control)
+        self._monitor.settings = self.settings
         self.control = self.control._replace(restart=1.0, restarted_at=self.control.t)
         self._build_operator()
 
+    def _first_plan(self, found: Survey) -> Plan:
+        """A short run on a small grid is over before a program of its own could be compiled."""
+        plan = super()._first_plan(found)
+        if not may_resize(self.case, self.device):
+            return plan
+        sizes = np.array(plan.sizes)
+        magnitudes = self.control.magnitudes._replace(lowest=-found.negated_lowest, size=sizes, peak=sizes)
+        plan = plan._replace(resizable=True, reviews=bool(self.case.events))
+        return plan.kept_up_with(self.case, self.control._replace(magnitudes=magnitudes))
+
     def _build_operator(self) -> None:
         with jax.enable_x64():
-            operator = self.plan.operator(self.case, self.device)
-            self.state, self.operator, self._values = operator.place(
-                self.device, self.state, self.case.values
+            self.operator = self.plan.operator(self.case, self.device)
+            state, self._placed, self._values = self.operator.place(self.device, self.state, self.case.values)
+        self._has_room = self.operator.corner != (...,)
+        self.state = np.asarray(self.state) if self._has_room else state
+
+    def _call(self, times: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The states and the controls of one compiled call, through as many of these times as fit.
+
+        A state with spare room is kept on the host without it.
+        """
+        shape = (len(self.case.species), *self.case.domain.shape)
+        count = (
+            1
+            if self.operator.mesh is not None
+            else min(max(FRAME_VALUES // math.prod(shape), 1), _CALL_FRAMES)
+        )
+        times = np.append(times[: count + 1], np.full((_CALL_FRAMES - count) * self._has_room, np.nan))
+        case, settings, corner = self.case, self.settings, self.operator.corner
+        arrays = (
+            settings.reviews
+            or settings.forcing
+            or case.mask is not None
+            or carries(case.model, tuple(case.values))
+        )
+        program = scalar_advance if self._has_room and not arrays else compiled_advance
+        with jax.enable_x64():
+            state = self.operator.place(self.device, self.state, {})[0] if self._has_room else self.state
+            state, frames, controls, _ = program(
+                self._placed, self._values, settings, state, pack(self.control), times, self._budget
             )
+        self.state = np.asarray(state)[corner] if self._has_room else state
+        states = (
+            [self.state]
+            if frames is None
+            else np.asarray(frames).ravel()[: count * math.prod(shape)].reshape(-1, *shape)
+        )
+        return states, np.asarray(controls)[:count]
 
     def frames(
         self, stops: Sequence[float] | np.ndarray, on_progress: Callable[[float], None] = lambda t: None
@@ -202,21 +284,9 @@ class Integrator(AbstractIntegrator):
             self._check(self.state)
             yield self.state
             stops = stops[1:]
-        together, done = _frames_per_call(self.operator), 0
-        times = np.concatenate([[self.control.t], stops, np.full(together, np.nan)])
+        times, done = np.concatenate([[self.control.t], stops, np.full(_CALL_FRAMES, np.nan)]), 0
         while done < len(stops):
-            arguments = (
-                self.plan.settings(self.case),
-                self.state,
-                pack(self.control),
-                times[done : done + together + 1],
-            )
-            with jax.enable_x64():
-                self.state, frames, controls, _ = compiled_advance(
-                    self.operator, self._values, *arguments, self._budget
-                )
-            states = [self.state] if frames is None else np.asarray(frames)
-            for state, vector in zip(states, np.asarray(controls), strict=True):
+            for state, vector in zip(*self._call(times[done:]), strict=True):
                 if np.isnan(vector[0]):
                     break
                 self._accept(unpack(vector))

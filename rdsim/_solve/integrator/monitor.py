@@ -1,6 +1,7 @@
 """Warns of results that should not be trusted."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from rdsim._base.compiling import Program
 from rdsim._base.errors import Notice
 from rdsim._problem.case import Case
+from rdsim._problem.case.schema import STENCIL_ORDERS
 from rdsim._problem.model import Parameters
 from rdsim._solve.integrator.failure import explain_negative
 from rdsim._solve.integrator.plan import Plan, has_limiter
@@ -22,8 +24,8 @@ from rdsim._solve.stepper.tolerance import is_negative, is_spoiled, underflow_li
 
 # The error of a spectral solution is at least the tail of its spectrum.
 _TAIL = 1e-3
-# A fourth difference of this share of the size means an error of about 1% at fourth order.
-_FOURTH_DIFFERENCE = 0.1
+# For each order, a difference of that order with this share of the size means an error of about 1%.
+_HIGH_DIFFERENCES = {4: 0.1, 8: 0.5, 12: 4.0}
 # A second difference of this share of the range belongs to a peak or a front that is about one cell wide.
 _SECOND_DIFFERENCE = 0.6
 # Under strong drift, the limiter sets the width of anything sharper than this.
@@ -43,18 +45,20 @@ def _tails(operator: Spectral, u: Array) -> Array:
     return operator.tails(u)
 
 
-@Program
-def _fourth_differences(u: Array) -> Array:
-    """Each species' largest, over its size: about (kh)⁴ for a wave that takes it to zero."""
-    axes = [axis for axis in range(1, u.ndim) if u.shape[axis] > 4]
-    largest = [over_cells(jnp.max, jnp.abs(jnp.diff(u, 4, axis))) for axis in axes]
-    size = over_cells(jnp.max, jnp.abs(u))
-    return jnp.array([0 * size, *largest]).max(axis=0) / jnp.where(size > 0, size, 1)
+def _high_differences(u: Any, order: int, xp: ModuleType) -> Any:
+    """Each species' largest, over its size: about (kh)^order for a wave that takes it to zero."""
+    axes = [axis for axis in range(1, u.ndim) if u.shape[axis] > order]
+    largest = [over_cells(xp.max, xp.abs(xp.diff(u, order, axis))) for axis in axes]
+    size = over_cells(xp.max, xp.abs(u))
+    return xp.array([0 * size, *largest]).max(axis=0) / xp.where(size > 0, size, 1)
+
+
+_on_device = jax.jit(_high_differences, static_argnums=(1, 2))
 
 
 @Program
 def _dammed(operator: Operator, values: Parameters, u: Array, t: Array) -> Array:
-    return operator.differentiable().bind(values, u.dtype).dammed(u, t)
+    return operator.bind(values, u.dtype).dammed(u, t)
 
 
 def _has_rough_inputs(case: Case) -> bool:
@@ -72,7 +76,7 @@ class Monitor:
     """Looks at each saved state, and reports each kind of warning once."""
 
     def __init__(self, case: Case, settings: Settings, report: Callable[[str], None]) -> None:
-        self.case, self._settings, self._report = case, settings, report
+        self.case, self.settings, self._report = case, settings, report
         self._said: set[str] = set()
         self._may_dam = bool(case.walls) and has_limiter(case)
 
@@ -85,7 +89,7 @@ class Monitor:
         case, when = self.case, f"t = {control.t:.6g}"
         if control.magnitudes.uncertainty.any():
             self.check_precision(plan, control)
-        for i in is_negative(self._settings, control.magnitudes, np).nonzero()[0].tolist():
+        for i in is_negative(self.settings, control.magnitudes, np).nonzero()[0].tolist():
             if {f"negative {case.species[i]}", f"precision {case.species[i]}"} & self._said:
                 continue
             if plan.densities[i]:
@@ -98,8 +102,8 @@ class Monitor:
                 )
         if isinstance(operator, Spectral):
             self._check_tails(u, operator, when)
-        elif case.domain.dimension > 0 and case.solver.space == "fourth-order":
-            self._check_fourth_differences(u, when)
+        elif case.domain.dimension > 0 and case.solver.space != "finite-volume":
+            self._check_differences(u, when)
         elif case.domain.dimension > 0 and "grid" not in self._said:
             self._check_roughness(plan, control, when)
         if self._may_dam and "dam" not in self._said:
@@ -109,7 +113,7 @@ class Monitor:
     def check_precision(self, plan: Plan, control: Control) -> None:
         """Whether values too small to be followed have grown back."""
         case = self.case
-        for i in np.flatnonzero(is_spoiled(self._settings, control.magnitudes, np)).tolist():
+        for i in np.flatnonzero(is_spoiled(self.settings, control.magnitudes, np)).tolist():
             name, level, dtype = case.species[i], control.magnitudes.lost_below[i], case.solver.dtype
             cause, remedy = (
                 "the level at which it seemed to be dying out",
@@ -117,7 +121,7 @@ class Monitor:
             )
             if case.solver.atol:
                 cause, remedy = "solver.atol", "Leave that key out, or make it smaller."
-            elif self._settings.spectral:
+            elif self.settings.spectral:
                 cause, remedy = "the round-off of a spectral grid", 'Use space = "finite-volume".'
             elif level <= 2 * underflow_limit(dtype):
                 cause = f"near which {dtype} underflows"
@@ -139,7 +143,7 @@ class Monitor:
 
     def _check_steps(self, plan: Plan, control: Control, when: str) -> None:
         solver, bounds, limit = self.case.solver, control.bounds, METHODS[plan.method].stability_limit
-        stiff = plan.method == "stiff" and self.case.domain.shape
+        stiff = METHODS[plan.method].direct and self.case.domain.shape
         if stiff and np.finfo(solver.dtype).eps * control.last_step * bounds.reaction > 10 * solver.rtol:
             self.say(
                 "round off",
@@ -200,7 +204,7 @@ class Monitor:
     def _check_dams(self, u: Any, operator: Operator, control: Control, when: str) -> None:
         case = self.case
         with jax.enable_x64():
-            dammed = np.asarray(_dammed(operator, case.values, u, control.t))
+            dammed = np.asarray(_dammed(operator.differentiable(), case.values, u, control.t))
         for species, axis, upper in np.argwhere(dammed)[:1]:
             name, side = case.species[species], f"{case.domain.axes[axis]}_{'max' if upper else 'min'}"
             self.say(
@@ -221,15 +225,20 @@ class Monitor:
                 f"spectrum is {tails.max():.1e} of its size, and the error is at least that. Use more cells.",
             )
 
-    def _check_fourth_differences(self, u: Any, when: str) -> None:
+    def _check_differences(self, u: Any, when: str) -> None:
         if "grid" in self._said:
             return
+        order, name = STENCIL_ORDERS[self.case.solver.space], self.case.solver.space.removesuffix("-order")
         with jax.enable_x64():
-            roughness = np.asarray(_fourth_differences(u))
-        if roughness.max() > _FOURTH_DIFFERENCE:
+            roughness = (
+                _high_differences(u, order, np)
+                if isinstance(u, np.ndarray)
+                else np.asarray(_on_device(u, order, jnp))
+            )
+        if roughness.max() > _HIGH_DIFFERENCES[order]:
             self.say(
                 "grid",
-                f"The grid is too coarse for fourth order in {self.case.species[roughness.argmax()]} at {when}: its "
-                f"fourth difference reaches {roughness.max():.2g} of its size. Use more cells, or for fronts and "
+                f"The grid is too coarse for {name} order in {self.case.species[roughness.argmax()]} at {when}: its "
+                f"{name} difference reaches {roughness.max():.2g} of its size. Use more cells, or for fronts and "
                 'jumps, space = "finite-volume".',
             )

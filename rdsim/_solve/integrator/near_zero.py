@@ -31,7 +31,9 @@ class NearZero(NamedTuple):
     recovers: tuple[bool, ...]  # Its small values can lead to large ones.
 
 
-def _may_recover(case: Case, typical: np.ndarray, values: dict[str, float]) -> tuple[bool, ...]:
+def _may_recover(
+    case: Case, typical: np.ndarray, values: dict[str, float], densities: Sequence[bool]
+) -> tuple[bool, ...]:
     """False for a species that, when rare, declines whatever the others do, and gives rise to none of them."""
     count = len(typical)
     if case.walls or case.events or not case.inputs <= case.parameters.keys():
@@ -39,13 +41,17 @@ def _may_recover(case: Case, typical: np.ndarray, values: dict[str, float]) -> t
     generator = np.random.default_rng(0)
     others = typical[:, None] * 10 ** generator.uniform(-_DECADES, _DECADES, (count, _TRIALS))
     others *= generator.choice([0, 1, 1], others.shape)
+    signs = np.where(np.array(densities)[:, None], 1, generator.choice([-1, 1], others.shape))
     own = np.eye(count, dtype=bool)[:, :, None]
-    rare, absent = (np.where(own, share * typical[:, None, None], others[:, None]) for share in (_RARE, 0))
+    rare, absent = (
+        signs[:, None] * np.where(own, share * typical[:, None, None], others[:, None])
+        for share in (_RARE, 0)
+    )
     rates, without = (
         case.model.sample_reactions(u.reshape(count, -1), values).reshape(u.shape) for u in (rare, absent)
     )
     gives_rise = (rare == 0) & (without == 0) & (rates != 0)
-    return tuple((~(np.diagonal(rates) <= 0).all(axis=0) | gives_rise.any(axis=(0, 2))).tolist())
+    return tuple((~(np.diagonal(rates) * signs.T <= 0).all(axis=0) | gives_rise.any(axis=(0, 2))).tolist())
 
 
 def near_zero(case: Case, sizes: np.ndarray, densities: Sequence[bool]) -> NearZero:
@@ -69,5 +75,5 @@ def near_zero(case: Case, sizes: np.ndarray, densities: Sequence[bool]) -> NearZ
         under_roots,
         tuple((steepening & under_roots).tolist()),
         tuple(resolution.tolist()),
-        _may_recover(case, typical, values) if all(densities) else (True,) * count,
+        _may_recover(case, typical, values, densities),
     )

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,13 @@ from jax.typing import ArrayLike, DTypeLike
 from rdsim._problem.expression import Evaluator
 from rdsim._problem.model import AbstractModel, Parameters
 from rdsim._problem.model.base import Linearised, stack
+from rdsim._solve.operator.band import Band
+from rdsim._solve.operator.fluxes import carries
 from rdsim._solve.operator.modes import Modes
 from rdsim_kernels.ir.stages import Pullback, Stages
+
+# One compiled call returns frames of up to this many values in all, or else a single frame.
+FRAME_VALUES = 2**17
 
 
 class SpectralBounds(NamedTuple):
@@ -65,6 +71,10 @@ class System(ABC):
         self.model = model
         self.values = values  # These are the parameters, maps and coordinates.
 
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(name for name in self.values if name not in self.model.coordinates)
+
     def rate(self, u: Array, t: ArrayLike) -> Array:
         return self.kernel.rate(u, t)
 
@@ -74,9 +84,9 @@ class System(ABC):
 
     @abstractmethod
     def _transport_bounds(
-        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+        self, u: Array, t: ArrayLike, linear: Callable[[], Linearised], entries: Array
     ) -> TransportBounds:
-        """`entries` are the largest of the diffusion matrix."""
+        """`entries` are the largest of the diffusion matrix. `linear` is traced only if it is called."""
 
     def peclet_numbers(self, u: Array, t: ArrayLike) -> Array:
         """Each species' largest cell Péclet number, where the discretisation has a limiter to offer."""
@@ -89,6 +99,27 @@ class System(ABC):
     def roughness(self, u: Array) -> Array:
         """Each species' largest second difference, where the discretisation is judged by that."""
         return jnp.zeros(len(u), u.dtype)
+
+    def blank_frames(self, count: int, u: Array) -> Array:
+        """Room for frames. However it is shaped, they lie one after another from its start."""
+        return jnp.zeros((count, *u.shape), u.dtype)
+
+    def with_frame(self, frames: Array, index: Array, u: Array) -> Array:
+        return frames.at[index].set(u)
+
+    def extremes(self, u: Array) -> tuple[Array, Array]:
+        """Each species' least and greatest value."""
+        return over_cells(jnp.min, self.where_active(u, jnp.inf)), over_cells(
+            jnp.max, self.where_active(u, -jnp.inf)
+        )
+
+    def longest_axis(self, u: Array) -> Any:
+        """The number of cells along it."""
+        return max(u.shape[1:], default=0)
+
+    def band(self) -> Band | None:
+        """How the Jacobian is laid out, if it is narrow enough for a direct solve."""
+        return None
 
     def _arguments(self, u: Array, t: ArrayLike) -> tuple:
         return (
@@ -152,10 +183,10 @@ class System(ABC):
 
         Unlike power iteration they need no extra evaluations and no history.
         """
-        linear, fused = self.linearise(u, t), self.kernel.largest_jacobian_entries(u, t)
+        linear, fused = cache(partial(self.linearise, u, t)), self.kernel.largest_jacobian_entries(u, t)
         if fused is None:
-            reaction = self._largest([slope.reaction for slope in linear.derivatives], u.dtype)
-            entries = self._largest(linear.diffusion, u.dtype)
+            reaction = self._largest([slope.reaction for slope in linear().derivatives], u.dtype)
+            entries = self._largest(linear().diffusion, u.dtype)
         else:
             reaction, entries = fused.reshape(2, len(u), len(u)).mT
         diffusion, drift, walls = self._transport_bounds(u, t, linear, entries)
@@ -163,7 +194,11 @@ class System(ABC):
         return SpectralBounds(*perron_root(blocks)), blocks[:2]
 
     def _drift_bounds(
-        self, linear: Linearised, steepness: Any, reach: Sequence[Any], dtype: DTypeLike
+        self,
+        linear: Callable[[], Linearised],
+        steepness: Callable[[Array], Any],
+        reach: Sequence[Any],
+        dtype: DTypeLike,
     ) -> Array:
         """`steepness(g)` bounds the size of ∇·(c ∇g) per unit of c; `reach[axis]` that of ∂b per unit of b."""
 
@@ -174,7 +209,11 @@ class System(ABC):
                 jnp.abs(b) * k for b, k in zip(slope.drift, reach, strict=False) if b is not None
             )
 
-        columns = [list(map(entry, linear.terms.transport, slope.transport)) for slope in linear.derivatives]
+        if not carries(self.model, self.parameter_names):
+            return jnp.zeros((len(self.model.species),) * 2, dtype)
+        columns = [
+            list(map(entry, linear().terms.transport, slope.transport)) for slope in linear().derivatives
+        ]
         return self._largest(columns, dtype)
 
 
@@ -203,6 +242,11 @@ class Operator(ABC):
     ) -> tuple[Array, "Operator", Parameters]:
         """A copy of the state, this operator and the parameters, moved to where they are computed."""
         return jax.device_put(state, device, may_alias=False), *jax.device_put((self, values), device)
+
+    @property
+    def corner(self) -> tuple:
+        """The index of the cells in use, in the arrays that `place` gives. Some operators have room for more."""
+        return (...,)
 
     def differentiable(self) -> "Operator":
         """The same operator on the XLA back end."""

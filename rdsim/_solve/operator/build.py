@@ -10,8 +10,10 @@ import numpy as np
 from rdsim._base.devices import devices
 from rdsim._base.errors import InputError, warn
 from rdsim._problem.case import Case
+from rdsim._problem.case.schema import STENCIL_ORDERS
 from rdsim._problem.geometry import Grid, Network
 from rdsim._solve.capabilities import BASIC, Capabilities, Need, is_spectral, require
+from rdsim._solve.operator.band import load_band
 from rdsim._solve.operator.base import Operator
 from rdsim._solve.operator.finite_volume import FiniteVolume
 from rdsim._solve.operator.modes import grid_axes
@@ -30,10 +32,14 @@ _NO_ALIASING = Capabilities(
 )
 _SPACES = {
     "finite-volume": [_NO_ALIASING],
-    "fourth-order": [
-        Capabilities('solver.space: "fourth-order"', _SMOOTH, 'Use space = "finite-volume".'),
-        _NO_ALIASING,
-    ],
+    **{
+        space: [
+            Capabilities(f'solver.space: "{space}"', _SMOOTH, 'Use space = "finite-volume".'),
+            _NO_ALIASING,
+        ]
+        for space, order in STENCIL_ORDERS.items()
+        if order > 2
+    },
     "spectral": [
         Capabilities(
             'solver.space: "spectral"',
@@ -49,6 +55,8 @@ _FUSED_KERNELS = Capabilities(
 )
 _SHARDING = Capabilities("solver.shards: sharding", BASIC & ~Need.NO_GRID, "They run on one device.")
 
+# A small grid shares the program of the first of these sizes that has room for it, by its number of axes.
+_ROOMS = {1: (256, 1024), 2: (32, 128), 3: (32,)}
 _announced: set[str] = set()
 
 
@@ -66,10 +74,51 @@ def thread_count() -> int:
     return int(chosen) if chosen else cpu.available_threads()
 
 
-def _on_cpu(operator: FiniteVolume, case: Case, threads: int | None) -> FiniteVolume:
-    values = case.values
+def room_for(case: Case) -> tuple[int, ...] | None:
+    """The shape of the arrays in which the case's grid would share a program with others. None if there is none."""
+    shape, solver = case.domain.shape, case.solver
+    if (
+        not case.domain.dimension
+        or solver.space not in STENCIL_ORDERS
+        or min(shape) < STENCIL_ORDERS[solver.space]
+    ):
+        return None
+    return next(((room,) * len(shape) for room in _ROOMS[len(shape)] if max(shape) <= room), None)
+
+
+def has_direct_solver(case: Case) -> bool:
+    """Whether the case's line can be solved in C. In plain JAX a direct solve is too slow to be chosen."""
     try:
-        cpu.load(operator.stencil(values), {**values, **operator.inputs(values)}, case.solver.dtype)
+        return load_band(
+            len(case.species),
+            STENCIL_ORDERS[case.solver.space] // 2,
+            *case.domain.periodic,
+            case.solver.dtype,
+        )
+    except Unavailable:
+        return False
+
+
+def _kernel_inputs(operator: FiniteVolume, case: Case) -> tuple:
+    values = case.values
+    return operator.stencil(values), {**values, **operator.inputs(values)}, case.solver.dtype
+
+
+def prefetch_kernel(case: Case, resizable: bool) -> None:
+    """Starts compiling the native kernel that the case most likely needs, while its initial state is being found."""
+    densities = [case.densities is None or name in case.densities for name in case.species]
+    if isinstance(operator := build_operator(case, densities), FiniteVolume):
+        room = room_for(case) if resizable else None
+        cpu.prefetch(*_kernel_inputs(operator.with_room(room) if room else operator, case))
+
+
+def _on_cpu(
+    operator: FiniteVolume, case: Case, threads: int | None, resizable: bool, direct: bool
+) -> FiniteVolume:
+    room = room_for(case) if resizable else None
+    native = operator.with_room(room) if room else operator
+    try:
+        library = cpu.load(*_kernel_inputs(native, case))
     except Unavailable as reason:
         if case.solver.backend == "native":
             raise InputError(
@@ -77,7 +126,9 @@ def _on_cpu(operator: FiniteVolume, case: Case, threads: int | None) -> FiniteVo
             ) from None
         _say_once(f"Running on the slower XLA back end, because {reason}.")
         return operator
-    return replace(operator, backend="native", threads=threads or thread_count())
+    if len(operator.shape) == 1 and direct:
+        has_direct_solver(case)  # A program from the cache is not traced, so this must register its solver.
+    return replace(native, backend="native", threads=threads or thread_count(), library=library.name)
 
 
 def _on_gpu(operator: FiniteVolume, case: Case, device: jax.Device) -> FiniteVolume:
@@ -101,10 +152,11 @@ def shard_mesh(case: Case) -> jax.sharding.Mesh:
             f"solver.shards: found {shards}, for {len(everyone)} device(s) in {processes} process(es). Use at most "
             "one shard per device, and equally many per process."
         )
-    if rows % shards or rows < 2 * shards:
+    fewest = max(2, STENCIL_ORDERS.get(case.solver.space, 0) // 2) * shards
+    if rows % shards or rows < fewest:
         raise InputError(
             f"solver.shards: {shards} shards need a [domain] whose cells along x are a multiple of {shards}, and at "
-            f"least {2 * shards}; found {rows}."
+            f"least {fewest}; found {rows}."
         )
     chosen = [
         [d for d in everyone if d.process_index == rank][: shards // processes] for rank in range(processes)
@@ -129,11 +181,14 @@ def build_operator(
     dense: Sequence[bool] | None = None,
     limited: bool = False,
     under_roots: tuple[bool, ...] = (),
+    resizable: bool = False,
+    direct: bool = False,
 ) -> Operator:
     """With no `device` the operator is plain JAX; with one, it uses the fastest back end for that device.
 
     `densities` marks the species whose sign the fluxes preserve; by default, those that the case declares.
     `limited` passes drift through the limiter. Fractional powers of species `under_roots` are zero below zero.
+    A `resizable` native kernel serves other cell counts too. `direct` says that a line will be solved implicitly.
     """
     flags = (
         tuple(name in (case.densities or ()) for name in case.species)
@@ -157,7 +212,7 @@ def build_operator(
     if solver.space == "spectral":
         return Spectral(model, domain, flags, tuple(dense or dense_axes(case, device)), solver.dealias)
     operator = FiniteVolume(
-        model, domain.box, case.walls, flags, case.mask, 4 if solver.space == "fourth-order" else 2, limited
+        model, domain.box, case.walls, flags, case.mask, STENCIL_ORDERS[solver.space], limited
     )
     if device is not None and solver.shards > 1:
         return replace(operator, mesh=shard_mesh(case))
@@ -165,4 +220,8 @@ def build_operator(
         return operator
     if solver.backend == "pallas":
         return replace(operator, backend="pallas")
-    return _on_cpu(operator, case, threads) if device.platform == "cpu" else _on_gpu(operator, case, device)
+    return (
+        _on_cpu(operator, case, threads, resizable, direct)
+        if device.platform == "cpu"
+        else _on_gpu(operator, case, device)
+    )

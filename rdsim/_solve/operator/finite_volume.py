@@ -1,7 +1,9 @@
-"""Conservative fluxes on a grid: second-order finite volumes, or their extrapolation to fourth order."""
+"""Conservative fluxes on a grid: second-order finite volumes, or their extrapolation to a higher order."""
 
+import functools
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -17,14 +19,15 @@ from rdsim._base.pytrees import STATIC
 from rdsim._problem.geometry import Grid, Wall
 from rdsim._problem.model import AbstractModel, Parameters
 from rdsim._problem.model.base import Linearised, stack
-from rdsim._solve.operator.base import Operator, System, TransportBounds, as_values, over_cells
+from rdsim._solve.operator.band import Band, band_of_line
+from rdsim._solve.operator.base import FRAME_VALUES, Operator, System, TransportBounds, as_values, over_cells
 from rdsim._solve.operator.fluxes import carried, convected, flux_rules
 from rdsim._solve.operator.limiter import LimitedFlux
 from rdsim._solve.operator.modes import Modes, grid_axes
-from rdsim._solve.operator.stencil import INSIDE, ModelStencil, spacing_key
+from rdsim._solve.operator.stencil import ModelStencil, spacing_key
 from rdsim_kernels import cpu
 from rdsim_kernels.ir.stages import Pullback, RateStages
-from rdsim_kernels.ir.stencil import Unavailable
+from rdsim_kernels.ir.stencil import INSIDE, Unavailable, count_key
 from rdsim_kernels.xla.kernel import XlaKernel, cut
 from rdsim_kernels.xla.sharded import ShardedKernel, distribute
 
@@ -49,16 +52,54 @@ class FiniteVolume(Operator):
     backend: str = field(default="xla", metadata=STATIC)
     threads: int = field(default=1, metadata=STATIC)
     mesh: Any = field(default=None, metadata=STATIC)
+    library: str = field(
+        default="", metadata=STATIC
+    )  # A compiled program calls the native kernel by this name.
+    counts: Any = (
+        None  # If given, only so many cells along each axis are in use. The rest of `grid` is spare room.
+    )
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.grid.shape
 
+    @property
+    def corner(self) -> tuple:
+        return (...,) if self.counts is None else (..., *map(slice, np.asarray(self.counts).tolist()))
+
+    def _padded(self, array: Any) -> Any:
+        """Spare cells repeat the last ones in use, which keeps the arithmetic there finite."""
+        if not np.ndim(array):
+            return array
+        spare = [
+            (0, room - used)
+            for room, used in zip(self.shape, np.shape(array)[-len(self.shape) :], strict=True)
+        ]
+        return np.pad(array, [(0, 0)] * (np.ndim(array) - len(spare)) + spare, "edge")
+
+    def with_room(self, shape: tuple[int, ...]) -> "FiniteVolume":
+        """The operator that serves any grid up to this shape with one compiled program."""
+        roomy = replace(
+            self, grid=Grid(shape, self.grid.bounds, self.grid.periodic), counts=np.array(self.shape)
+        )
+        return replace(roomy, mask=roomy._padded(self.mask))
+
     def differentiable(self) -> "FiniteVolume":
-        return replace(self, backend="xla", threads=1)
+        plain = replace(self, backend="xla", threads=1, library="")
+        if self.counts is None:
+            return plain
+        grid = replace(self.grid, shape=tuple(np.asarray(self.counts).tolist()))
+        return replace(
+            plain,
+            grid=grid,
+            counts=None,
+            mask=None if self.mask is None else np.asarray(self.mask)[self.corner],
+        )
 
     def place(self, device: jax.Device, state: Any, values: Parameters) -> tuple[Array, Operator, Parameters]:
         """On a mesh, `state` is placed already, or is a function from a range of rows to that part of it."""
+        if self.counts is not None:
+            state, values = jax.tree.map(self._padded, (state, values))
         if self.mesh is None:
             return super().place(device, state, values)
 
@@ -77,12 +118,29 @@ class FiniteVolume(Operator):
         maps = tuple(sorted(name for name in parameters if np.ndim(parameters[name])))
         bounded = [density and self.order == 2 for density in self.densities]
         rules = flux_rules(self.model, bounded, parameters.keys() - set(maps), maps, self.limited)
-        return ModelStencil(self.shape, self.grid.periodic, self.model, rules, self.walls, maps, self.order)
+        return ModelStencil(
+            self.shape,
+            self.grid.periodic,
+            self.model,
+            rules,
+            self.walls,
+            maps,
+            self.order,
+            self.counts is not None,
+        )
+
+    def in_use(self) -> Grid:
+        """The grid itself. Its shape may be traced."""
+        return self.grid if self.counts is None else replace(self.grid, shape=tuple(self.counts))
 
     def inputs(self, parameters: Parameters, xp: ModuleType = np) -> dict[str, Any]:
         """The run-time inputs of the stencil, besides the parameters."""
-        inputs = dict(zip(self.grid.axes, self.grid.centres(parameters, xp), strict=True))
-        inputs |= {spacing_key(axis): h for axis, h in enumerate(self.grid.spacing(parameters, xp))}
+        grid, cells = self.in_use(), np.indices(self.shape, sparse=True)
+        inputs = {spacing_key(axis): h for axis, h in enumerate(grid.spacing(parameters, xp))}
+        if self.counts is not None:
+            inputs |= {count_key(axis): count for axis, count in enumerate(grid.shape)}
+            cells = [xp.minimum(index, count - 1) for index, count in zip(cells, grid.shape, strict=True)]
+        inputs |= zip(grid.axes, grid.positions(cells, parameters, xp), strict=True)
         return inputs if self.mask is None else {**inputs, INSIDE: self.mask}
 
     def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
@@ -97,10 +155,14 @@ class _FiniteVolumeSystem(System):
         super().__init__(operator.model, values)
         self.active = None if operator.mask is None else jnp.asarray(operator.mask)
         self._operator, self._stencil = operator, stencil
-        self._parameter_names = tuple(name for name in values if name not in self.model.coordinates)
+        self._counts, self._in_use = operator.in_use().shape, None
+        if stencil.resizable:
+            along = map(jnp.less, np.indices(stencil.shape, sparse=True), self._counts)
+            self._in_use = functools.reduce(jnp.logical_and, along)
+            self.active = self._in_use if self.active is None else self.active & self._in_use
         self._spacing = [values[spacing_key(axis)] for axis in range(len(stencil.shape))]
         self._weights = weights = [
-            jnp.asarray(each, dtype) for each in operator.grid.conductances(values, jnp)
+            jnp.asarray(each, dtype) for each in operator.in_use().conductances(values, jnp)
         ]
         self.kernel = self._xla = XlaKernel(stencil, values, weights)
         if operator.backend == "native":
@@ -119,12 +181,54 @@ class _FiniteVolumeSystem(System):
         rate = self._xla.transport(u, t)
         return rate + self._limited_inflow(u, t) if self._operator.limited else rate
 
+    def _shift(self, array: Array, cells: int, axis: int) -> Array:
+        """The values that many cells further along, around the cells in use."""
+        if not self._stencil.resizable:
+            return jnp.roll(array, -cells, axis)
+        return array.take((np.arange(array.shape[axis]) + cells) % self._counts[axis], axis, mode="clip")
+
     def _is_open(self, axis: int) -> Array:
         """For the face after each cell, whether it joins two cells."""
-        shape = self._stencil.shape
-        index = jax.lax.broadcasted_iota(jnp.int32, shape, axis)
-        inner = index < shape[axis] - (not self._stencil.periodic[axis])
-        return inner if self.active is None else inner & self.active & jnp.roll(self.active, -1, axis)
+        index = jax.lax.broadcasted_iota(jnp.int32, self._stencil.shape, axis)
+        inner = index < self._counts[axis] - (not self._stencil.periodic[axis])
+        return inner if self.active is None else inner & self.active & self._shift(self.active, 1, axis)
+
+    def _measure(self, u: Array, fewest: int = 0) -> Array:
+        assert isinstance(self.kernel, cpu.NativeKernel)
+        return self.kernel.measure(u, fewest)
+
+    def blank_frames(self, count: int, u: Array) -> Array:
+        return (
+            jnp.zeros(max(FRAME_VALUES, u.size), u.dtype)
+            if self._stencil.resizable
+            else super().blank_frames(count, u)
+        )
+
+    def with_frame(self, frames: Array, index: Array, u: Array) -> Array:
+        if self._stencil.resizable and isinstance(self.kernel, cpu.NativeKernel):
+            return self.kernel.keep(frames, index, u)
+        return super().with_frame(frames, index, u)
+
+    def extremes(self, u: Array) -> tuple[Array, Array]:
+        if not self._stencil.resizable:
+            return super().extremes(u)
+        lowest, highest, _ = self._measure(u)
+        return lowest, highest
+
+    def unknowns(self, u: Array) -> Any:
+        return len(u) * math.prod(self._counts) if self._operator.mask is None else super().unknowns(u)
+
+    def longest_axis(self, u: Array) -> Any:
+        return jnp.max(self._operator.counts) if self._stencil.resizable else super().longest_axis(u)
+
+    def band(self) -> Band | None:
+        operator = self._operator
+        if len(operator.shape) > 1 or operator.limited or operator.mesh is not None:
+            return None
+        native = operator.backend == "native"
+        return band_of_line(
+            len(self.model.species), *operator.shape, operator.order // 2, *operator.grid.periodic, native
+        )
 
     def _through_wall(self, u: Array, t: Array, species: int, axis: int, upper: bool) -> Any:
         """The flux up the axis through a wall, at the inner face of the cell next to it. Elsewhere it is zero."""
@@ -166,28 +270,35 @@ class _FiniteVolumeSystem(System):
         if self.active is not None or self._operator.mesh is not None:
             return None
         axes = grid_axes(grid, [count <= _MOST_DENSE for count in grid.shape])
-        sines = (axis.along(np.sin(axis.modes * axis.span / axis.count / 2), u[0]) for axis in axes)
-        squares = (4 * w * self._symbol(sine**2) for w, sine in zip(self._weights, sines, strict=True))
-        return Modes(axes, jnp.asarray(sum(squares)))
+
+        def squares(axis: int, numbers: np.ndarray) -> Array:
+            sines = np.sin(numbers * axes[axis].span / axes[axis].count / 2)
+            return 4 * self._weights[axis] * jnp.asarray(self._symbol(sines**2), u.dtype)
+
+        return Modes.of(axes, squares)
 
     def _symbol(self, s: Any) -> Any:
         """−h²/4 times the second difference of a wave, from s = sin²(kh/2)."""
-        return s if self._operator.order == 2 else s * (1 + s / 3)
+        # These are the first terms of the series for arcsin²√s.
+        return sum(
+            (4 * s) ** n / (2 * n**2 * math.comb(2 * n, n)) for n in range(1, self._operator.order // 2 + 1)
+        )
 
     def _jump(self, g: Array, axis: int) -> Array:
         """The larger jump of g across each cell's two faces."""
         g = jnp.broadcast_to(g, self._stencil.shape)
-        jump = jnp.where(self._is_open(axis), jnp.abs(jnp.roll(g, -1, axis) - g), 0)
-        return jnp.maximum(jump, jnp.roll(jump, 1, axis))
+        jump = jnp.where(self._is_open(axis), jnp.abs(self._shift(g, 1, axis) - g), 0)
+        return jnp.maximum(jump, self._shift(jump, -1, axis))
 
     def _steepness(self, g: Array) -> Any:
         return sum(weight * self._jump(g, axis) for axis, weight in enumerate(self._weights))
 
     def peclet_numbers(self, u: Array, t: ArrayLike) -> Array:
-        linear, numbers = self.linearise(u, t), jnp.zeros(len(u), u.dtype)
-        if self._operator.order > 2:
+        numbers, carried_along = jnp.zeros(len(u), u.dtype), convected(self.model, self.parameter_names)
+        if self._operator.order > 2 or not any(carried_along):
             return numbers
-        for species in np.flatnonzero(convected(self.model, self._parameter_names)):
+        linear = self.linearise(u, t)
+        for species in np.flatnonzero(carried_along):
             slopes = jax.tree.map(jnp.abs, linear.derivatives[species].transport[species])
             attractants, own = (
                 [g for _, g in linear.terms.transport[species].taxis],
@@ -225,6 +336,8 @@ class _FiniteVolumeSystem(System):
         return dammed
 
     def roughness(self, u: Array) -> Array:
+        if self._stencil.resizable:
+            return self._measure(u, _FEWEST_FOR_ROUGHNESS)[2]
         largest = super().roughness(u)
         for axis in (axis for axis, count in enumerate(u.shape[1:]) if count >= _FEWEST_FOR_ROUGHNESS):
             # Outside the mask, NaN makes the comparison below false.
@@ -247,11 +360,13 @@ class _FiniteVolumeSystem(System):
         push = jax.linearize(outflow, cells)[1]
         units = jnp.eye(2 * len(u), dtype=u.dtype).reshape(2 * len(u), 2, len(u), *[1] * near[0].ndim)
         slopes = jnp.abs(jax.vmap(lambda unit: push(jnp.broadcast_to(unit, cells.shape)))(units))
+        if self._in_use is not None:
+            slopes = jnp.where(cut(self._in_use, axis, 0, 1)[None, None], slopes, 0)
         largest = jnp.where(slopes < jnp.inf, slopes, 0).reshape(2, len(u), len(u), -1).max(axis=-1)
         return largest.sum(axis=0).T
 
     def _transport_bounds(
-        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+        self, u: Array, t: ArrayLike, linear: Callable[[], Linearised], entries: Array
     ) -> TransportBounds:
         diffusion, excess = jnp.zeros((2, *entries.shape), entries.dtype)
         for axis, count in enumerate(self._stencil.shape):

@@ -49,6 +49,12 @@ def convected(model: AbstractModel, parameters: tuple[str, ...]) -> tuple[bool, 
     )
 
 
+@functools.lru_cache(maxsize=64)
+def carries(model: AbstractModel, parameters: tuple[str, ...]) -> bool:
+    """Whether any species has drift or taxis."""
+    return any(part.taxis or part.drift for part in model.dependencies(parameters).transport)
+
+
 def carried(transport: Transport, drops: Sequence[Any], axis: int, distance: ArrayLike) -> Any:
     """The flux by taxis and drift, times `distance`, over which the attractants fall by `drops`."""
     taxis = [c * drop for (c, _), drop in zip(transport.taxis, drops, strict=True)]

@@ -1,14 +1,16 @@
 """Constant-coefficient problems on a grid, solved mode by mode."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdsim._problem.geometry import Geometry
 from rdsim_kernels.xla import blocks
-from rdsim_kernels.xla.transforms import Axis
+from rdsim_kernels.xla.transforms import ALWAYS_DENSE, Axis
 
 
 def grid_axes(grid: Geometry, dense: Sequence[bool]) -> list[Axis]:
@@ -16,17 +18,49 @@ def grid_axes(grid: Geometry, dense: Sequence[bool]) -> list[Axis]:
     return [Axis(*entry) for entry in zip(indices, grid.shape, grid.periodic, dense, strict=True)]
 
 
+def _by_fourier(axes: Sequence[Axis]) -> bool:
+    """With no wall, one complex transform of all axes is quicker than a real one of each."""
+    return all(axis.periodic for axis in axes) and max(axis.count for axis in axes) > ALWAYS_DENSE
+
+
 class Modes(NamedTuple):
     """The eigenvectors of a grid's Laplacian, with no-flux or periodic axes."""
 
     axes: Sequence[Axis]
-    squares: Array  # [*cells]. These are the eigenvalues of −Δ.
+    squares: Array  # These are the eigenvalues of −Δ, shaped as the amplitudes of one species.
+
+    @classmethod
+    def of(cls, axes: Sequence[Axis], squares: Callable[[int, np.ndarray], Array]) -> "Modes":
+        """`squares` gives the part of one axis, from its number and the numbers of its modes."""
+        numbers = [axis.modes for axis in axes]
+        if _by_fourier(axes):
+            numbers = [np.abs(np.fft.fftfreq(axis.count, 1 / axis.count)) for axis in axes]
+            numbers[-1] = numbers[-1][: axes[-1].count // 2 + 1]
+        return cls(axes, jnp.asarray(sum(squares(i, along) for i, along in enumerate(np.ix_(*numbers)))))
+
+    def forward(self, u: Array) -> Array:
+        if _by_fourier(self.axes):
+            return jnp.fft.rfftn(u, axes=[axis.index for axis in self.axes])
+        return reduce(lambda x, axis: axis.forward(x), self.axes, u)
+
+    def backward(self, amplitudes: Array) -> Array:
+        if _by_fourier(self.axes):
+            return jnp.fft.irfftn(
+                amplitudes, *zip(*((axis.count, axis.index) for axis in self.axes), strict=True)
+            )
+        return reduce(lambda x, axis: axis.inverse(x), self.axes, amplitudes)
+
+    def spread(self, array: Array) -> Array:
+        """The same for every mode."""
+        return array[(..., *[None] * len(self.axes))]
+
+    def laplacian(self, diffusion: Array) -> Array:
+        """DΔ for each mode, from a matrix between species or from its diagonal."""
+        return -self.spread(diffusion) * self.squares[(None,) * diffusion.ndim]
 
     def inverse(self, reaction: Array, diffusion: Array, scale: Array) -> Array:
         """(I − scale·(reaction + diffusion·Δ))⁻¹ for each mode, from two matrices between species."""
-        spatial = (..., *[None] * len(self.axes))
-        return blocks.invert_shifted(reaction[spatial] - self.squares[None, None] * diffusion[spatial], scale)
+        return blocks.invert_shifted(self.spread(reaction) + self.laplacian(diffusion), scale)
 
     def multiply(self, matrices: Array, u: Array) -> Array:
-        amplitudes = blocks.multiply(matrices, reduce(lambda x, axis: axis.forward(x), self.axes, u))
-        return reduce(lambda x, axis: axis.inverse(x), self.axes, amplitudes)
+        return self.backward(blocks.multiply(matrices, self.forward(u)))

@@ -41,7 +41,7 @@ class _KineticsSystem(System):
         return jnp.zeros_like(u)
 
     def _transport_bounds(
-        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+        self, u: Array, t: ArrayLike, linear: Callable[[], Linearised], entries: Array
     ) -> TransportBounds:
         return TransportBounds(*jnp.zeros((2, len(u), len(u)), u.dtype))
 
@@ -95,7 +95,7 @@ class _PatchSystem(System):
         return self.where_active(jnp.stack(rates))
 
     def _transport_bounds(
-        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+        self, u: Array, t: ArrayLike, linear: Callable[[], Linearised], entries: Array
     ) -> TransportBounds:
         degrees = jnp.stack([self._collect(weights, weights).max() for weights in self._weights])
 

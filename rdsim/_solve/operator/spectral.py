@@ -1,7 +1,7 @@
 """Pseudo-spectral derivatives: cosine series between no-flux walls, Fourier series on periodic axes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -18,7 +18,9 @@ from rdsim._problem.model import AbstractModel, Parameters, Transport
 from rdsim._problem.model.base import Linearised, total
 from rdsim._solve.operator.base import Operator, System, TransportBounds, as_values
 from rdsim._solve.operator.modes import Modes, grid_axes
+from rdsim._solve.tracing import linear_diffusion
 from rdsim_kernels.ir.stages import RateStages
+from rdsim_kernels.xla import blocks
 from rdsim_kernels.xla.transforms import Axis
 
 
@@ -37,7 +39,7 @@ class Spectral(Operator):
         return self.grid.shape
 
     def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
-        system = _SpectralSystem(self.model, self.grid, self.dense, parameters, dtype)
+        system = SpectralSystem(self.model, self.grid, self.dense, parameters, dtype)
         if self.dealias:
             # The 3/2 rule: products are formed on a finer grid, and every mode of the state is kept.
             grid = replace(self.grid, shape=tuple(math.ceil(1.5 * count) for count in self.shape))
@@ -47,7 +49,8 @@ class Spectral(Operator):
                 for name, value in system.values.items()
                 if np.ndim(parameters.get(name, 0))
             }
-            fine = _SpectralSystem(self.model, grid, self.dense, {**parameters, **maps}, dtype)
+            fine = SpectralSystem(self.model, grid, self.dense, {**parameters, **maps}, dtype)
+            system.dealiased = True
             system.kernel = RateStages(
                 lambda u, t: _resample(fine.rate(_resample(u, system.axes, axes), t), axes, system.axes)
             )
@@ -72,7 +75,7 @@ def _resample(x: Array, source: Sequence[Axis], target: Sequence[Axis]) -> Array
     return x
 
 
-class _SpectralSystem(System):
+class SpectralSystem(System):
     def __init__(
         self,
         model: AbstractModel,
@@ -83,7 +86,9 @@ class _SpectralSystem(System):
     ) -> None:
         centres = dict(zip(grid.axes, grid.centres(parameters, jnp), strict=True))
         super().__init__(model, as_values(parameters, centres, dtype))
-        self.axes = grid_axes(grid, dense)
+        self.axes, self.dealiased = grid_axes(grid, dense), False
+        maps = tuple(name for name in parameters if np.ndim(parameters[name]))
+        self._pattern = linear_diffusion(model, tuple(name for name in parameters if name not in maps), maps)
         lengths = [high - low for low, high in grid.extent(parameters, jnp)]
         # The wavenumber of each axis's first mode.
         self._units = [
@@ -123,7 +128,7 @@ class _SpectralSystem(System):
         )
 
     def _transport_bounds(
-        self, u: Array, t: ArrayLike, linear: Linearised, entries: Array
+        self, u: Array, t: ArrayLike, linear: Callable[[], Linearised], entries: Array
     ) -> TransportBounds:
         def steepness(g: Array) -> Any:
             slopes = (jnp.abs(axis.gradient(jnp.broadcast_to(g, u.shape[1:]))) for axis in self.axes)
@@ -135,7 +140,26 @@ class _SpectralSystem(System):
         return TransportBounds(diffusion, self._drift_bounds(linear, steepness, self._highest, u.dtype))
 
     def modes(self, u: Array) -> Modes:
-        wavenumbers = (
-            unit * axis.along(axis.modes, u[0]) for axis, unit in zip(self.axes, self._units, strict=True)
+        return Modes.of(
+            self.axes, lambda axis, numbers: (self._units[axis] * jnp.asarray(numbers, u.dtype)) ** 2
         )
-        return Modes(self.axes, jnp.asarray(sum(k**2 for k in wavenumbers)))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the rate is the reactions plus DΔu, with a constant matrix D."""
+        return self._pattern is not None and not self.dealiased
+
+    def constant_diffusion(self, u: Array, t: ArrayLike) -> Array:
+        """D, or only its diagonal if that is all of it. If it varies, the largest value of each diagonal entry."""
+        matrices = self.diffusion_matrices(u, t).reshape(len(u), len(u), -1)
+        if self._pattern is None:
+            return jax.lax.stop_gradient(jnp.diagonal(jnp.where(matrices < jnp.inf, matrices, 0)).max(axis=0))
+        return matrices[..., 0] if self._pattern == "coupled" else jnp.diagonal(matrices[..., 0])
+
+    def remainder(self, u: Array, amplitudes: Array, t: ArrayLike, diffusion: Array) -> Array:
+        """The amplitudes of the rate less DΔu, given those of u."""
+        modes = self.modes(u)
+        if self.is_linear:
+            return modes.forward(self.reaction(u, t))
+        apply = blocks.multiply if diffusion.ndim == 2 else jnp.multiply
+        return modes.forward(self.rate(u, t)) - apply(modes.laplacian(diffusion), amplitudes)

@@ -1,5 +1,6 @@
 """A model, its walls and its mask as the pointwise functions of a finite-volume stencil."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,14 +12,23 @@ from rdsim._problem.geometry import Wall
 from rdsim._problem.model import AbstractModel
 from rdsim._solve.operator.fluxes import FluxRule, carriers, flux, side
 from rdsim._solve.operator.walls import WallFace
-from rdsim_kernels.ir.stencil import Point, Stencil, Values
-
-# Inputs besides the model's own. No user's name can contain a space.
-INSIDE = "mask inside"
+from rdsim_kernels.ir.stencil import INSIDE, Point, Stencil, Values
 
 
 def spacing_key(axis: int) -> str:
     return f"spacing {axis}"
+
+
+def extrapolation_weights(order: int) -> tuple[float, ...]:
+    """The weights of the fluxes between cells 1, 2, … apart, which are those of the central second difference.
+
+    The error of a two-point flux is even in the distance, so each further distance cancels one more of its terms.
+    """
+    half = order // 2
+    return tuple(
+        (-1) ** (d + 1) * 2 * math.comb(order, half - d) / (d**2 * math.comb(order, half))
+        for d in range(1, half + 1)
+    )
 
 
 def _inside(values: Values) -> Any:
@@ -49,6 +59,7 @@ class ModelStencil(Stencil):
     walls: tuple[Wall, ...]
     maps: tuple[str, ...]
     order: int = 2
+    resizable: bool = False
 
     @property
     def components(self) -> int:
@@ -60,8 +71,7 @@ class ModelStencil(Stencil):
 
     @property
     def stencil_weights(self) -> tuple[float, ...]:
-        """The error of two-point fluxes is even in the distance, so those over two cells can cancel its first term."""
-        return (1.0,) if self.order == 2 else (4 / 3, -1 / 12)
+        return extrapolation_weights(self.order)
 
     def _position(self, values: Values) -> list[Any]:
         return [values[axis] for axis in self.model.coordinates]

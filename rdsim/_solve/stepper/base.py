@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from rdsim._solve.capabilities import BASIC, Capabilities, Need
 from rdsim._solve.operator import System
@@ -41,6 +42,7 @@ class Stepper(ABC):
     uses_rate = True  # It takes the rate at the start of a step, and hands on that at the end.
     batches = False  # It can take `Step.repeats` steps in one attempt.
     fused = False  # The native kernel runs many of its stages in one call.
+    direct = False  # On a line, it solves with the banded Jacobian.
     state_copies = StateCopies()
 
     @property
@@ -48,6 +50,10 @@ class Stepper(ABC):
         can = BASIC if self.estimate_order else BASIC & ~Need.STEP_CONTROL
         key = "solver.method" if self.estimate_order else "solver.dt"
         return Capabilities(f'{key}: method "{self.name}"', can, 'Give dt, or use method = "auto".')
+
+    def carried(self, system: System, u: Array, t: ArrayLike) -> Array:
+        """What it takes at the start of a step, if it `uses_rate`. It may hold the rate in a form of its own."""
+        return system.rate(u, t)
 
     @abstractmethod
     def attempt(
@@ -58,6 +64,6 @@ class Stepper(ABC):
         If `exact`, inner iterations converge fully, so that the step is a smooth function of its inputs.
         """
 
-    def longest(self, u: Array, radius: Array, drift: Array) -> Array:
+    def longest(self, system: System, u: Array, radius: Array, drift: Array) -> Array:
         """The longest step that the method may take. `drift` is the part of `radius` off the real axis."""
         return jnp.full_like(radius, jnp.inf)

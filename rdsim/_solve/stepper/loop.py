@@ -15,11 +15,12 @@ from rdsim._solve.stepper.base import Step
 from rdsim._solve.stepper.controller import RADIUS_MARGIN, next_length, refresh_bounds, root_level
 from rdsim._solve.stepper.methods import METHODS, better_method
 from rdsim._solve.stepper.stabilised import Stabilised
-from rdsim._solve.stepper.state import Control, LoopState, Settings, Status, as_floats
+from rdsim._solve.stepper.state import Control, LoopState, Settings, Status, as_floats, choose
 from rdsim._solve.stepper.timeline import CROSSING, Timeline
 from rdsim._solve.stepper.tolerance import (
     SMALL,
     count_turns,
+    has_rare_cells,
     is_negative,
     measure,
     relative_tolerance,
@@ -95,7 +96,7 @@ def _prepare(system: System, settings: Settings, now: LoopState, span: Span) -> 
         )
         if METHODS[settings.method].uses_rate:
             stale = (control.restart > 0) | jnp.isnan(f.ravel()[0])
-            f = lax.cond(stale, lambda: system.rate(u, control.t), lambda: f)
+            f = lax.cond(stale, lambda: METHODS[settings.method].carried(system, u, control.t), lambda: f)
             control = control._replace(evaluations=control.evaluations + control.restart)
     due = (control.bounds_left <= 0) | (control.restart > 0)
     control = lax.cond(due, lambda: refresh_bounds(system, settings, u, control), lambda: control)
@@ -113,7 +114,7 @@ def _propose(
     """The next step: one of equal pieces up to the next saved time, event or switch."""
     stepper, fixed, (u, _, control) = METHODS[settings.method], settings.dt is not None, now
     t, radius, timeline = control.t, RADIUS_MARGIN * control.bounds.total, Timeline(system, settings, u)
-    longest = stepper.longest(u, radius, control.bounds.drift * (not fixed))
+    longest = stepper.longest(system, u, radius, control.bounds.drift * (not fixed))
     if fixed:
         wanted = jnp.asarray(settings.dt, t.dtype)
     else:
@@ -184,7 +185,7 @@ def _judge(
     status = jnp.where(jnp.minimum(length, longest) > resolution, Status.RUNNING, Status.COLLAPSED)
     if settings.alternatives:
         favoured = better_method(
-            settings.method, settings.alternatives, h, longest, span[1] - span[0], control.bounds
+            settings.method, settings.alternatives, h, length, longest, span[1] - span[0], control.bounds
         )
         streak = jnp.where(favoured == control.favoured, control.streak + accepted, 0)
         switch = (streak >= control.patience) & (favoured != settings.alternatives.index(settings.method))
@@ -241,6 +242,12 @@ def _arrive(
         t=jnp.where(accepted, end, control.t),
         magnitudes=count_turns(settings, measure(system, u, control.magnitudes)),
     )
+    if settings.most_steps is not None:
+        outgrown = control.accepted >= settings.most_steps
+        if not settings.reviews:
+            outgrown |= has_rare_cells(settings, control.magnitudes)
+        running = control.status == Status.RUNNING
+        control = control._replace(status=jnp.where(outgrown & running, Status.OUTGROWN, control.status))
     return LoopState(u, f, as_floats(control)), event_time
 
 
@@ -275,7 +282,7 @@ def take_step(
     )
     if settings.watch_drift:
         stopped = control._replace(status=Status.NEEDS_LIMITER, bounds_left=0)
-        judged = jax.tree.map(partial(jnp.where, unfit), stopped, judged)
+        judged = choose(unfit, stopped, judged)
     now, event_time = _arrive(system, settings, LoopState(u, f, judged), proposal, accepted, span)
     return now, Passage(step, control.jump, event_time, proposal.slack)
 
@@ -286,7 +293,8 @@ def begin(system: System, settings: Settings, u: Array, control: Control) -> Loo
     if not METHODS[settings.method].uses_rate:
         return LoopState(u, jnp.zeros((), u.dtype), as_floats(control))
     # With switches or events, a step can find the rate for itself, and NaN asks it to. That is compiled only once.
-    f = jnp.full_like(u, jnp.nan) if settings.forcing or settings.events else system.rate(u, control.t)
+    carried = partial(METHODS[settings.method].carried, system, u, control.t)
+    f = jnp.full_like(jax.eval_shape(carried), jnp.nan) if settings.forcing or settings.events else carried()
     return LoopState(u, f, as_floats(control._replace(evaluations=control.evaluations + 1)))
 
 

@@ -13,10 +13,17 @@ from rdsim._solve.operator import System
 from rdsim._solve.stepper.base import Step, Stepper
 from rdsim_kernels.ir.stages import ErrorNorm, Recurrence, StepResult
 
+# This many stages are allowed on any grid, and in any precision.
+_FEWEST_ALLOWED = 64
+
 
 def most_stages(u: Array) -> int:
     """Enough to cross the domain in a step. Round-off grows with the square of the stage count."""
-    return int(np.clip(max(u.shape[1:], default=0), 64, 1024 if u.dtype == jnp.float64 else 64))
+    return int(
+        np.clip(
+            max(u.shape[1:], default=0), _FEWEST_ALLOWED, 1024 if u.dtype == jnp.float64 else _FEWEST_ALLOWED
+        )
+    )
 
 
 def close(
@@ -34,7 +41,7 @@ class Stabilised(Stepper):
     fused = True
 
     @abstractmethod
-    def stability_interval(self, stages: int) -> float:
+    def stability_interval(self, stages: Any) -> Any:
         """The largest h·radius at which this many stages are stable."""
 
     @abstractmethod
@@ -47,7 +54,8 @@ class Stabilised(Stepper):
         stages = self.recurrence(u, step)
         return system.kernel.recur(u, f, stages, error_norm), stages.length
 
-    def longest(self, u: Array, radius: Array, drift: Array) -> Array:
+    def longest(self, system: System, u: Array, radius: Array, drift: Array) -> Array:
         """More stages reach further along the real axis only, which is no help against strong drift."""
-        real = self.stability_interval(most_stages(u)) / radius
+        most = jnp.clip(system.longest_axis(u), _FEWEST_ALLOWED, most_stages(u))
+        real = self.stability_interval(most) / radius
         return jnp.where(drift > radius / 3, jnp.minimum(real, 0.5 / drift), real)

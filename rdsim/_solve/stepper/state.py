@@ -28,6 +28,7 @@ class Status(IntEnum):
     UNSTABLE = 4  # No stage count can make the fixed step stable.
     NEEDS_LIMITER = 5  # Drift has come to outweigh diffusion across a cell.
     BAD_EVENT = 6  # An event's time, or a value that it sets, is not finite.
+    OUTGROWN = 7  # A program that was quick to compile no longer serves.
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +50,8 @@ class Settings:
     watch_drift: bool = field(metadata=STATIC)  # Stop when the limiter is needed.
     forcing: TracedModel | None = field(metadata=STATIC)  # The terms, if any depends on time.
     events: tuple[Event, ...] = field(metadata=STATIC)
+    reviews: bool = field(metadata=STATIC)  # It can follow rare cells. If not, it stops when there are any.
+    most_steps: int | None = field(metadata=STATIC)  # It stops after this many.
 
 
 class Magnitudes(NamedTuple):
@@ -124,7 +127,21 @@ def start_control(t: ArrayLike, species: int) -> Control:
 
 def as_floats(control: Control) -> Control:
     """A loop's carry must keep one type."""
-    return jax.tree.map(lambda value: jnp.asarray(value, jnp.result_type(float)), control)
+    dtype = jnp.result_type(float)
+
+    def as_float(value: Any) -> Array:
+        return (
+            value
+            if isinstance(value, Array) and value.dtype == dtype and not value.weak_type
+            else jnp.asarray(value, dtype)
+        )
+
+    return jax.tree.map(as_float, control)
+
+
+def choose(condition: Any, one: Control, other: Control) -> Control:
+    """Entries that both share are left as they are, which saves tracing them."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), one, other)  # type: ignore[no-any-return]
 
 
 def pack(control: Control, xp: ModuleType = np) -> Any:

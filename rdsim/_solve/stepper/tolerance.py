@@ -7,7 +7,6 @@ the species is certain to go on declining. Following those would take hundreds o
 """
 
 import math
-from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from rdsim._solve.operator import System, over_cells
-from rdsim._solve.stepper.state import Control, Magnitudes, Settings, as_floats
+from rdsim._solve.stepper.state import Control, Magnitudes, Settings, as_floats, choose
 from rdsim._solve.stepper.timeline import Timeline
 from rdsim_kernels.ir.stages import per_component
 
@@ -84,8 +83,7 @@ def is_negative(settings: Settings, magnitudes: Magnitudes, xp: ModuleType = jnp
 
 
 def measure(system: System, u: Array, magnitudes: Magnitudes) -> Magnitudes:
-    lowest = over_cells(jnp.min, system.where_active(u, jnp.inf))
-    highest = over_cells(jnp.max, system.where_active(u, -jnp.inf))
+    lowest, highest = system.extremes(u)
     size = jnp.maximum(highest, -lowest)
     least, peak = jnp.minimum(magnitudes.least, lowest), jnp.maximum(magnitudes.peak, size)
     return magnitudes._replace(lowest=lowest, highest=highest, size=size, least=least, peak=peak)
@@ -113,7 +111,7 @@ def coupled_round_off(blocks: Array, magnitudes: Magnitudes, step: Array) -> Arr
 def _influences(system: System) -> np.ndarray:
     """Entry [i, j] tells whether species j acts on i, however indirectly. A last column is for time."""
     model = system.model
-    terms = model.dependencies([name for name in system.values if name not in model.coordinates])
+    terms = model.dependencies(system.parameter_names)
     used = [frozenset().union(*jax.tree.leaves(parts)) for parts in zip(*terms, strict=True)]
     direct = np.array([[name in names for name in (*model.species, "t")] for names in [*used, ()]])
     reach = direct | np.eye(len(direct), dtype=bool)
@@ -281,7 +279,9 @@ def _review(system: System, settings: Settings, u: Array, f: Array, control: Con
         lost = (cells.largest(-jnp.abs(u), True, -jnp.inf) >= -base) & (magnitudes.size > 0)
     else:
         base, lost = least, given_up | (lowest_falling < least / rtol)
-    tracked = _grow_uncertainty(cells, settings, control, base, lost & ~jnp.array(settings.singular))
+    tracked = _grow_uncertainty(
+        cells, settings, control, base, lost & ~jnp.array(settings.singular) & jnp.array(settings.recovers)
+    )
     steady = ((atol < math.e * magnitudes.atol) & (magnitudes.atol < math.e * atol)).all()
     life = jnp.clip(jnp.where(steady, 2 * control.review_life, control.review_life - 1), 2, _LONGEST_REVIEW)
     if settings.forcing:  # Once a species is lost, nothing keeps steps short, and a season may pass in a few.
@@ -290,21 +290,28 @@ def _review(system: System, settings: Settings, u: Array, f: Array, control: Con
     return control._replace(magnitudes=magnitudes, review_left=life, review_life=life, reviewed_at=t)
 
 
-def update_tolerance(system: System, settings: Settings, u: Array, f: Array, control: Control) -> Control:
-    """Brings atol up to date. That costs nothing while no species is rare anywhere."""
-    magnitudes = control.magnitudes
+def has_rare_cells(settings: Settings, magnitudes: Magnitudes, xp: ModuleType = jnp) -> Any:
+    """Whether any species is so small somewhere that atol must be set from its cells."""
     signed = magnitudes.lowest < -_RARE * magnitudes.size
     rare = (
         (~signed | settings.spectral)
         & (magnitudes.lowest < _RARE * magnitudes.size)
-        & jnp.array(settings.recovers)
+        & xp.array(settings.recovers)
     )
-    rare |= (magnitudes.size < _RARE * magnitudes.peak) | (magnitudes.uncertainty > 0)
+    return (rare | (magnitudes.size < _RARE * magnitudes.peak) | (magnitudes.uncertainty > 0)).any()
+
+
+def update_tolerance(system: System, settings: Settings, u: Array, f: Array, control: Control) -> Control:
+    """Brings atol up to date. That costs nothing while no species is rare anywhere."""
+    magnitudes = control.magnitudes
     plain = magnitudes._replace(atol=_bounded(settings, magnitudes, magnitudes.size, u.dtype)[0])
     unreviewed = control._replace(magnitudes=plain, review_left=0.0, reviewed_at=control.t)
-    control = as_floats(jax.tree.map(partial(jnp.where, rare.any()), control, unreviewed))
+    if not settings.reviews:
+        return as_floats(unreviewed)
+    rare = has_rare_cells(settings, magnitudes)
+    control = as_floats(choose(rare, control, unreviewed))
     return lax.cond(
-        rare.any() & (control.review_left <= 0),
+        rare & (control.review_left <= 0),
         lambda: as_floats(_review(system, settings, u, f, control)),
         lambda: control,
     )

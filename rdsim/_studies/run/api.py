@@ -18,7 +18,7 @@ from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._solve.initial import initial_state
 from rdsim._solve.integrator.checkpoint import Checkpoint
 from rdsim._solve.integrator.integrator import Integrator
-from rdsim._solve.integrator.plan import check_solver
+from rdsim._solve.integrator.plan import anticipate, check_solver
 from rdsim._store import ZarrWriter, check_target, open_result, provenance
 from rdsim._store.format import FORMAT_VERSION
 from rdsim._store.identity import check_same_case, input_digests
@@ -51,6 +51,8 @@ class _Run:
         self._seconds_before = 0.0
         if stored is not None:
             self._continue(stored)
+        else:
+            anticipate(case, device)
         read = partial(initial_state if stored is None else stored.last_frame, case)
         sharded = case.solver.shards > 1
         pieces = hosts.local_rows(case) if sharded else []

@@ -11,7 +11,7 @@ from typing import Any
 from rdsim._base.devices import devices
 from rdsim._base.errors import ComputationError, InputError
 from rdsim._studies.sweep.history import Recall
-from rdsim._studies.sweep.lane import Lane, Programs, default_batch
+from rdsim._studies.sweep.lane import Lane, default_batch
 from rdsim._studies.sweep.member import Record
 from rdsim._studies.sweep.study import Study
 
@@ -43,23 +43,23 @@ def connect(scheduler: Any) -> Iterator[Any]:
 
 
 @functools.lru_cache(maxsize=1)
-def _unpack(parcel: bytes) -> tuple[Study, Programs]:
+def _unpack(parcel: bytes) -> Study:
     """Once per worker: a model given as functions would otherwise be a new one, and compile, in every task."""
     import cloudpickle
 
-    return cloudpickle.loads(parcel), Programs()
+    return cloudpickle.loads(parcel)  # type: ignore[no-any-return]
 
 
 def _batch_on_worker(parcel: bytes) -> int:
-    study = _unpack(parcel)[0]
+    study = _unpack(parcel)
     return default_batch(study, devices(study.case.solver.device)[0], 1)
 
 
 def _compute(parcel: bytes, group: bytes, width: int) -> list[Record]:
     """`group` maps members to their histories. It comes pickled, or Dask would search it for tasks."""
-    (study, programs), members = _unpack(parcel), pickle.loads(group)
+    study, members = _unpack(parcel), pickle.loads(group)
     queue, records = iter(members), list[Record]()
-    lane = Lane(study, devices(study.case.solver.device)[0], width, 1, programs)
+    lane = Lane(study, devices(study.case.solver.device)[0], width, 1)
     lane.work(lambda: next(queue, None), records.append, lambda: False, members.get)
     return records
 

@@ -47,4 +47,8 @@ def _advance(request: Request) -> Reply:
 
 
 advance_one = Program(_advance)
-advance_batch = Program(jax.vmap(_advance))
+
+
+@Program
+def advance_batch(requests: Request) -> Reply:
+    return jax.vmap(_advance)(requests)

@@ -1,9 +1,7 @@
 """Takes members through one device, singly or in a batch whose free places are refilled."""
 
-import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import jax
@@ -38,38 +36,21 @@ def default_batch(study: Study, device: jax.Device, lanes: int) -> int:
     return max(min(_GPU_UNKNOWNS // unknowns, _WIDEST, fitting_batch(study, device, lanes)), 1)
 
 
-class Programs:
-    """Shared by the lanes of a sweep, so that only the first to need a program compiles it."""
-
-    def __init__(self) -> None:
-        self._locks: dict[Any, threading.Lock] = {}
-        self._ready: set[Any] = set()
-
-    def call(self, function: Callable[[Request], Reply], request: Request, device: jax.Device) -> Reply:
-        key = function, device, jax.tree.structure(request)
-        if key not in self._ready:
-            with self._locks.setdefault(key, threading.Lock()):
-                function(request._replace(budget=0 * request.budget))
-                self._ready.add(key)
-        return jax.tree.map(np.asarray, function(request))
-
-
 class Lane:
-    def __init__(
-        self, study: Study, device: jax.Device, width: int, threads: int, programs: Programs
-    ) -> None:
+    def __init__(self, study: Study, device: jax.Device, width: int, threads: int) -> None:
         self._study, self._device, self._width, self._threads = study, device, width, threads
-        self._call = partial(programs.call, device=device)
 
     def _advance(self, requests: list[Request]) -> list[Reply]:
         """Stragglers go on alone rather than pay for a whole batch."""
         if len(requests) <= max(self._width // 16, 1):
-            return [self._call(advance_one, request) for request in requests]
+            return [jax.tree.map(np.asarray, advance_one(request)) for request in requests]
         idle = requests[0]._replace(budget=np.float64(0))
         batch = jax.tree.map(
             lambda *leaves: np.stack(leaves), *requests, *[idle] * (self._width - len(requests))
         )
-        replies = self._call(advance_batch, batch._replace(budget=np.ceil(batch.budget / self._width)))
+        replies = jax.tree.map(
+            np.asarray, advance_batch(batch._replace(budget=np.ceil(batch.budget / self._width)))
+        )
         return [jax.tree.map(lambda leaf, i=i: leaf[i], replies) for i in range(len(requests))]
 
     def _round(self, members: list[Member]) -> Iterator[tuple[Member, Record | None]]:

@@ -8,7 +8,7 @@ from rdsim._base.devices import devices
 from rdsim._base.errors import InputError
 from rdsim._solve.operator.build import thread_count
 from rdsim._studies.sweep.history import Recall
-from rdsim._studies.sweep.lane import Lane, Programs, default_batch, fitting_batch
+from rdsim._studies.sweep.lane import Lane, default_batch, fitting_batch
 from rdsim._studies.sweep.member import Record
 from rdsim._studies.sweep.study import Study
 from rdsim_kernels.cpu import available_threads
@@ -26,12 +26,12 @@ def plan_lanes(study: Study, workers: int | None, batch: int | None) -> list[Lan
     if width > (fitting := max(fitting_batch(study, device, count), 1)):
         raise InputError(f"batch: {batch} members at once do not fit in memory. Use at most {fitting}.")
     # Cores left over by a few large members go to the native kernel.
-    threads, programs = max((workers or cores) // count, 1), Programs()
+    threads = max((workers or cores) // count, 1)
     # XLA's pool computes on one thread per core. Spare lanes keep it fed while others wait for Python's lock.
     if device.platform == "cpu" and count >= max(available_threads(), 2):
         spare = min(_SPARE_LANES, study.size // width - count)
         count += spare * (spare > 0 and fitting_batch(study, device, count + spare) >= width)
-    return [Lane(study, found[lane % len(found)], width, threads, programs) for lane in range(count)]
+    return [Lane(study, found[lane % len(found)], width, threads) for lane in range(count)]
 
 
 def run_locally(

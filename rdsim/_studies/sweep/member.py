@@ -11,9 +11,9 @@ from rdsim._problem.case import Case
 from rdsim._problem.model import AbstractModel
 from rdsim._solve.equilibria import reference_equilibrium
 from rdsim._solve.initial import equilibrium_names, initial_state, typical_parameters
-from rdsim._solve.integrator import make_plan, survey
 from rdsim._solve.integrator.checkpoint import Checkpoint
 from rdsim._solve.integrator.integrator import AbstractIntegrator
+from rdsim._solve.integrator.plan import objections, survey
 from rdsim._solve.stepper import start_control
 from rdsim._solve.stepper.state import pack, unpack
 from rdsim._solve.stepper.tolerance import SMALL
@@ -93,8 +93,7 @@ class Member(AbstractIntegrator):
             case = study.member_case(number)
             state, checkpoint = starting_state(case), None
             if history is not None:
-                # The stored plan is used, but the member's message needs the warnings that planning gives.
-                make_plan(case, survey(case, state), device)
+                self._warnings += objections(case, survey(case, state))
                 state = fill_state(history.frames[:, 0], case.mask)
                 checkpoint = Checkpoint(
                     history.marks[0].checkpoint.plan, start_control(case.times[0], len(state))
@@ -151,9 +150,9 @@ class Member(AbstractIntegrator):
     def replay(self, history: History) -> Record | None:
         """Passes through stored frames as if it had just computed them, warnings included."""
         for index in range(1, self._last_reusable(history) + 1):
-            limited = self.plan.limited
+            before = self.plan
             (self.plan, self.control), self._horizon = history.marks[index]
-            if self.plan.limited != limited:
+            if self.plan != before:
                 self._build_operator()
             self.state = fill_state(history.frames[:, index], self.case.mask)
             if record := self._save():
@@ -167,7 +166,7 @@ class Member(AbstractIntegrator):
         return Request(
             self.operator,
             self.case.values,
-            self.plan.settings(self.case),
+            self.settings,
             self.state,
             pack(self.control),
             self._trace,

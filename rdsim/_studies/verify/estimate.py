@@ -12,6 +12,7 @@ import numpy as np
 
 from rdsim._base.errors import ComputationError, InputError, topic_of
 from rdsim._problem.case import Case
+from rdsim._problem.case.schema import STENCIL_ORDERS
 from rdsim._studies.verify.runs import FINEST_RTOL, REFERENCE_SETTINGS, Run, compute, finer_grid
 
 # Each rung of the ladder in time has this share of the tolerance before it. A tenth is too small a change: errors
@@ -25,7 +26,7 @@ _CORRECTION_DOUBT = 0.5
 _RTOL_AFTER_FIXED = 1e-8
 # The finest grid has four times the cells along each axis, or three if that would make more than this many.
 _LARGE_GRID = 2**18
-NOMINAL_ORDERS = {"finite-volume": 2.0, "fourth-order": 4.0, "spectral": 12.0}
+NOMINAL_ORDERS = {**STENCIL_ORDERS, "spectral": 12}
 # A reference holds if its own uncertainty is at most this share of the error that it measures.
 _MOST_UNCERTAINTY = 0.5
 # It must also be within this distance of the exact solution, or the runs do not even share their features.

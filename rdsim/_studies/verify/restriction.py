@@ -6,7 +6,7 @@ from rdsim._problem.case import Case
 from rdsim._problem.geometry import Geometry
 
 # Interpolation must be more accurate than the discretisation. These many cells give it two orders more or better.
-_WIDTHS = {"finite-volume": 4, "fourth-order": 8}
+_WIDTHS = {"finite-volume": 4, "fourth-order": 8, "eighth-order": 12, "twelfth-order": 16}
 
 
 def _lagrange(

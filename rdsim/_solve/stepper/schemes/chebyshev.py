@@ -3,6 +3,8 @@
 With s stages it is stable up to h·radius = 0.65 s².
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,7 +35,7 @@ class Chebyshev(Stabilised):
     name = "rkc"
     order = 2
 
-    def stability_interval(self, stages: int) -> float:
+    def stability_interval(self, stages: Any) -> Any:
         return (stages**2 - 2) / _STAGES_SQUARED
 
     def recurrence(self, u: Array, step: Step) -> Recurrence:

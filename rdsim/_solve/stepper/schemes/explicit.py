@@ -53,7 +53,7 @@ class RungeKutta(Stepper):
             self._tableau.rows
         )
 
-    def longest(self, u: Array, radius: Array, drift: Array) -> Array:
+    def longest(self, system: System, u: Array, radius: Array, drift: Array) -> Array:
         """Beyond h·|λ| = 1 on the imaginary axis, ripples grow too slowly for the estimate to notice."""
         return 1 / drift
 

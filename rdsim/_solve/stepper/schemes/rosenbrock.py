@@ -1,8 +1,4 @@
-"""Linearly implicit steppers: one tableau, two ways to solve its linear systems.
-
-The tableau is Rang and Angermann's ROS34PW2: third order with any matrix in place of the Jacobian, L-stable, and
-stiffly accurate, so that it keeps its order as a fast reaction's time scale goes to zero.
-"""
+"""Linearly implicit steppers, and the ways in which they solve their linear systems."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -18,40 +14,29 @@ from rdsim._numerics import krylov
 from rdsim._solve.capabilities import BASIC, Capabilities, Need
 from rdsim._solve.operator import System, over_cells
 from rdsim._solve.stepper.base import StateCopies, Step, Stepper, away_from_roots
+from rdsim._solve.stepper.tableaus import RODAS5P, ROS34PW2
 from rdsim_kernels.ir.stages import ErrorNorm, StepResult, combine, per_component
 from rdsim_kernels.xla import blocks
 
-# This is the root of 6γ³ − 18γ² + 9γ − 1 that makes the method L-stable.
-_DIAGONAL = 0.435866521508459
-_ALPHA = np.array(
-    [
-        [0, 0, 0, 0],
-        [0.87173304301691801, 0, 0, 0],
-        [0.84457060015369423, -0.11299064236484185, 0, 0],
-        [0, 0, 1, 0],
-    ]
-)
-_GAMMA = _DIAGONAL * np.eye(4) + [
-    [0, 0, 0, 0],
-    [-0.87173304301691801, 0, 0, 0],
-    [-0.90338057013044082, 0.054180672388095326, 0, 0],
-    [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, 0],
-]
-_WEIGHTS = _ALPHA[-1] + _GAMMA[-1]
-_EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295])
-_INVERSE = np.linalg.inv(_GAMMA)  # In the variables Γk, no stage needs a product with the Jacobian.
 # A preconditioner pays once the step times the spectral radius of the diffusion exceeds this.
 _WORTH_TRANSFORMS = 10
 
 Solve = Callable[[Array], tuple[Array, Any]]
-# An iteration ends once the residual has fallen by this factor, and is below twice as much of the tolerance.
+# An iteration ends once the residual has fallen by this factor, and is below ten times as much of the tolerance.
 _RESIDUAL_FALL = 1e-2
+
+
+def _weighted(weights: np.ndarray, increments: Any) -> Any:
+    return sum(
+        weight * increment for weight, increment in zip(weights.tolist(), increments, strict=False) if weight
+    )
 
 
 class _Rosenbrock(Stepper):
     order = 3
     estimate_order = 3
     uses_rate = False
+    _tableau = ROS34PW2
 
     @abstractmethod
     def _solver(
@@ -65,28 +50,42 @@ class _Rosenbrock(Stepper):
         def table(values: np.ndarray) -> Array:
             return jnp.asarray(values, u.dtype)
 
-        h, t = step.length.astype(u.dtype), step.t
+        h, t, tableau = step.length.astype(u.dtype), step.t, self._tableau
         solve, least_error = self._solver(
-            system, away_from_roots(u, step.root_level), t, _DIAGONAL * h, error_norm, exact
+            system, away_from_roots(u, step.root_level), t, tableau.diagonal * h, error_norm, exact
         )
         forcing = jax.jvp(
             lambda t: system.reaction(u, t) + system.transport(u, t), (t,), (jnp.ones_like(t),)
         )[1]
         forcing = jnp.where(jnp.isfinite(forcing), forcing, 0)  # Any approximation keeps the order.
 
-        def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def stage(argument: Array, coupled: Array, node: Any, slope: Any) -> tuple[Array, Any]:
+            rate = system.rate(u + argument, t + node * step.length) + h * slope * forcing
+            return solve(tableau.diagonal * (h * rate + coupled))
+
+        def in_loop(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             increments, count = carry
-            state = u + combine(table(_ALPHA @ _INVERSE)[i], increments[:3])
-            rate = system.rate(state, t + table(_ALPHA.sum(axis=1))[i] * step.length)
-            rate += h * table(_GAMMA.sum(axis=1))[i] * forcing
-            increment, more = solve(
-                _DIAGONAL * (h * rate - combine(table(np.tril(_INVERSE, -1))[i], increments[:3]))
+            sums = (
+                combine(table(rows)[i], increments[:-1]) for rows in (tableau.arguments, tableau.couplings)
             )
+            increment, more = stage(*sums, table(tableau.nodes)[i], table(tableau.slopes)[i])  # type: ignore[call-arg]
             return increments.at[i].set(increment), count + 1 + more
 
-        increments, count = lax.fori_loop(0, 4, stage, (jnp.zeros((4, *u.shape), u.dtype), jnp.int32(0)))
-        new = u + combine(table(_WEIGHTS @ _INVERSE), increments)
-        estimate = combine(table((_WEIGHTS - _EMBEDDED) @ _INVERSE), increments)
+        stages = len(tableau.weights)
+        if self.direct and (band := system.band()) and band.native:
+            # Such stages are quick to compile. Written out, they read only the increments that they need.
+            increments, count = [], 2 * stages
+            for row, coupling, node, slope in zip(*tableau[1:3], tableau.nodes, tableau.slopes, strict=True):
+                increments.append(
+                    stage(
+                        _weighted(row, increments), _weighted(coupling, increments), float(node), float(slope)
+                    )[0]
+                )
+        else:
+            increments, count = lax.fori_loop(
+                0, stages, in_loop, (jnp.zeros((stages, *u.shape), u.dtype), jnp.int32(0))
+            )
+        new, estimate = u + _weighted(tableau.weights, increments), _weighted(tableau.error, increments)
         error_norm = error_norm._replace(
             threshold=jnp.where(least_error > error_norm.threshold, -1, error_norm.threshold)
         )
@@ -131,20 +130,30 @@ def _preconditioner(
     return lambda x: lax.cond(pays & harmless, smooth, lambda x: x, x)
 
 
-def _growth_error(local: Array) -> Array:
-    """Keeps scale·λ below one half for reactions that grow at a rate λ.
+def _growth_error(scaled: Array, local: Array) -> Array:
+    """Keeps scale·λ below one half for reactions that grow at a rate λ. `scaled` is scale·R, and `local` is P⁻¹.
 
     A longer step would damp a small invader that should grow, and make P singular. The eigenvalues of P⁻¹
-    are 1/(1 − scale·λ), and the trace of its eighth power picks out the largest.
+    are 1/(1 − scale·λ). Beyond two species, the trace of its eighth power picks out the largest.
     """
-    for _ in range(3):
-        local = blocks.product(local, local)
-    largest = (jnp.abs(jnp.trace(local)).max() / len(local)) ** (1 / 8)
+    if len(local) == 2:
+        (a, b), (c, d) = scaled
+        middle, discriminant = jnp.abs(1 - (a + d) / 2), ((a - d) / 2) ** 2 + b * c
+        determinant = jnp.abs((1 - a) * (1 - d) - b * c)
+        squares = jnp.where(
+            discriminant > 0, (determinant / (middle + jnp.sqrt(jnp.abs(discriminant)))) ** 2, determinant
+        )
+        largest = squares.min() ** -0.5
+    else:
+        for _ in range(2):
+            local = lax.optimization_barrier(blocks.product(local, local))
+        trace = sum(local[i, j] * local[j, i] for i, j in np.ndindex(local.shape[:2]))
+        largest = (jnp.abs(trace).max() / len(local)) ** (1 / 8)
     return (2 - 2 / jnp.maximum(largest, 1)) ** 3
 
 
 class Stiff(_Rosenbrock):
-    """Reactions are solved exactly, cell by cell; what transport adds is found by Krylov iteration.
+    """A line is solved directly. Elsewhere reactions are solved cell by cell, and transport by Krylov iteration.
 
     With R and T the Jacobians of reaction and transport and P = I − scale·R, the system becomes
     (I − scale·P⁻¹T) x = P⁻¹b. P⁻¹ stays bounded however fast the reactions are, and so does the cost.
@@ -152,6 +161,8 @@ class Stiff(_Rosenbrock):
     """
 
     name = "stiff"
+    direct = True
+    _residual_fall = _RESIDUAL_FALL
     state_copies = StateCopies(28, 28)
     capabilities = Capabilities(
         'solver.dealias: "stiff"',
@@ -162,15 +173,22 @@ class Stiff(_Rosenbrock):
     def _solver(
         self, system: System, u: Array, t: Array, scale: Array, error_norm: ErrorNorm, exact: bool
     ) -> tuple[Solve, Any]:
-        local = blocks.invert_shifted(_finite(system.reaction_jacobian(u, t)), scale)
-        least_error = 0 if exact else _growth_error(local)
+        reactions = _finite(system.reaction_jacobian(u, t))
+        local = blocks.invert_shifted(reactions, scale)
+        least_error = 0 if exact else _growth_error(scale * reactions, local)
         if u.ndim == 1:
             return lambda b: (blocks.multiply(local, b), 0), least_error
+        if band := system.band():
+            jacobian = jax.linearize(lambda state: system.reaction(state, t) + system.transport(state, t), u)[
+                1
+            ]
+            direct = band.solver(jacobian, u, scale, differentiable=exact)
+            return lambda b: (direct(b), 1), least_error
         transport = jax.linearize(lambda state: system.transport(state, t), u)[1]
         smooth = _preconditioner(system, u, t, scale, local)
 
         def apply(x: Array) -> Array:
-            return x - scale * blocks.multiply(local, transport(x))
+            return x - scale * blocks.multiply(local, lax.optimization_barrier(transport(x)))
 
         def solve(b: Array) -> tuple[Array, Array]:
             b = blocks.multiply(local, b)
@@ -188,11 +206,23 @@ class Stiff(_Rosenbrock):
                 apply,
                 b,
                 weights,
-                _RESIDUAL_FALL,
-                2 * _RESIDUAL_FALL * jnp.sqrt(error_norm.size).astype(u.dtype),
+                self._residual_fall,
+                10 * self._residual_fall * jnp.sqrt(error_norm.size).astype(u.dtype),
             )
 
         return solve, least_error
+
+
+class Rodas5(Stiff):
+    """Where a solve is direct, its steps cost twice those of `stiff` and are several times as long."""
+
+    name = "rodas5"
+    order = estimate_order = 5
+    state_copies = StateCopies(40, 40)
+    capabilities = Stiff.capabilities._replace(subject='solver.dealias: "rodas5"')
+    _tableau = RODAS5P
+    # Its large coefficients magnify what an iteration leaves.
+    _residual_fall = _RESIDUAL_FALL / 100
 
 
 class Imex(_Rosenbrock):
@@ -221,4 +251,4 @@ class Imex(_Rosenbrock):
         return lambda b: (modes.multiply(inverse, b), 1), 0
 
 
-STEPPERS = (Stiff(), Imex())
+STEPPERS = (Stiff(), Rodas5(), Imex())

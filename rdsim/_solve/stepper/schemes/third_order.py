@@ -71,7 +71,7 @@ class ThirdOrder(Stabilised):
     name = "rkc3"
     order = 3
 
-    def stability_interval(self, stages: int) -> float:
+    def stability_interval(self, stages: Any) -> Any:
         return _STABILITY_FACTOR * (stages**2 - 4)
 
     def recurrence(self, u: Array, step: Step) -> Recurrence:
