@@ -29,8 +29,9 @@ def _options() -> dict[str, Any]:
     return _QUICK
 
 
-def _structure(tree: jax.tree_util.PyTreeDef) -> tuple:
-    return tree.node_data(), [_structure(child) for child in tree.children()]
+def structure(tree: jax.tree_util.PyTreeDef) -> tuple:
+    """A pytree's kinds and static fields, in a form that has a fingerprint."""
+    return tree.node_data(), [structure(child) for child in tree.children()]
 
 
 def _signature(leaf: Any) -> object:
@@ -97,6 +98,6 @@ class Program:
             with self._locks.setdefault(key, threading.Lock()):
                 if key not in self._loaded:
                     self._loaded[key] = self._load(
-                        arguments, (self._function, _structure(tree), kinds), device
+                        arguments, (self._function, structure(tree), kinds), device
                     )
         return self._loaded[key](*arguments)

@@ -22,6 +22,10 @@ def devices(kind: str, local: bool = True) -> list[Any]:
         ) from None
 
 
+def device_name(device: jax.Device) -> str:
+    return "cpu" if device.platform == "cpu" else f"{device.platform}: {device.device_kind}"
+
+
 def device_memory(device: jax.Device) -> float:
     """Bytes that one device can hold. CPU devices share the host's memory."""
     if device.platform == "cpu":

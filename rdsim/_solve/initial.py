@@ -22,14 +22,12 @@ def _noise(seed: int, label: str, shape: tuple[int, ...], rows: range) -> np.nda
     return np.random.Generator(stream).uniform(-1, 1, (len(rows), *shape[1:]) if shape else ())
 
 
-def _refined_noise(case: Case, label: str, rows: range) -> np.ndarray:
+def _refined_noise(case: Case, label: str, rows: range, seed: int) -> np.ndarray:
     """The noise belongs to the case's own cells, so that `domain.refine` does not change it."""
     shape = case.domain.given_shape
     if shape == case.domain.shape:
-        return _noise(case.solver.seed, label, shape, rows)
-    return case.domain.refined(_noise(case.solver.seed, label, shape, range(shape[0])))[
-        rows.start : rows.stop
-    ]
+        return _noise(seed, label, shape, rows)
+    return case.domain.refined(_noise(seed, label, shape, range(shape[0])))[rows.start : rows.stop]
 
 
 def typical_parameters(case: Case) -> dict[str, float]:
@@ -52,11 +50,26 @@ def equilibrium_names(case: Case) -> list[str]:
 
 
 def initial_fields(
-    case: Case, values: dict[str, Any], xp: ModuleType = np, rows: range | None = None
+    case: Case,
+    values: dict[str, Any],
+    xp: ModuleType = np,
+    rows: range | None = None,
+    seeds: np.ndarray | None = None,
 ) -> list[Any]:
-    """One unchecked array per species. `values` are the parameters, the maps and any NAME_eq."""
+    """One unchecked array per species. `values` are the parameters, the maps and any NAME_eq.
+
+    With `seeds` there is a first axis for as many members, and `values` may have that axis too.
+    """
     shape = case.domain.shape
     rows = range(shape[0] if shape else 1) if rows is None else rows
+
+    members = () if seeds is None else seeds.shape
+
+    def noise(label: str) -> np.ndarray:
+        if seeds is None:
+            return _refined_noise(case, label, rows, case.solver.seed)
+        distinct, places = np.unique(seeds, return_inverse=True)
+        return np.array([_refined_noise(case, label, rows, seed) for seed in distinct.tolist()])[places]
 
     def part(array: Any) -> Any:
         return array[rows.start : rows.stop] if np.shape(array)[:1] == shape[:1] != () else array
@@ -71,12 +84,17 @@ def initial_fields(
         source = case.initial[name]
         if isinstance(source, Node):
             labels = [label for label in source.names if label.startswith("noise ")]
-            noises = {label: _refined_noise(case, label, rows) for label in labels}
+            noises = {label: noise(label) for label in labels}
             field = evaluate(source, {**known, **noises}, xp)
         else:
             field = part(read_data(f"initial.{name}", source, case.domain))
-        known[name] = xp.broadcast_to(field, (len(rows), *shape[1:]) if shape else ())
+        known[name] = xp.broadcast_to(field, members + ((len(rows), *shape[1:]) if shape else ()))
     return [known[name] for name in case.species]
+
+
+def warn_of_defaults(case: Case) -> None:
+    if 0 < len(case.defaulted) < len(case.species):
+        warn(f"[initial] leaves out {', '.join(case.defaulted)}: starting at the equilibrium, with 1% noise.")
 
 
 def initial_state(case: Case, rows: range | None = None, equilibrium: np.ndarray | None = None) -> np.ndarray:
@@ -86,10 +104,7 @@ def initial_state(case: Case, rows: range | None = None, equilibrium: np.ndarray
     """
     values = case.values
     if needed := equilibrium_names(case):
-        if 0 < len(case.defaulted) < len(case.species):
-            warn(
-                f"[initial] leaves out {', '.join(case.defaulted)}: starting at the equilibrium, with 1% noise."
-            )
+        warn_of_defaults(case)
         if equilibrium is None:
             equilibrium = reference_equilibrium(case.model, typical_parameters(case))
         named = dict(zip((f"{name}_eq" for name in case.species), equilibrium, strict=True))

@@ -14,7 +14,7 @@ from rdsim._problem.readers.maps import check_codecs
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def provenance(kind: str, document: dict[str, Any], species: tuple[str, ...]) -> dict[str, Any]:

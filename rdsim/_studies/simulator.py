@@ -17,7 +17,8 @@ from rdsim._solve.capabilities import one_device, require
 from rdsim._solve.equilibria import follow_equilibrium, reference_equilibrium
 from rdsim._solve.initial import equilibrium_names, initial_fields, initial_state, typical_parameters
 from rdsim._solve.integrator import Integrator, check_solver
-from rdsim._solve.integrator.plan import check_rtol, has_limiter
+from rdsim._solve.integrator.plan import check_rtol
+from rdsim._solve.integrator.survey import has_limiter
 
 # Other parameters may take this many times the steps of the trial run.
 _HEADROOM = 4

@@ -67,6 +67,15 @@ def test_a_sweep_goes_on_from_its_checkpoints(tmp_path, version):
     assert extended.least_u.item() == 0.5
 
 
+def test_a_sweep_in_blocks_opens_and_is_extended(tmp_path):
+    store = shutil.copytree(fixture(3, "sweep-in-blocks"), tmp_path / "sweep.zarr")
+    stored = rdsim.open_result(store)
+    case, vary = stored.attrs["case"], {"r": stored.r.values}
+    assert rdsim.sweep(case, vary, store, resume=True).equals(stored)
+    extended = rdsim.sweep(case, vary, store, overrides={"time.end": 2, "time.frames": 5}, resume=True)
+    np.testing.assert_allclose(extended.u[..., 0], 1 / (1 + np.exp(-extended.r * extended.time)), rtol=1e-4)
+
+
 def test_a_map_opens():
     assert rdsim.open_result(VERSION_1 / "map.zarr").turing.values.tolist() == [True, False]
 

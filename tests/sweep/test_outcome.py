@@ -6,11 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rdsim._studies.sweep.outcome import judge
-from rdsim._studies.sweep.patterns import describe_pattern
+from rdsim._studies.sweep.patterns import describe_patterns
 from rdsim._studies.sweep.trace import observe, start_trace
 
 SPACING = (0.25, 0.2)
 X, Y = np.meshgrid((np.arange(96) + 0.5) * SPACING[0], (np.arange(80) + 0.5) * SPACING[1], indexing="ij")
+
+
+def describe_pattern(field, spacing, periodic):
+    return tuple(each.item() for each in describe_patterns(field[None], spacing, periodic))
 
 
 def waves(wavelength, angles, phase=0.0):

@@ -20,10 +20,7 @@ int run(const int32_t *code, const double *numbers, const double *shared, const 
   const int32_t *outputs = (const int32_t *)stop;
   double(*slots)[LANES] = calloc(n.slots + 1, sizeof *slots);
   if (!slots) return 0;
-#ifdef __x86_64__ /* Denormals are flushed, as XLA does: they would take a hundred times as long. */
-  const unsigned mode = __builtin_ia32_stmxcsr();
-  __builtin_ia32_ldmxcsr(mode | 0x8040);
-#endif
+  const unsigned mode = flush_denormals();
   for (long i = 0; i < n.numbers + n.shared; i++)
     for (long k = 0; k < LANES; k++) slots[i][k] = i < n.numbers ? numbers[i] : shared[i - n.numbers];
   for (int64_t at = 0; at < points; at += LANES) {
@@ -35,9 +32,7 @@ int run(const int32_t *code, const double *numbers, const double *shared, const 
     for (long i = 0; i < n.outputs; i++)
       for (long k = 0; k < used; k++) out[i * points + at + k] = slots[outputs[i]][k];
   }
-#ifdef __x86_64__
-  __builtin_ia32_ldmxcsr(mode);
-#endif
+  restore_denormals(mode);
   free(slots);
   return 1;
 }

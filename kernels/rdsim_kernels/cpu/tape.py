@@ -17,6 +17,7 @@ from jax.extend import core
 
 from rdsim_kernels import cache
 from rdsim_kernels.cpu.build import build, in_background
+from rdsim_kernels.cpu.writer import DOUBLE_PRECISION
 from rdsim_kernels.ir.graph import LIBRARY_CALLS, OPERATIONS, UNIFORM, Graph
 from rdsim_kernels.ir.stencil import Unavailable
 
@@ -41,12 +42,12 @@ def _build_interpreter() -> Callable[..., int] | None:
         for name, text in OPERATIONS.items()
     )
     source = (
-        f"#include <math.h>\n#define LANES {_LANES}\n#define MATH(name) name\n#define MULTIPLY_ADD fma\n"
-        "typedef double real;\nstatic inline void apply(int operation, long used, real *restrict r, const real *a, "
-        f"const real *b, const real *c) {{\n  switch (operation) {{\n{cases}  }}\n}}\n"
+        f"{DOUBLE_PRECISION}#define LANES {_LANES}\n"
+        "static inline void apply(int operation, long used, real *restrict r, "
+        f"const real *a, const real *b, const real *c) {{\n  switch (operation) {{\n{cases}  }}\n}}\n"
     )
     try:
-        run = build(source, ["tape.c"], level=1)[1].run
+        run = build(source, ["denormals.c", "tape.c"], level=1)[1].run
     except Unavailable:
         return None
     run.argtypes = [*[ctypes.c_char_p] * 4, ctypes.c_int64, ctypes.c_void_p]

@@ -17,6 +17,12 @@ from rdsim_kernels.ir.stencil import Point, Stencil, Unavailable, count_key
 _MOST_NODES = 50_000
 
 
+# This is all that the operations of a graph need, in a library that has no stencil.
+DOUBLE_PRECISION = (
+    "#include <math.h>\n#define MATH(name) name\n#define MULTIPLY_ADD fma\ntypedef double real;\n"
+)
+
+
 class Source(NamedTuple):
     """The generated half of a library: sizes, and the pointwise functions that `files` call."""
 
@@ -25,7 +31,7 @@ class Source(NamedTuple):
     files: tuple[str, ...]
 
 
-def _literal(value: float) -> str:
+def literal(value: float) -> str:
     if math.isfinite(value):
         return f"(real)({value.hex()})"
     return "(real)NAN" if math.isnan(value) else f"(real)({'-' * (value < 0)}INFINITY)"
@@ -106,7 +112,7 @@ class Writer:
             if index in names:
                 continue
             node = nodes[index]
-            stored = _literal(node.detail) if node.operation == "number" else self._stored(index, level)
+            stored = literal(node.detail) if node.operation == "number" else self._stored(index, level)
             names[index] = stored or f"v{index}"
             if stored is None:
                 needed.append(index)

@@ -28,12 +28,11 @@ def _traced(
     return HostFunction(of_vectors, (len(shared), count + len(own)), (function, model, shared, own))
 
 
-def on_host(
-    function: Pointwise, model: AbstractModel, values: Parameters
-) -> Callable[[np.ndarray], np.ndarray]:
+def on_host(function: Pointwise, model: AbstractModel, values: Parameters) -> Callable[..., np.ndarray]:
     """The function at states [species, point], with the points on the last axis of its result.
 
-    `values` are numbers, or arrays over the points. They may hold the coordinates and `t`.
+    `values` are numbers, or arrays over the points. They may hold the coordinates and `t`. If the states are those of
+    only some points, their index comes as a second argument.
     """
     own = tuple(sorted(name for name in values if np.ndim(values[name])))
     shared = tuple(sorted(values.keys() - set(own)))
@@ -41,9 +40,13 @@ def on_host(
         _traced(function, model, shared, own),
         np.array([values[name] for name in shared], float),
     )
-    return lambda u: traced(
-        numbers, np.vstack([u, *(values[name] for name in own)]) if own else np.asarray(u, float)
-    )
+
+    def at(u: np.ndarray, index: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return traced(
+            numbers, np.vstack([u, *(values[name][index] for name in own)]) if own else np.asarray(u, float)
+        )
+
+    return at
 
 
 def rate_and_jacobian(model: AbstractModel, u: Array, values: Parameters) -> Array:

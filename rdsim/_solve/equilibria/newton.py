@@ -90,11 +90,14 @@ def _stepper(count: int) -> HostFunction:
 
 
 class Newton:
-    """A model's kinetics at given parameter values, on arrays [start, species] of any length."""
+    """A model's kinetics at given parameter values, on arrays [start, species] of any length.
+
+    Parameters may be arrays over the starts.
+    """
 
     def __init__(self, model: AbstractModel, parameters: Parameters) -> None:
         self.model, self.count = model, len(model.species)
-        self.values = np.array([parameters[name] for name in sorted(parameters)], float)
+        self.values = np.array([np.ravel(parameters[name])[0] for name in sorted(parameters)], float)
         self.batch = 128 if self.count <= 16 else 32
         self._linear = on_host(rate_and_jacobian, model, parameters)
 
@@ -107,7 +110,7 @@ class Newton:
 
         def advance(index: int, x: np.ndarray, active: np.ndarray) -> Move:
             point = np.concatenate(
-                [x, fixed.take(active, 1), self._linear(x[:count]).reshape(-1, len(active))]
+                [x, fixed.take(active, 1), self._linear(x[:count], active).reshape(-1, len(active))]
             )
             found = step(np.array([index < _drift_steps(count)], float), point)
             return Move(x[:count], found[-2], found[:-2], found[-1] > 0)

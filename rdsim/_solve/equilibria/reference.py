@@ -20,6 +20,14 @@ def _stable(model: AbstractModel, parameters: Parameters, states: np.ndarray) ->
     return eigenvalues.real.max(axis=1) < -_ROUNDING * np.abs(eigenvalues).max(axis=1)
 
 
+def warn_of_absence(model: AbstractModel, state: np.ndarray) -> None:
+    if absent := [name for name, value in zip(model.species, state, strict=True) if value == 0]:
+        warn(
+            f"No equilibrium has all species present, so NAME_eq is {describe_state(model, state)}. A multiple of "
+            f"{absent[0]}_eq is zero: to introduce {absent[0]}, give it a value in [initial]."
+        )
+
+
 def reference_equilibrium(model: AbstractModel, parameters: Parameters) -> np.ndarray:
     """The equilibrium with most species present; of several, a stable one; of those, the largest."""
     for options in ({"coexistence": True}, {}, {"signed": True}):
@@ -41,9 +49,5 @@ def reference_equilibrium(model: AbstractModel, parameters: Parameters) -> np.nd
             f"NAME_eq is ambiguous: {len(states)} equilibria fit equally well. Using the largest, {chosen}. "
             "`rdsim.analyze` lists them; for another, give its values in [initial]."
         )
-    if absent := [name for name, value in zip(model.species, states[0], strict=True) if value == 0]:
-        warn(
-            f"No equilibrium has all species present, so NAME_eq is {chosen}. A multiple of {absent[0]}_eq "
-            f"is zero: to introduce {absent[0]}, give it a value in [initial]."
-        )
+    warn_of_absence(model, states[0])
     return states[0]

@@ -15,7 +15,7 @@ from rdsim._solve.equilibria.faces import (
 from rdsim._solve.equilibria.newton import DRIFTING, LOGARITHMIC, PER_CAPITA, UNLIMITED, Newton
 from rdsim._solve.equilibria.roots import Roots, accept, distinct, regularity, separate, sharpen
 
-_VARIANTS = np.array(
+VARIANTS = np.array(
     [
         PER_CAPITA,
         PER_CAPITA | UNLIMITED,
@@ -122,7 +122,7 @@ def _explore(newton: Newton, faces: np.ndarray, signed: bool, effort: int) -> tu
             count = max(len(starts) // 2, min(8 * len(roots.states), _MOST_STARTS))
             kept = generator.permutation(starts)[: (len(starts) + 1) // 2]
             starts = np.concatenate([kept, _around(generator, roots.states, count)])
-        found = newton(starts, _VARIANTS[(np.arange(len(starts)) + 4 * turn) % len(_VARIANTS)])
+        found = newton(starts, VARIANTS[(np.arange(len(starts)) + 4 * turn) % len(VARIANTS)])
         fresh = accept(newton, found)
         wanted = (signed | (fresh.states >= 0).all(axis=1)) & ((fresh.states != 0).all(axis=1) | ~faces.all())
         fresh, spread = separate(newton, _thinned(fresh.take(wanted)))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rdsim._base.devices import device_memory, devices
+from rdsim._base.devices import device_memory, device_name, devices
 from rdsim._base.errors import ComputationError, topic_of, warn
 from rdsim._problem.case import Case
 from rdsim._solve.initial import initial_state
@@ -19,20 +19,19 @@ from rdsim._solve.integrator.failure import explain_failure
 from rdsim._solve.integrator.monitor import Monitor
 from rdsim._solve.integrator.plan import (
     Plan,
-    Survey,
     anticipate,
     check_solver,
     make_plan,
     may_resize,
     memory_needed,
     objections,
-    survey,
 )
+from rdsim._solve.integrator.survey import Survey, survey
 from rdsim._solve.operator import Operator
 from rdsim._solve.operator.base import FRAME_VALUES
 from rdsim._solve.operator.fluxes import carries
 from rdsim._solve.stepper import METHODS, Control, Settings, Status, start_control
-from rdsim._solve.stepper.state import pack, unpack
+from rdsim._solve.stepper.state import after_switch, pack, unpack
 
 # This much work, in evaluations times unknowns, is done between returns to Python, where Ctrl-C is answered.
 _WORK_NATIVE, _WORK_CPU, _WORK_GPU = 3e8, 3e7, 1e10
@@ -143,9 +142,7 @@ class AbstractIntegrator(ABC):
 
     @property
     def machine(self) -> dict[str, str]:
-        device = self.device
-        kind = "cpu" if device.platform == "cpu" else f"{device.platform}: {device.device_kind}"
-        return {"device": kind, "backend": self.operator.backend}
+        return {"device": device_name(self.device), "backend": self.operator.backend}
 
     def _switch(self, method: str) -> None:
         needed, available = memory_needed(self.case, method, self.device), device_memory(self.device)
@@ -173,10 +170,7 @@ class AbstractIntegrator(ABC):
             self.control = control._replace(status=0.0)
             if control.status == Status.SWITCH:
                 self._switch(self.plan.alternatives[int(control.favoured)])
-                # Patience grows with each switch, so that a close call does not go to and fro.
-                self.control = self.control._replace(
-                    streak=0.0, patience=3 * control.patience, last_error=0.0
-                )
+                self.control = after_switch(control)
             limited = self.plan.limited or control.status == Status.NEEDS_LIMITER
             self.plan = self.plan._replace(limited=limited).kept_up_with(self.case, control)
             self._build_operator()

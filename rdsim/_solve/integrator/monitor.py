@@ -15,7 +15,8 @@ from rdsim._problem.case import Case
 from rdsim._problem.case.schema import STENCIL_ORDERS
 from rdsim._problem.model import Parameters
 from rdsim._solve.integrator.failure import explain_negative
-from rdsim._solve.integrator.plan import Plan, has_limiter
+from rdsim._solve.integrator.plan import Plan
+from rdsim._solve.integrator.survey import has_limiter
 from rdsim._solve.operator import Operator, over_cells
 from rdsim._solve.operator.spectral import Spectral
 from rdsim._solve.stepper import METHODS, Control, Settings
@@ -70,6 +71,46 @@ def _has_rough_inputs(case: Case) -> bool:
         (np.diff(array, 2, axis), np.ptp(array)) for array in case.maps.values() for axis in range(array.ndim)
     )
     return any(np.abs(bend).max(initial=0) > _SECOND_DIFFERENCE * extent for bend, extent in bends)
+
+
+def _steps_mislead(case: Case, plan: Plan, control: Control) -> tuple[Any, Any]:
+    """Whether round-off in fast reactions exceeds the tolerance, and whether a fixed step is unstable."""
+    solver, bounds, stepper = case.solver, control.bounds, METHODS[plan.method]
+    noisy = np.finfo(solver.dtype).eps * control.last_step * bounds.reaction > 10 * solver.rtol
+    limit = _STABILITY_MARGIN * stepper.stability_limit if solver.dt and stepper.stability_limit else np.inf
+    unstable = control.last_step * np.maximum(bounds.diffusion, bounds.reaction) > limit
+    return noisy & (stepper.direct and bool(case.domain.shape)), unstable
+
+
+def _grid_misleads(case: Case, sizes: np.ndarray, control: Control) -> tuple[np.ndarray, np.ndarray]:
+    """For each species, whether the limiter smears it, and whether it has a feature only one cell wide."""
+    magnitudes = control.magnitudes
+    extent = magnitudes.highest - magnitudes.lowest
+    if (magnitudes.roughness <= _SECOND_DIFFERENCE_IN_DRIFT * extent).all():
+        return (np.zeros(extent.shape, bool),) * 2
+    visible = extent > _VISIBLE * magnitudes.peak
+    share = np.where(visible, magnitudes.roughness / np.where(visible, extent, 1), 0)
+    # What is left of a rough initial state, or of a sudden input, is the user's own choice.
+    elapsed = control.t - control.restarted_at
+    grown = (extent > 2 * sizes) & (sizes > 0) & (control.restarted_at == case.times[0])
+    smeared = (magnitudes.peclet > MONOTONE_PECLET) & (share > _SECOND_DIFFERENCE_IN_DRIFT)
+    smeared &= grown | (control.bounds.drift * elapsed > _CARRIED)
+    grown |= magnitudes.mixing * elapsed > _SMOOTHED
+    rough = (share > _SECOND_DIFFERENCE) & grown & (magnitudes.mixing > 0)
+    return smeared, rough & (rough.any() and not _has_rough_inputs(case))
+
+
+def would_warn(case: Case, plan: Plan, settings: Settings, sizes: np.ndarray, control: Control) -> np.ndarray:
+    """The members that a `Monitor` would warn of. It holds for finite volumes with no inlet, and off grids."""
+    magnitudes = control.magnitudes
+    found = is_negative(settings, magnitudes, np) & (np.array(plan.densities) | np.array(plan.under_roots))
+    found |= is_spoiled(settings, magnitudes, np) | (control.unresolved_at < np.inf)
+    for flags in (
+        *_steps_mislead(case, plan, control),
+        *(_grid_misleads(case, sizes, control) if case.domain.dimension else ()),
+    ):
+        found |= flags
+    return found.any(axis=1)
 
 
 class Monitor:
@@ -143,18 +184,14 @@ class Monitor:
 
     def _check_steps(self, plan: Plan, control: Control, when: str) -> None:
         solver, bounds, limit = self.case.solver, control.bounds, METHODS[plan.method].stability_limit
-        stiff = METHODS[plan.method].direct and self.case.domain.shape
-        if stiff and np.finfo(solver.dtype).eps * control.last_step * bounds.reaction > 10 * solver.rtol:
+        noisy, unstable = _steps_mislead(self.case, plan, control)
+        if noisy:
             self.say(
                 "round off",
                 f"At {when}, the reactions (rates up to {bounds.reaction:.1e}) are so fast that round-off in "
                 f"{solver.dtype} exceeds solver.rtol. Use float64, or the model's fast-reaction limit.",
             )
-        if (
-            solver.dt
-            and limit
-            and control.last_step * max(bounds.diffusion, bounds.reaction) > _STABILITY_MARGIN * limit
-        ):
+        if unstable:
             self.say(
                 "long step",
                 f"At {when}, dt = {control.last_step:g} is beyond the stability limit of {plan.method}, about "
@@ -173,18 +210,7 @@ class Monitor:
 
     def _check_roughness(self, plan: Plan, control: Control, when: str) -> None:
         case, magnitudes = self.case, control.magnitudes
-        extent = magnitudes.highest - magnitudes.lowest
-        if (magnitudes.roughness <= _SECOND_DIFFERENCE_IN_DRIFT * extent).all():
-            return
-        visible = extent > _VISIBLE * magnitudes.peak
-        share = np.where(visible, magnitudes.roughness / np.where(visible, extent, 1), 0)
-        # What is left of a rough initial state, or of a sudden input, is the user's own choice.
-        sizes, elapsed = np.array(plan.sizes), control.t - control.restarted_at
-        grown = (extent > 2 * sizes) & (sizes > 0) & (control.restarted_at == case.times[0])
-        smeared = (magnitudes.peclet > MONOTONE_PECLET) & (share > _SECOND_DIFFERENCE_IN_DRIFT)
-        smeared &= grown | (control.bounds.drift * elapsed > _CARRIED)
-        grown |= magnitudes.mixing * elapsed > _SMOOTHED
-        rough = (share > _SECOND_DIFFERENCE) & grown & (magnitudes.mixing > 0)
+        smeared, rough = _grid_misleads(case, np.array(plan.sizes), control)
         if smeared.any():
             self.say(
                 "grid",
@@ -192,7 +218,7 @@ class Monitor:
                 f"{case.species[smeared.argmax()]} is steep there, so the grid sets the width of its fronts and "
                 "peaks. Compare with a run on more cells.",
             )
-        elif rough.any() and not _has_rough_inputs(case):
+        elif rough.any():
             peclet = magnitudes.peclet[rough.argmax()]
             cause = f", at a cell Péclet number of {peclet:.2g}" if peclet > 0 else ""
             self.say(

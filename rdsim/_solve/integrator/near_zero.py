@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdsim._problem.case import Case
+from rdsim._problem.model import Parameters
 from rdsim._solve.initial import typical_parameters
 
 # Each species is probed at these shares of its size: from where a smooth rate is linear, to well below round-off.
@@ -31,49 +32,68 @@ class NearZero(NamedTuple):
     recovers: tuple[bool, ...]  # Its small values can lead to large ones.
 
 
+def _reactions(case: Case, u: np.ndarray, values: Parameters) -> np.ndarray:
+    """At states [species, member, …]. `values` are numbers, or arrays over the members."""
+    flat = u.reshape(*u.shape[:2], -1)
+    spread = {name: value[:, None] if np.ndim(value) else value for name, value in values.items()}
+    return case.model.sample_reactions(flat, spread).reshape(u.shape)
+
+
 def _may_recover(
-    case: Case, typical: np.ndarray, values: dict[str, float], densities: Sequence[bool]
-) -> tuple[bool, ...]:
+    case: Case, typical: np.ndarray, values: Parameters, densities: Sequence[bool]
+) -> np.ndarray:
     """False for a species that, when rare, declines whatever the others do, and gives rise to none of them."""
-    count = len(typical)
+    count, recovers = len(typical), np.ones(typical.shape, bool)
     if case.walls or case.events or not case.inputs <= case.parameters.keys():
-        return (True,) * count
+        return recovers
     generator = np.random.default_rng(0)
-    others = typical[:, None] * 10 ** generator.uniform(-_DECADES, _DECADES, (count, _TRIALS))
-    others *= generator.choice([0, 1, 1], others.shape)
+    others = 10 ** generator.uniform(-_DECADES, _DECADES, (count, _TRIALS)) * generator.choice(
+        [0, 1, 1], (count, _TRIALS)
+    )
     signs = np.where(np.array(densities)[:, None], 1, generator.choice([-1, 1], others.shape))
-    own = np.eye(count, dtype=bool)[:, :, None]
-    rare, absent = (
-        signs[:, None] * np.where(own, share * typical[:, None, None], others[:, None])
-        for share in (_RARE, 0)
+    for species, own in enumerate(np.eye(count, dtype=bool)[:, :, None]):
+        rare = typical[..., None] * (signs * np.where(own, _RARE, others))[:, None]
+        rates = _reactions(case, rare, values)
+        recovers[species] = ~(rates[species] * signs[species] <= 0).all(axis=1)
+        if not recovers[species].all():
+            without = _reactions(case, rare * ~own[:, None], values)
+            recovers[species] |= ((rare == 0) & (without == 0) & (rates != 0)).any(axis=(0, 2))
+    return recovers
+
+
+def near_zero_of_members(
+    case: Case, sizes: np.ndarray, densities: Sequence[bool], values: Parameters
+) -> list[np.ndarray]:
+    """The entries of `NearZero`, each as an array [member, species], as `sizes` is."""
+    count, largest = sizes.shape[1], sizes.max(axis=1, keepdims=True)
+    # Unequal factors keep the probe off any state at which terms happen to balance.
+    typical = (
+        np.where(sizes > 0, sizes, np.where(largest > 0, largest, 1)) * np.linspace(0.61, 0.73, count)
+    ).T
+    factors = np.where(np.eye(count, dtype=bool)[:, :, None], np.append(_SHARES, 0), 1)
+    rates = _reactions(
+        case, typical[..., None, None] * factors[:, None], values
+    )  # [reaction, member, probed species, share]
+    first = {name: np.ravel(value)[0] for name, value in values.items()}
+    under_roots = np.broadcast_to(case.model.under_roots(typical[:, 0], first), sizes.shape)
+    with np.errstate(all="ignore"):
+        slopes = (rates[..., :-1] - rates[..., -1:]) / _SHARES
+        steepening = (np.abs(slopes[..., 4]) > _STEEPENING * np.abs(slopes[..., 0])).any(axis=0)
+        own = np.einsum("imis->mis", slopes)
+        astray = np.abs(own / own[..., :1] - 1) > _LEVEL
+    cancels = (
+        (np.einsum("imi->mi", rates[..., -1]) == 0) & ~astray[..., 1] & astray.any(axis=2) & ~under_roots
     )
-    rates, without = (
-        case.model.sample_reactions(u.reshape(count, -1), values).reshape(u.shape) for u in (rare, absent)
-    )
-    gives_rise = (rare == 0) & (without == 0) & (rates != 0)
-    return tuple((~(np.diagonal(rates) * signs.T <= 0).all(axis=0) | gives_rise.any(axis=(0, 2))).tolist())
+    resolution = np.where(cancels, 10 * _LEVEL * typical.T * _SHARES[astray.argmax(axis=2)], 0)
+    return [
+        under_roots,
+        steepening & under_roots,
+        resolution,
+        _may_recover(case, typical, values, densities).T,
+    ]
 
 
 def near_zero(case: Case, sizes: np.ndarray, densities: Sequence[bool]) -> NearZero:
     """`sizes` are the species' largest initial magnitudes."""
-    count, values = len(sizes), typical_parameters(case)
-    # Unequal factors keep the probe off any state at which terms happen to balance.
-    typical = np.where(sizes > 0, sizes, sizes.max() or 1) * np.linspace(0.61, 0.73, count)
-    shares = np.append(_SHARES, 0)
-    factors = np.where(np.eye(count, dtype=bool)[:, :, None], shares, 1)
-    rates = case.model.sample_reactions((typical[:, None, None] * factors).reshape(count, -1), values)
-    rates = rates.reshape(count, count, len(shares))  # [reaction, probed species, share]
-    under_roots = case.model.under_roots(typical, values)
-    with np.errstate(all="ignore"):
-        slopes = (rates[..., :-1] - rates[..., -1:]) / _SHARES
-        steepening = (np.abs(slopes[..., 4]) > _STEEPENING * np.abs(slopes[..., 0])).any(axis=0)
-        own = np.diagonal(slopes).T
-        astray = np.abs(own / own[:, :1] - 1) > _LEVEL
-    cancels = (np.diagonal(rates[..., -1]) == 0) & ~astray[:, 1] & astray.any(axis=1) & ~np.array(under_roots)
-    resolution = np.where(cancels, 10 * _LEVEL * typical * _SHARES[astray.argmax(axis=1)], 0)
-    return NearZero(
-        under_roots,
-        tuple((steepening & under_roots).tolist()),
-        tuple(resolution.tolist()),
-        _may_recover(case, typical, values, densities),
-    )
+    found = near_zero_of_members(case, sizes[None], densities, typical_parameters(case))
+    return NearZero._make(tuple(entry[0].tolist()) for entry in found)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,24 +12,17 @@ from rdsim._base.devices import device_memory
 from rdsim._base.errors import InputError
 from rdsim._base.machine import require_memory
 from rdsim._problem.case import Case
-from rdsim._problem.model.host import on_host, transport_matrices
 from rdsim._solve.capabilities import is_spectral, require
 from rdsim._solve.densities import find_densities
 from rdsim._solve.integrator.near_zero import near_zero
 from rdsim._solve.integrator.sampling import check_inputs, traced_terms
+from rdsim._solve.integrator.survey import Survey, has_limiter
 from rdsim._solve.operator import Operator, build_operator
 from rdsim._solve.operator.build import dense_axes, has_direct_solver, prefetch_kernel, room_for
-from rdsim._solve.operator.fluxes import convected
 from rdsim._solve.stepper import METHODS, Control, Settings
 from rdsim._solve.stepper.base import StateCopies
-from rdsim._solve.stepper.loop import MONOTONE_PECLET
 from rdsim._solve.stepper.tolerance import FINEST_RTOL, has_rare_cells
 from rdsim._solve.tracing import linear_diffusion
-
-_SAMPLES = 256  # The transport is examined in this many cells.
-_ROUNDING = 1e-9  # An eigenvalue this far below zero, beside the largest, is only rounding.
-_SKEW = 0.02  # Stabilised methods are stable only about this close to the real axis.
-
 
 # After this many steps, a run has taken about as long as compiling a program for its own cell count does.
 _SHORT_RUN = 20_000
@@ -108,15 +101,6 @@ class Plan(NamedTuple):
         )
 
 
-def has_limiter(case: Case) -> bool:
-    """Whether the case has drift or taxis that the limiter could take."""
-    return (
-        case.domain.dimension > 0
-        and case.solver.space == "finite-volume"
-        and any(convected(case.model, tuple(case.values)))
-    )
-
-
 def _is_native(case: Case, device: jax.Device | None) -> bool:
     on_cpu = device is not None and device.platform == "cpu"
     return on_cpu and case.solver.backend in ("auto", "native") and case.solver.shards == 1
@@ -170,52 +154,6 @@ def check_solver(case: Case, device: jax.Device) -> None:
         check_rtol(solver.rtol, solver.dtype)
     remedy = 'Use fewer cells, dtype = "float32", or more devices (solver.shards).'
     require_memory("domain.cells", memory_needed(case, solver.method, device), remedy, device_memory(device))
-
-
-def _sample_transport(case: Case, u: np.ndarray, first_row: int) -> tuple[np.ndarray, np.ndarray]:
-    """The diffusion matrices [sample, species, species] in some of the cells, and the drift's for each axis."""
-    shape = case.domain.shape
-    chosen = np.random.default_rng(0).integers(u[0].size, size=_SAMPLES)
-    local = np.unravel_index(chosen, u.shape[1:])
-    index = (local[0] + first_row, *local[1:])
-    centres = dict(zip(case.domain.axes, case.domain.centres(case.parameters), strict=True))
-    fields = {name: np.broadcast_to(array, shape)[index] for name, array in {**case.maps, **centres}.items()}
-    values = {**case.parameters, "t": float(case.times[0]), **fields}
-    matrices = on_host(transport_matrices, case.model, values)(u.reshape(len(u), -1)[:, chosen].astype(float))
-    diffusion, drift = np.moveaxis(matrices[0], -1, 0), np.moveaxis(matrices[1:], -1, 0)
-    usable = np.isfinite(diffusion).all(axis=(1, 2)) & (True if case.mask is None else case.mask[index])
-    return diffusion[usable], drift[usable]
-
-
-class Survey(NamedTuple):
-    """What a plan needs to know of the initial state. Surveys of parts merge by their maximum."""
-
-    highest: np.ndarray  # [species]
-    negated_lowest: np.ndarray  # [species]
-    ill_posed: Any = False
-    skew: Any = False  # Diffusion has eigenvalues well off the real axis.
-    strong_drift: Any = False  # Drift outweighs diffusion across some cell.
-    diffusivity: Any = 0.0  # This is the largest eigenvalue of the diffusion.
-
-
-def survey(case: Case, u: np.ndarray, first_row: int = 0) -> Survey:
-    flat = u.reshape(len(u), -1)
-    found = Survey(flat.max(axis=1), -flat.min(axis=1))
-    if not any(case.model.transported) or not case.domain.shape:
-        return found
-    diffusion, drift = _sample_transport(case, u, first_row)
-    eigenvalues = np.linalg.eigvals(diffusion)
-    largest = np.abs(eigenvalues).max(initial=0)
-    if has_limiter(case):
-        spacing = np.array(case.domain.spacing(case.parameters))[: drift.shape[1], None]
-        across = np.abs(np.diagonal(drift, axis1=2, axis2=3)) * spacing
-        own = np.abs(np.diagonal(diffusion, axis1=1, axis2=2))
-        found = found._replace(strong_drift=(across > MONOTONE_PECLET * own[:, None]).any())
-    return found._replace(
-        ill_posed=eigenvalues.real.min(initial=0) < -_ROUNDING * largest,
-        skew=np.abs(eigenvalues.imag).max(initial=0) > _SKEW * largest,
-        diffusivity=largest,
-    )
 
 
 def objections(case: Case, found: Survey) -> Iterator[str]:

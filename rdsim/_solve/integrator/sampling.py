@@ -235,8 +235,8 @@ def _idle_walls(case: Case) -> Iterator[str]:
         )
 
 
-def check_inputs(case: Case) -> Iterator[str]:
-    """The warnings that follow from the case alone."""
+def _expressions(case: Case) -> tuple[list[Node], tuple[tuple[str, Node], ...]]:
+    """Those that hold a point, and by their keys those that set the state and vary in space."""
     given = [(f"initial.{name}", node) for name, node in case.initial.items() if isinstance(node, Node)]
     given += [(event.key, node) for event in case.events for _, node in event.assignments]
     typed = [
@@ -244,7 +244,27 @@ def check_inputs(case: Case) -> Iterator[str]:
         *jax.tree.leaves(getattr(case.model, "nodes", ())),
         *case.derived.values(),
     ]
-    yield from _lost_points(case, [node for node in typed if "point" in node.kinds])
+    spatial = tuple((key, node) for key, node in given if node.names.intersection(case.domain.axes))
+    return [node for node in typed if "point" in node.kinds], spatial
+
+
+def _varying_in_space(case: Case) -> Iterator[Traced]:
+    if case.domain.dimension and case.inputs.intersection(case.domain.axes):
+        yield traced_terms(case)
+    if case.domain.dimension and (spatial := _expressions(case)[1]):
+        yield trace_expressions(spatial, tuple(case.parameters), case.domain.axes)
+
+
+def checked_names(case: Case) -> frozenset[str]:
+    """The parameters that `check_inputs` depends on, among other names."""
+    points = (node.names for node in walk(_expressions(case)[0]) if node.kind == "point")
+    parts = (inputs for traced in _varying_in_space(case) for *_, inputs in _parts(traced))
+    return case.domain.bound_names.union(case.domain.mask_parameters, *points, *parts)
+
+
+def check_inputs(case: Case) -> Iterator[str]:
+    """The warnings that follow from the case alone."""
+    yield from _lost_points(case, _expressions(case)[0])
     if "t" in case.inputs and (operations := traced_terms(case).unfollowed(TIME)):
         yield (
             f"The model passes t through {', '.join(operations)}, which cannot be bounded, so a short pulse in it may "
@@ -254,7 +274,5 @@ def check_inputs(case: Case) -> Iterator[str]:
         return
     if case.mask is not None and case.walls:
         yield from _idle_walls(case)
-    if case.inputs.intersection(grid.axes):
-        yield from _unresolved(case, grid, traced_terms(case))
-    if spatial := tuple((key, node) for key, node in given if node.names.intersection(grid.axes)):
-        yield from _unresolved(case, grid, trace_expressions(spatial, tuple(case.parameters), grid.axes))
+    for traced in _varying_in_space(case):
+        yield from _unresolved(case, grid, traced)

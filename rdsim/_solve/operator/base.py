@@ -47,6 +47,11 @@ def over_cells(reduce: Callable[..., Array], array: Array) -> Array:
 
 def perron_root(matrices: Array) -> Array:
     """The spectral radii of non-negative matrices [batch, n, n], from above, as ‖M^1024‖^(1/1024)."""
+    margin = matrices.shape[-1] ** (1 / 1024)
+    if matrices.shape[-1] <= 2:  # The closed form spares a loop.
+        a, b, c, d = (matrices[:, i, j] for i in (0, -1) for j in (0, -1))
+        coupling = jnp.sqrt(b) * jnp.sqrt(c) * (matrices.shape[-1] - 1)
+        return ((a + d) / 2 + jnp.hypot((a - d) / 2, coupling)) * margin
 
     def square(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, radius, exponent = carry
@@ -55,7 +60,7 @@ def perron_root(matrices: Array) -> Array:
         return (unit[..., None] * unit[:, None]).sum(2), radius * size**exponent, exponent / 2
 
     start = matrices, jnp.ones_like(matrices[:, 0, 0]), jnp.ones((), matrices.dtype)
-    return jax.lax.fori_loop(0, 12, square, start)[1] * matrices.shape[-1] ** (1 / 1024)
+    return jax.lax.fori_loop(0, 12, square, start)[1] * margin
 
 
 class System(ABC):

@@ -125,6 +125,11 @@ def start_control(t: ArrayLike, species: int) -> Control:
     )
 
 
+def after_switch(control: Control) -> Control:
+    """Patience grows with each switch of method, so that a close call does not go to and fro."""
+    return control._replace(status=0.0, streak=0.0, patience=3 * control.patience, last_error=0.0)
+
+
 def as_floats(control: Control) -> Control:
     """A loop's carry must keep one type."""
     dtype = jnp.result_type(float)
@@ -150,6 +155,11 @@ def pack(control: Control, xp: ModuleType = np) -> Any:
 
 
 def unpack(vector: Any) -> Control:
+    """From rows [member, packed], each number comes as a column, which broadcasts with [member, species]."""
+    if vector.ndim == 2:
+        columns, rest = vector.T[:_BEFORE_MAGNITUDES, :, None], vector[:, _BEFORE_MAGNITUDES:]
+        each = Magnitudes._make(rest.reshape(len(vector), len(Magnitudes._fields), -1).swapaxes(0, 1))
+        return Control._make([*columns[:_SCALARS], SpectralBounds(*columns[_SCALARS:]), each])
     magnitudes = Magnitudes._make(vector[_BEFORE_MAGNITUDES:].reshape(len(Magnitudes._fields), -1))
     # On the host, Python's floats are several times quicker to compare than NumPy's.
     scalars = vector[:_BEFORE_MAGNITUDES].tolist() if isinstance(vector, np.ndarray) else vector

@@ -21,8 +21,9 @@ from rdsim._solve.integrator import check_solver
 from rdsim._solve.operator import build_operator
 from rdsim._solve.stepper.state import pack, start_control
 from rdsim._store import ZarrWriter, check_target, open_result
+from rdsim._studies.sweep.blocks import with_blocks
 from rdsim._studies.sweep.cluster import connect, run_on_cluster
-from rdsim._studies.sweep.local import plan_lanes, run_locally
+from rdsim._studies.sweep.local import lane_count, plan_lanes, run_locally
 from rdsim._studies.sweep.member import starting_state
 from rdsim._studies.sweep.results import MemoryResults, Results
 from rdsim._studies.sweep.resume import resumed_study
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
 STEADY_TOLERANCE = 1e-6
 # A commit rewrites the summaries, so commits are at least this far apart.
 _COMMIT_SECONDS = 0.1
+# The workers of a cluster come and go, so blocks are cut as for this many.
+_CLUSTER_LANES = 64
 
 
 def _check_startable(study: Study, local: bool) -> None:
@@ -60,9 +63,8 @@ def _check_startable(study: Study, local: bool) -> None:
 
 def _check_room(study: Study, output: Path, stored_frames: int) -> None:
     folder = next(folder for folder in output.absolute().parents if folder.exists())
-    per_frame = (
-        study.frame_bytes * len(study.case.species) + pack(start_control(0.0, len(study.case.species))).nbytes
-    )
+    checkpoint = 0 if study.block else pack(start_control(0.0, len(study.case.species))).nbytes
+    per_frame = study.frame_bytes * len(study.case.species) + checkpoint
     needed, free = study.size * (len(study.times) - stored_frames) * per_frame, shutil.disk_usage(folder).free
     if needed > free:
         warn(
@@ -74,9 +76,10 @@ def _account(study: Study, results: Results, seconds: float) -> None:
     """Brings the attributes up to date."""
     status = results.summaries["status"]
     counts = {name: int((status == name).sum()) for name in ("complete", "steady", "failed", "pending")}
-    machines, noted = sorted(results.machines), results.with_messages()
-    failed = [member for member in noted if status.flat[member] == "failed"]
-    warned = [member for member in noted if status.flat[member] in ("complete", "steady")]
+    machines, noted = sorted(results.machines), np.array(results.with_messages(), int)
+    failed, warned = (
+        noted[np.isin(status.flat[noted], kinds)] for kinds in (["failed"], ["complete", "steady"])
+    )
     variable = results.attributes["variables"]["message"]
     results.attributes.update(
         status="incomplete"
@@ -96,7 +99,7 @@ def _account(study: Study, results: Results, seconds: float) -> None:
             f"{len(members):,} of {study.size:,} members {what}; see the variable "
             f"'{variable}'. At {study.label(members[0])}: {results.message(members[0])}"
             for members, what in ((failed, "failed"), (warned, "gave warnings"))
-            if members
+            if len(members)
         ],
     )
 
@@ -163,6 +166,8 @@ def sweep(
         )
         if store:
             study = resumed_study(study, store)
+        else:
+            study = with_blocks(study, lane_count(study, workers) if scheduler is None else _CLUSTER_LANES)
         _check_startable(study, scheduler is None)
         lanes = plan_lanes(study, workers, batch) if scheduler is None else []
         if output is not None:
@@ -176,6 +181,7 @@ def sweep(
             study.size - len(missing),
             time.perf_counter() - results.attributes["statistics"]["seconds"],
         )
+        missing = study.tasks(missing)
         show = stack.enter_context(progress_bar("member", study.size, progress, done))
         committed, due = 0, 0.0
 

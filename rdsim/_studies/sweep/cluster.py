@@ -10,6 +10,7 @@ from typing import Any
 
 from rdsim._base.devices import devices
 from rdsim._base.errors import ComputationError, InputError
+from rdsim._studies.sweep.blocks import Block, BlockLane
 from rdsim._studies.sweep.history import Recall
 from rdsim._studies.sweep.lane import Lane, default_batch
 from rdsim._studies.sweep.member import Record
@@ -55,11 +56,11 @@ def _batch_on_worker(parcel: bytes) -> int:
     return default_batch(study, devices(study.case.solver.device)[0], 1)
 
 
-def _compute(parcel: bytes, group: bytes, width: int) -> list[Record]:
+def _compute(parcel: bytes, group: bytes, width: int | None) -> list[Record | Block]:
     """`group` maps members to their histories. It comes pickled, or Dask would search it for tasks."""
     study, members = _unpack(parcel), pickle.loads(group)
-    queue, records = iter(members), list[Record]()
-    lane = Lane(study, devices(study.case.solver.device)[0], width, 1)
+    queue, records, device = iter(members), list[Record | Block](), devices(study.case.solver.device)[0]
+    lane = BlockLane(study, device, width) if study.block else Lane(study, device, width or 1, 1)
     lane.work(lambda: next(queue, None), records.append, lambda: False, members.get)
     return records
 
@@ -70,7 +71,7 @@ def run_on_cluster(
     members: Sequence[int],
     batch: int | None,
     recall: Recall,
-    deliver: Callable[[Record], None],
+    deliver: Callable[[Record | Block], None],
     tick: Callable[[], None],
 ) -> None:
     """Keeps two tasks per worker thread in flight. Dask repeats the tasks of a worker that dies."""
@@ -83,10 +84,14 @@ def run_on_cluster(
     queue, running, lost = map(int, members), set[Any](), 0
     ended: SimpleQueue = SimpleQueue()
     try:
-        width = min(batch or client.submit(_batch_on_worker, parcel, pure=False).result(), len(members))
+        width = batch
+        if not study.block:
+            width = min(batch or client.submit(_batch_on_worker, parcel, pure=False).result(), len(members))
         while True:
             room = 2 * max(sum(client.nthreads().values()), 1)
-            while len(running) < room and (group := list(itertools.islice(queue, width))):
+            while len(running) < room and (
+                group := list(itertools.islice(queue, 1 if study.block else width))
+            ):
                 histories = pickle.dumps({number: recall(number) for number in group})
                 # Dask would advise scattering large histories, but those could not be sent again.
                 with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):

@@ -1,5 +1,6 @@
 """A member's compiled call: the steps of a run, watched one by one. Alone, or for a batch."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -34,11 +35,13 @@ class Reply(NamedTuple):
     controls: Any  # [interval, packed]. Intervals that were not begun have NaN.
 
 
-def _advance(request: Request) -> Reply:
-    def watch(trace: Trace, now: LoopState, passage: Passage) -> Trace:
-        probed = now.u.reshape(len(now.u), -1)[:, request.probes].astype(float)
-        return observe(trace, share_done(now.control.t, request.settings.start, request.end), probed, jnp)
+def watch_probes(probes: Any, start: Any, end: Any, trace: Trace, now: LoopState, passage: Passage) -> Trace:
+    probed = now.u.reshape(len(now.u), -1)[:, probes].astype(float)
+    return observe(trace, share_done(now.control.t, start, end), probed, jnp)
 
+
+def _advance(request: Request) -> Reply:
+    watch = partial(watch_probes, request.probes, request.settings.start, request.end)
     problem = request.operator, request.values, request.settings
     u, frames, controls, trace = advance_through(
         *problem, request.u, request.control, request.times, request.budget, request.trace, watch

@@ -1,5 +1,6 @@
 """The default engine: a thread for each core or device. Compiled calls release Python's lock."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -7,6 +8,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from rdsim._base.devices import devices
 from rdsim._base.errors import InputError
 from rdsim._solve.operator.build import thread_count
+from rdsim._studies.sweep.blocks import Block, BlockLane
 from rdsim._studies.sweep.history import Recall
 from rdsim._studies.sweep.lane import Lane, default_batch, fitting_batch
 from rdsim._studies.sweep.member import Record
@@ -16,10 +18,20 @@ from rdsim_kernels.cpu import available_threads
 _SPARE_LANES = 2
 
 
-def plan_lanes(study: Study, workers: int | None, batch: int | None) -> list[Lane]:
-    found, cores = devices(study.case.solver.device), thread_count()
+def lane_count(study: Study, workers: int | None) -> int:
+    """One for each core or GPU, unless the number is given."""
+    found = devices(study.case.solver.device)
+    return min(
+        workers or (max(thread_count(), len(found)) if found[0].platform == "cpu" else len(found)), study.size
+    )
+
+
+def plan_lanes(study: Study, workers: int | None, batch: int | None) -> Sequence[Lane | BlockLane]:
+    found, cores, count = devices(study.case.solver.device), thread_count(), lane_count(study, workers)
     device = found[0]
-    count = min(workers or (max(cores, len(found)) if device.platform == "cpu" else len(found)), study.size)
+    if study.block:
+        batch = batch and min(batch, math.prod(study.block))
+        return [BlockLane(study, found[lane % len(found)], batch) for lane in range(count)]
     while count > 1 and fitting_batch(study, device, count) < 1:
         count -= 1
     width = min(batch or default_batch(study, device, count), -(-study.size // count))
@@ -35,10 +47,10 @@ def plan_lanes(study: Study, workers: int | None, batch: int | None) -> list[Lan
 
 
 def run_locally(
-    lanes: list[Lane],
+    lanes: Sequence[Lane | BlockLane],
     members: Sequence[int],
     recall: Recall,
-    deliver: Callable[[Record], None],
+    deliver: Callable[[Record | Block], None],
     tick: Callable[[], None],
 ) -> None:
     """The lanes' threads call `recall` and `deliver`. This one calls `tick`, several times a second."""

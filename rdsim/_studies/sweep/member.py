@@ -13,10 +13,10 @@ from rdsim._solve.equilibria import reference_equilibrium
 from rdsim._solve.initial import equilibrium_names, initial_state, typical_parameters
 from rdsim._solve.integrator.checkpoint import Checkpoint
 from rdsim._solve.integrator.integrator import AbstractIntegrator
-from rdsim._solve.integrator.plan import objections, survey
+from rdsim._solve.integrator.plan import objections
+from rdsim._solve.integrator.survey import survey
 from rdsim._solve.stepper import start_control
 from rdsim._solve.stepper.state import pack, unpack
-from rdsim._solve.stepper.tolerance import SMALL
 from rdsim._studies.run.frames import fill_state
 from rdsim._studies.sweep.compiled import Reply, Request
 from rdsim._studies.sweep.history import History, Mark, encode_marks, extremes_of
@@ -56,16 +56,22 @@ def _kinetic_names(model: AbstractModel, names: tuple[str, ...]) -> frozenset[st
     return frozenset().union(*(used or () for used in model.dependencies(names).reaction))
 
 
-def starting_state(case: Case) -> np.ndarray:
+def kinetic_names(case: Case) -> frozenset[str]:
+    return _kinetic_names(case.model, tuple(case.values))
+
+
+def member_equilibrium(case: Case) -> np.ndarray:
     """Members that differ only in transport or in the seed share the search for their equilibrium."""
-    if not equilibrium_names(case):
-        return initial_state(case)
-    typical, kinetic = typical_parameters(case), _kinetic_names(case.model, tuple(case.values))
+    typical, kinetic = typical_parameters(case), kinetic_names(case)
     values = tuple((name, value) for name, value in typical.items() if name in kinetic)
     state, warnings = _equilibrium(case.model, values, tuple(typical))
     for message in warnings:
         warn(message)
-    return initial_state(case, equilibrium=state)
+    return state
+
+
+def starting_state(case: Case) -> np.ndarray:
+    return initial_state(case, equilibrium=member_equilibrium(case) if equilibrium_names(case) else None)
 
 
 def intervals_per_request(study: Study) -> int:
@@ -115,15 +121,8 @@ class Member(AbstractIntegrator):
         # The fused kernels would take a batch one member at a time.
         self.operator = operator.differentiable() if self._batched else operator
 
-    def _negligible(self, peaks: np.ndarray) -> np.ndarray:
-        """Values below these are nothing beside each species' peak."""
-        return np.maximum(
-            SMALL * self.case.solver.rtol * peaks, self.case.solver.atol or np.finfo(float).tiny
-        )
-
     def _new_watch(self) -> SteadyWatch | None:
-        tolerance, times = self._study.steady, self._study.times
-        return None if tolerance is None else SteadyWatch(tolerance, times, self._negligible, self.case.mask)
+        return None if self._study.steady is None else SteadyWatch(self._study)
 
     def _save(self) -> Record | None:
         """Takes the state as the next frame. Gives the record, if the member ends with it."""
@@ -214,7 +213,7 @@ class Member(AbstractIntegrator):
             frames[:, -1],
             extremes.peak,
             None if status == "steady" else self._trace,
-            self._negligible(extremes.peak),
+            self._study.negligible(extremes.peak),
             (grid.spacing(case.parameters), grid.periodic) if grid.dimension else None,
             self._study.judged,
         )

@@ -21,31 +21,29 @@ _MOSTLY = 2 / 3
 _FEWEST_CELLS = 3
 
 
-def dominant_wave(
-    field: np.ndarray, spacing: Sequence[float], periodic: Sequence[bool]
-) -> tuple[float, float]:
-    """The wavenumber, and the share of the variance near it. Between walls the modes are cosines."""
-    modes = np.nan_to_num(field - np.nanmean(field))
+def dominant_waves(
+    fields: np.ndarray, spacing: Sequence[float], periodic: Sequence[bool]
+) -> tuple[np.ndarray, ...]:
+    """Each field's wavenumber, and the share of the variance near it. Between walls the modes are cosines."""
+    modes = np.nan_to_num(fields - np.nanmean(fields, axis=tuple(range(1, fields.ndim)), keepdims=True))
     along = []
-    for axis, (count, step, wraps) in enumerate(zip(field.shape, spacing, periodic, strict=True)):
+    for axis, (count, step, wraps) in enumerate(zip(fields.shape[1:], spacing, periodic, strict=True), 1):
         modes = fft.fft(modes, axis=axis, norm="ortho") if wraps else fft.dct(modes, axis=axis, norm="ortho")
         along.append(
             2 * np.pi * fft.fftfreq(count, step) if wraps else np.pi * np.arange(count) / (count * step)
         )
-    k, power = (
-        np.sqrt(reduce(np.add.outer, [k**2 for k in along])).ravel()[1:],
-        np.abs(modes).ravel()[1:] ** 2,
-    )
+    k = np.sqrt(reduce(np.add.outer, [k**2 for k in along])).ravel()[1:]
+    power = np.abs(modes).reshape(len(fields), -1)[:, 1:] ** 2
     rings = (np.log(k / k.min()) / math.log(_BAND) * 4 + 0.5).astype(int)
-    sums = np.convolve(np.bincount(rings, power), [1, 2, 3, 2, 1])[2:-2]
-    distance = np.abs(rings - sums.argmax())
-    peak = np.average(k, weights=power * (distance <= 3))
-    for _ in range(
-        3
-    ):  # A wave that does not fit between the walls leaks to both sides: centre the band on it.
+    sums = np.zeros((len(fields), rings.max() + 1))
+    np.add.at(sums, (slice(None), rings), power)
+    strongest = ndimage.convolve1d(sums, [1, 2, 3, 2, 1], mode="constant").argmax(axis=1)
+    near = power * (np.abs(rings - strongest[:, None]) <= 3)
+    # A wave that does not fit between the walls leaks to both sides, so the band is centred on it again.
+    for _ in range(3):
+        peak = (near * k).sum(axis=1, keepdims=True) / near.sum(axis=1, keepdims=True)
         near = power * ((k > peak / _BAND) & (k < peak * _BAND))
-        peak = np.average(k, weights=near)
-    return float(peak), float(near.sum() / power.sum())
+    return (near * k).sum(axis=1) / near.sum(axis=1), near.sum(axis=1) / power.sum(axis=1)
 
 
 def _compact_share(phase: np.ndarray, outside: np.ndarray, spacing: Sequence[float]) -> float:
@@ -65,28 +63,31 @@ def _alignment(field: np.ndarray, spacing: Sequence[float]) -> float:
     return float(strengths[-1] / max(strengths.sum(), TINY))
 
 
-def describe_pattern(
-    field: np.ndarray, spacing: Sequence[float], periodic: Sequence[bool]
-) -> tuple[str, float]:
-    """The kind and the wavelength of a field that is not uniform."""
-    kept = [axis for axis, count in enumerate(field.shape) if count > 1]
+def describe_patterns(
+    fields: np.ndarray, spacing: Sequence[float], periodic: Sequence[bool]
+) -> tuple[np.ndarray, ...]:
+    """The kind and the wavelength of each of some fields that are not uniform."""
+    kept = [axis for axis, count in enumerate(fields.shape[1:]) if count > 1]
     unit = max(spacing[axis] for axis in kept)
     spacing, periodic = [spacing[axis] / unit for axis in kept], [periodic[axis] for axis in kept]
-    field = field.squeeze().astype(float)
-    field = (field - np.nanmin(field)) / (np.nanmax(field) - np.nanmin(field))
-    k, regularity = dominant_wave(field, spacing, periodic)
-    wavelength = 2 * np.pi / k
-    resolved = wavelength >= _FEWEST_CELLS * min(spacing)
-    return _kind(field, spacing, regularity) if resolved else "irregular", unit * wavelength
+    fields = fields.reshape(len(fields), *(fields.shape[axis + 1] for axis in kept)).astype(float)
+    cells = tuple(range(1, fields.ndim))
+    fields = fields - np.nanmin(fields, axis=cells, keepdims=True)
+    fields /= np.nanmax(fields, axis=cells, keepdims=True)
+    k, regularity = dominant_waves(fields, spacing, periodic)
+    wavelength, cover = 2 * np.pi / k, (fields > 0.5).sum(axis=cells) / np.isfinite(fields).sum(axis=cells)
+    if len(kept) == 1:
+        kinds = np.select(
+            [cover < 0.25, cover > 0.75, regularity >= _REGULAR], ["spots", "holes", "stripes"], "irregular"
+        )
+    else:
+        kinds = np.array([_kind(*each, spacing) for each in zip(fields, cover, regularity, strict=True)])
+    return np.where(wavelength >= _FEWEST_CELLS * min(spacing), kinds, "irregular"), unit * wavelength
 
 
-def _kind(field: np.ndarray, spacing: Sequence[float], regularity: float) -> str:
+def _kind(field: np.ndarray, cover: float, regularity: float, spacing: Sequence[float]) -> str:
+    """In two or three dimensions. `cover` is the share of the high phase."""
     high, low, outside = field > 0.5, field <= 0.5, np.isnan(field)
-    cover = high.sum() / (high.sum() + low.sum())
-    if field.ndim == 1:
-        if not 0.25 <= cover <= 0.75:
-            return "spots" if cover < 0.5 else "holes"
-        return "stripes" if regularity >= _REGULAR else "irregular"
     if _alignment(field, spacing) >= _ALIGNED:
         return "stripes"
     # Only the scarcer phase can be the blobs; a chequerboard counts as spots.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rdsim._base.machine import require_memory
+from rdsim._studies.sweep.blocks import Block
 from rdsim._studies.sweep.history import History
 from rdsim._studies.sweep.layout import MESSAGE, describe_sweep, labels, summaries, summarise, variable_names
 from rdsim._studies.sweep.member import Record
@@ -13,6 +14,10 @@ from rdsim._studies.sweep.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+# Messages may take this many bytes as fixed-width text.
+_TEXT_BYTES = 2**26
 
 
 class Results:
@@ -36,6 +41,9 @@ class Results:
     def _keep(self, position: tuple[int, ...], record: Record) -> None:
         raise NotImplementedError
 
+    def _keep_block(self, region: tuple[slice, ...], block: Block) -> None:
+        raise NotImplementedError
+
     def message(self, member: int) -> str:
         raise NotImplementedError
 
@@ -45,15 +53,20 @@ class Results:
     def recall(self, member: int) -> History | None:
         return None
 
-    def deliver(self, record: Record) -> None:
-        position = self._study.position(record.member)
-        self._keep(position, record)
+    def deliver(self, done: Record | Block) -> None:
+        if isinstance(done, Block):
+            first, count, machines, entries = done.first, len(done.frames), done.machines, done.summaries
+            self._keep_block(self._study.region(first), done)
+        else:
+            first, count, machines = done.member, 1, {done.machine} if done.machine else set()
+            entries = summarise(self._study, done)
+            self._keep(self._study.position(first), done)
         with self._lock:
-            for role, value in summarise(self._study, record).items():
-                self.summaries[role][position] = value
-            self.machines |= {record.machine} if record.machine else set()
-            self._unsaved.append(position)
-            self.delivered += 1
+            for role, values in entries.items():
+                self.summaries[role].reshape(-1)[first : first + count] = values
+            self.machines |= machines
+            self._unsaved.append(self._study.position(first))
+            self.delivered += count
 
     def commit(self) -> None:
         self._unsaved.clear()
@@ -75,6 +88,14 @@ class MemoryResults(Results):
         if record.message:
             self._messages[record.member] = np.array(record.message, MESSAGE).item()
 
+    def _keep_block(self, region: tuple[slice, ...], block: Block) -> None:
+        flat = self._frames.reshape(len(self._frames), -1, *block.frames.shape[2:])
+        flat[:, block.first : block.first + len(block.frames)] = block.frames.swapaxes(0, 1)
+        noted = np.flatnonzero(block.messages != "")
+        self._messages.update(
+            zip((block.first + noted).tolist(), block.messages[noted].astype(MESSAGE).tolist(), strict=True)
+        )
+
     def message(self, member: int) -> str:
         return self._messages.get(member, "")
 
@@ -90,8 +111,11 @@ class MemoryResults(Results):
         }
         for role, values in self.summaries.items():
             variables[self._names[role]] = swept, values, {"long_name": self._kinds[role].meaning}
-        variables[self._names["message"]] = (
-            swept,
-            np.reshape(list(map(self.message, range(study.size))), study.shape),
+        # Every entry of an array of text is as wide as the longest, so a large one holds references instead.
+        longest = max(map(len, self._messages.values()), default=1)
+        messages = np.full(
+            study.shape, "", f"U{longest}" if 4 * longest * study.size < _TEXT_BYTES else object
         )
+        messages.flat[list(self._messages)] = list(self._messages.values())
+        variables[self._names["message"]] = swept, messages
         return xr.Dataset(variables, labels(study), self.attributes)

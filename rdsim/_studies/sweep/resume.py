@@ -52,4 +52,6 @@ def resumed_study(study: Study, store: ZarrWriter) -> Study:
     for key, option in (("judged", "`species`"), ("steady", "`steady`")):
         if stored[key] != described[key]:
             _refuse(f"{option} was {stored[key] or 'off'}, and is now {described[key] or 'off'}")
-    return replace(study, times=extended_times(read_times(store.path, store.layout("time")), study.times))
+    block = tuple(store.layout(study.case.species[0])["chunks"][: len(study.axes)])
+    times = extended_times(read_times(store.path, store.layout("time")), study.times)
+    return replace(study, times=times, block=block if max(block) > 1 else None)

@@ -15,6 +15,7 @@ from rdsim._store.identity import initial_digests
 from rdsim._store.staging import Staging
 from rdsim._store.zarr import chunk_name, encode_chunk
 from rdsim._studies.run.times import write_times
+from rdsim._studies.sweep.blocks import Block
 from rdsim._studies.sweep.history import History, extremes_of, read_marks, restore_history
 from rdsim._studies.sweep.layout import MESSAGE, describe_sweep, labels
 from rdsim._studies.sweep.member import Record
@@ -37,10 +38,10 @@ class StoredResults(Results):
             self._recover()
             extending = len(study.times) > store.layout("time")["shape"][0]
             self._warn_of_restarts(extending)
-            if self.attributes["format_version"] == 1 and (
-                extending or "pending" in self.summaries["status"]
-            ):
-                self._migrate()
+            if extending or "pending" in self.summaries["status"]:
+                if self.attributes["format_version"] == 1:
+                    self._migrate()
+                self.attributes["format_version"] = FORMAT_VERSION
             if extending:
                 self._extend()
         else:
@@ -48,7 +49,7 @@ class StoredResults(Results):
             store.commit()
 
     def _define(self) -> None:
-        study, store, ones = self._study, self._store, (1,) * len(self._study.axes)
+        study, store, block = self._study, self._store, self._study.block or (1,) * len(self._study.axes)
         self.attributes.update(describe_sweep(study))
         for name, (dims, values) in labels(study).items():
             store.add(name, dims, values)
@@ -57,16 +58,13 @@ class StoredResults(Results):
         positions = " ".join(self._names[f"{axis}_position"] for axis in moving_axes(study))
         for name in study.case.species:
             chunks, links = (
-                (*ones, together, *study.case.domain.shape),
+                (*block, frames if study.block else together, *study.case.domain.shape),
                 {"coordinates": positions} if positions else {},
             )
             store.define(name, self._dims, self._shape, chunks, study.case.solver.dtype, **links)
-        store.define(self._names["message"], list(study.axes), study.shape, ones, MESSAGE)
+        store.define(self._names["message"], list(study.axes), study.shape, block, MESSAGE)
         store.fill_blank(self._names["message"])
-        block: list[int] = []
-        for count in reversed(study.shape):
-            block.insert(0, min(count, max(_CHUNK_MEMBERS // math.prod(block), 1)))
-        self._define_summaries(self._kinds, block)
+        self._define_summaries(self._kinds, list(study.block or study.block_of(_CHUNK_MEMBERS)))
 
     def _define_summaries(self, roles: Iterable[str], block: list[int]) -> None:
         for role in roles:
@@ -128,6 +126,8 @@ class StoredResults(Results):
             self.machines.update(pairs)
 
     def _warn_of_restarts(self, extending: bool) -> None:
+        if self._study.block:
+            return
         due = (extending | (self.summaries["status"] == "pending")) & (self.summaries["saved"] > 1)
         count = sum(
             not (self._root / self._marks_file(member)).exists() for member in np.flatnonzero(due).tolist()
@@ -165,7 +165,11 @@ class StoredResults(Results):
             yield (*position, start // size, *[0] * len(case.domain.shape)), slice(start, start + size)
 
     def recall(self, member: int) -> History | None:
-        if not self._store.resumed or not (path := self._root / self._marks_file(member)).exists():
+        if (
+            self._study.block
+            or not self._store.resumed
+            or not (path := self._root / self._marks_file(member)).exists()
+        ):
             return None
         try:
             header, rows = read_marks(path.read_bytes())
@@ -201,18 +205,39 @@ class StoredResults(Results):
         marks = {self._marks_file(record.member): record.marks} if record.marks else {}
         self._staging.publish(str(record.member), chunks, marks)
 
+    def _keep_block(self, region: tuple[slice, ...], block: Block) -> None:
+        index = tuple(side.start // size for side, size in zip(region, self._study.block or (), strict=True))
+        shape, chunks = tuple(side.stop - side.start for side in region), {}
+        name = self._names["message"]
+        if (block.messages != "").any() or self._store.resumed:
+            chunks[f"{name}/{chunk_name(index)}"] = encode_chunk(
+                self._store.layout(name), block.messages.reshape(shape)
+            )
+        for place, span in self._chunks(index, len(self._study.times)):
+            for name, part in zip(
+                self._study.case.species, block.frames[:, :, span].swapaxes(0, 1), strict=True
+            ):
+                chunks[f"{name}/{chunk_name(place)}"] = encode_chunk(
+                    self._store.layout(name), part.reshape(*shape, *part.shape[1:])
+                )
+        self._staging.publish(str(block.first), chunks, {})
+
     def message(self, member: int) -> str:
-        return self._store.read_chunk(self._names["message"], self._study.position(member)).item()
+        index, within = np.divmod(
+            self._study.position(member), self._store.layout(self._names["message"])["chunks"]
+        )
+        return str(self._store.read_chunk(self._names["message"], index)[tuple(within)])
 
     def with_messages(self) -> list[int]:
         """Blank chunks are mostly links to one file, which is read only once."""
-        found, blank = [], set()
-        for file in os.scandir(self._root / self._names["message"]):
+        found, blank, name = list[int](), set(), self._names["message"]
+        for file in os.scandir(self._root / name):
             if not file.name.startswith(".") and file.inode() not in blank and file.is_file():
-                member = int(np.ravel_multi_index(tuple(map(int, file.name.split("."))), self._study.shape))
-                if self.message(member):
-                    found.append(member)
-                elif file.stat().st_nlink > 1:
+                index = list(map(int, file.name.split(".")))
+                chunk = self._store.read_chunk(name, index)
+                places = np.argwhere(chunk != "") + np.multiply(index, chunk.shape)
+                found += np.ravel_multi_index(places.T, self._study.shape).tolist()
+                if not len(places) and file.stat().st_nlink > 1:
                     blank.add(file.inode())
         return sorted(found)
 

@@ -14,6 +14,7 @@ from rdsim._base.names import free_name
 from rdsim._problem.case import Case
 from rdsim._problem.expression import normalise
 from rdsim._solve.capabilities import BASIC, Capabilities, Need, one_device, require
+from rdsim._solve.stepper.tolerance import SMALL
 
 _SEED = "solver.seed"
 
@@ -26,6 +27,7 @@ class Study:
     seed_axis: str | None
     judged: int  # The pattern of this species is described.
     steady: float | None  # A member stops early at this tolerance.
+    block: tuple[int, ...] | None = None  # Small members are computed and stored in blocks of this shape.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,6 +45,32 @@ class Study:
     @property
     def member_bytes(self) -> int:
         return self.frame_bytes * len(self.case.species) * len(self.times)
+
+    def negligible(self, peaks: np.ndarray) -> np.ndarray:
+        """Values below these are nothing beside each species' peak."""
+        solver = self.case.solver
+        return np.maximum(SMALL * solver.rtol * peaks, solver.atol or np.finfo(float).tiny)
+
+    def block_of(self, most: int) -> tuple[int, ...]:
+        """The shape of a block of at most so many members that follow one another."""
+        block: list[int] = []
+        for count in reversed(self.shape):
+            parts = -(-count // max(most // math.prod(block), 1))
+            block.insert(0, -(-count // parts))
+            most = most if parts == 1 else 1
+        return tuple(block)
+
+    def region(self, first: int) -> tuple[slice, ...]:
+        """The part of the grid that is the block which starts with this member."""
+        sides = zip(self.position(first), self.block or (), self.shape, strict=True)
+        return tuple(slice(start, min(start + size, count)) for start, size, count in sides)
+
+    def tasks(self, members: np.ndarray) -> np.ndarray:
+        """What stands for these members in a queue: themselves, or the first members of their blocks."""
+        if self.block is None:
+            return members
+        places = zip(np.unravel_index(members, self.shape), self.block, strict=True)
+        return np.unique(np.ravel_multi_index([index // size * size for index, size in places], self.shape))
 
     def position(self, member: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(member, self.shape)))
