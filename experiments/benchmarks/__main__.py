@@ -14,6 +14,6 @@ known = [
 ]
 if unknown := set(sys.argv[1:]) - set(known):
     sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from: {', '.join(known)}.")
-for name in sys.argv[1:] or sorted(known, key=lambda name: name != "w1"):
+for name in sys.argv[1:] or sorted(known, key=lambda name: not name[-1].isdigit()):
     print(f"\n## {name}\n", flush=True)
     subprocess.run([sys.executable, "-m", f"experiments.benchmarks.{name}"], check=True)

@@ -15,6 +15,8 @@ import numpy as np
 import rdsim
 from rdsim._solve.operator import build_operator
 from rdsim._solve.operator.build import thread_count
+from rdsim._solve.stepper import METHODS
+from rdsim._solve.stepper.base import Step
 
 SPACING = 20 / 256
 Advance = Callable[[int], Any]
@@ -63,25 +65,71 @@ def handling(n: Any, p: Any, sqrt: Callable[[Any], Any]) -> Any:
     return 2 * n * p / (4 + n + p + sqrt((4 + n + p) ** 2 - 4 * n * p))
 
 
-def devito(model: str, state: np.ndarray, dt: float, stored: str = "H") -> Advance:
-    """OpenMP on every core, with constants folded in. For bd-cross it keeps either H or the potential too."""
+def _devito_grid(shape: tuple[int, ...]) -> tuple[Any, Any, Callable[..., list[Any]]]:
+    """The module, a grid, and a function that gives the equations of fields' no-flux walls."""
     os.environ.update(DEVITO_LANGUAGE="openmp", DEVITO_LOGGING="ERROR")
     import devito as dv
 
-    shape = state.shape[1:]
     mesh = dv.Grid(shape, extent=tuple((count - 1) * SPACING for count in shape), dtype=np.float64)
-    u, v = (dv.TimeFunction(name=name, grid=mesh, space_order=2) for name in "uv")
-    # Not a plain Function: Devito would hoist its equation out of the time loop.
-    h, phi = (dv.TimeFunction(name=name, grid=mesh, space_order=2, time_order=0) for name in ("h", "phi"))
+    ends = [
+        (axis, pair) for axis, n in zip(mesh.dimensions, shape, strict=True) for pair in ((-1, 0), (n, n - 1))
+    ]
 
     def mirror(*fields: Any) -> list[Any]:
-        ends = [
-            (axis, pair)
-            for axis, n in zip(mesh.dimensions, shape, strict=True)
-            for pair in ((-1, 0), (n, n - 1))
-        ]
         return [dv.Eq(*(f.indexify().subs(axis, i) for i in pair)) for axis, pair in ends for f in fields]
 
+    return dv, mesh, mirror
+
+
+def devito_stabilised(state: np.ndarray, end: float, steps: int) -> Callable[[], np.ndarray]:
+    """bd-cross to the end by equal steps of rdsim's own `rkc3`, with no error estimate and no overhead per call."""
+    dv, mesh, mirror = _devito_grid(state.shape[1:])
+    radius = 8 / SPACING**2 + 10  # Predators diffuse at a rate of at most 1, and the kinetics add under 10.
+    recurrence = METHODS["rkc3"].recurrence(state, Step(*jnp.array([0.0, end / steps, radius])))
+    # A first row finds the rate at the start of the step.
+    rows = np.vstack([[0, 0, 0, 1, 0], np.asarray(recurrence.rows)[: int(recurrence.length) - 1, 1:]])
+    sigma, a, b, c, d = columns = [
+        dv.Function(name=name, dimensions=(mesh.time_dim,), shape=(len(rows),), dtype=np.float64)
+        for name in "sabcd"
+    ]
+    for column, values in zip(columns, rows.T, strict=True):
+        column.data[:] = values
+    u, f = ([dv.Function(name=f"{name}{i}", grid=mesh) for i in (0, 1)] for name in "uf")
+    z = [dv.TimeFunction(name=f"z{i}", grid=mesh, time_order=2) for i in (0, 1)]
+    n, h, phi = (
+        dv.TimeFunction(name=name, grid=mesh, space_order=2, time_order=0) for name in ("n", "h", "phi")
+    )
+    p = u[1] + sigma * z[1]
+    stage = [dv.Eq(n, u[0] + sigma * z[0]), dv.Eq(h, handling(n, p, dv.sqrt)), dv.Eq(phi, p - 0.5 * h)]
+    rates = 0.01 * n.laplace + (1 - n * 0.005) * n - 2 * h, phi.laplace + 3 * h - 4 * phi
+    updates = [dv.Eq(z[i].forward, a * z[i] + b * z[i].backward + c * rates[i] + d * f[i]) for i in (0, 1)]
+    operator = dv.Operator([*stage, *mirror(n, phi), *updates], subs=mesh.spacing_map)
+    prepared = [
+        operator.arguments(time_m=first, time_M=last, nthreads=thread_count())
+        for first, last in ((0, 0), (1, len(rows) - 1))
+    ]
+    states, slopes, stages = ([np.asarray(each.data) for each in fields] for fields in (u, f, z))
+
+    def solve() -> np.ndarray:
+        states[0][:], states[1][:] = state
+        for _ in range(steps):
+            operator.cfunction(*(prepared[0][each.name] for each in operator.parameters))
+            for i in (0, 1):
+                slopes[i][:] = stages[i][0] = stages[i][1]
+            operator.cfunction(*(prepared[1][each.name] for each in operator.parameters))
+            for i in (0, 1):
+                states[i] += stages[i][len(rows) % 3]
+        return np.array(states)
+
+    return solve
+
+
+def devito(model: str, state: np.ndarray, dt: float, stored: str = "H") -> Advance:
+    """OpenMP on every core, with constants folded in. For bd-cross it keeps either H or the potential too."""
+    dv, mesh, mirror = _devito_grid(state.shape[1:])
+    u, v = (dv.TimeFunction(name=name, grid=mesh, space_order=2) for name in "uv")
+    # With a plain Function, Devito would hoist the equation out of the time loop.
+    h, phi = (dv.TimeFunction(name=name, grid=mesh, space_order=2, time_order=0) for name in ("h", "phi"))
     if model.startswith("Keller"):
         shifted = [(axis, axis + side * axis.spacing) for axis in mesh.dimensions for side in (-1, 1)]
         taxis = sum((u + u.subs(*to)) * (v.subs(*to) - v) for to in shifted) / (2 * SPACING**2)

@@ -1,7 +1,11 @@
 """Timing, memory and tables."""
 
+import os
 import re
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -20,6 +24,16 @@ def interleaved(contenders: Mapping[Any, Callable[[], Any]], repeats: int = 3) -
             contender()
             seconds[name].append(time.perf_counter() - start)
     return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+def python(folder: str, *arguments: str, cache: str = "") -> str:
+    """What a process of its own prints. Unless a cache is named, it starts with an empty one."""
+    environment = {**os.environ, "RDSIM_CACHE_DIR": cache or tempfile.mkdtemp(dir=folder)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    command = [sys.executable, *arguments]
+    return subprocess.run(
+        command, check=True, capture_output=True, text=True, cwd=folder, env=environment
+    ).stdout
 
 
 def peak_bytes() -> int:

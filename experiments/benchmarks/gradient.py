@@ -20,9 +20,16 @@ from experiments.benchmarks.w1 import CASE
 END, POINT = 3.0, np.array([0.01, 0.5, 4.0])
 
 
-def simulator(**solver: Any) -> Any:
+SOLVE = "rdsim, the solve on the native kernel"
+
+
+def overrides(**solver: Any) -> dict[str, Any]:
     settings = {f"solver.{key}": value for key, value in {"method": "rkc3", **solver}.items()}
-    return rdsim.simulator(CASE, overrides={"domain": grid((128, 128)), "time.end": END, **settings})
+    return {"domain": grid((128, 128)), "time.end": END, **settings}
+
+
+def simulator(**solver: Any) -> Any:
+    return rdsim.simulator(CASE, overrides=overrides(**solver))
 
 
 def our_loss(simulate: Any, point: Any) -> Any:
@@ -42,7 +49,6 @@ def main() -> None:
         native, xla = simulator(rtol=1e-5), simulator(rtol=1e-5, backend="xla")
         expected = jax.grad(partial(our_loss, simulator(rtol=1e-8)))(POINT)
         functions = {
-            "rdsim, forward solve on XLA": partial(our_loss, xla),
             "rdsim, gradient": jax.grad(partial(our_loss, native)),
             "rdsim, gradient on XLA alone": jax.grad(partial(our_loss, xla)),
             "Diffrax, gradient, Euler": jax.grad(
@@ -51,17 +57,20 @@ def main() -> None:
         }
         compiled = {name: jax.jit(function) for name, function in functions.items()}
         answers = {name: function(POINT) for name, function in compiled.items()}
-        seconds = interleaved(
-            {name: lambda f=f: f(POINT).block_until_ready() for name, f in compiled.items()}, 7
-        )
-    forward, rows = seconds["rdsim, forward solve on XLA"], []
+        calls = {name: lambda f=f: f(POINT).block_until_ready() for name, f in compiled.items()}
+        forward = partial(rdsim.run, CASE, overrides=overrides(rtol=1e-5))
+        assert forward().attrs["backend"] == "native"
+        seconds = interleaved({SOLVE: forward, **calls}, 7)
+    rows = []
     for name, t in seconds.items():
         error = (
             f"{np.abs(np.asarray(answers[name]) / np.asarray(expected) - 1).max():.1e}"
-            if answers[name].ndim
+            if name in answers
             else ""
         )
-        rows.append((name, error, f"{t:.3f}", f"{t / forward:.1f}", f"{t / seconds['rdsim, gradient']:.1f}"))
+        rows.append(
+            (name, error, f"{t:.3f}", f"{t / seconds[SOLVE]:.1f}", f"{t / seconds['rdsim, gradient']:.1f}")
+        )
     table(["", "error", "seconds", "times the forward solve", "times rdsim's gradient"], rows)
 
 

@@ -1,13 +1,10 @@
-"""Workload W1 (w1.toml) beside py-pde, Devito and Diffrax, and as a whole process. About three minutes.
+"""Workload W1 (w1.toml) beside py-pde, Devito and Diffrax. About two minutes.
 
 The peers take the 62,000 Euler steps that stability demands. Devito's answer is checked over the whole run.
 The others are checked against Devito after a twentieth of it, and all peers' times are scaled from that part.
+Devito also runs under rdsim's own recurrence, with the fewest equal steps that reach the goal.
 """
 
-import os
-import subprocess
-import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -28,7 +25,7 @@ OURS = {
 }
 
 
-def solves() -> float:
+def solves() -> None:
     converged = rdsim.run(CASE, overrides={"solver.rtol": 1e-9})
     start, (n, p) = converged.isel(time=0).to_dataarray().values, final_state(converged)
     found = [n.mean(), p.mean(), n.min(), n.max(), n[100, 37]]
@@ -48,8 +45,14 @@ def solves() -> float:
         assert relative_error(advance(part), early) < 1e-10, name
     runs = {name: partial(rdsim.run, CASE, overrides=overrides) for name, overrides in OURS.items()}
     errors = {name: relative_error(final_state(run()), np.array([n, p])) for name, run in runs.items()}
+    for steps in range(40, 100, 5):
+        stabilised = _peers.devito_stabilised(start, 100, steps)
+        if (error := relative_error(stabilised(), np.array([n, p]))) <= GOAL:
+            break
+    name = f"Devito under rdsim's recurrence, {steps} steps"
+    runs[name], errors[name] = stabilised, error
     errors |= dict.fromkeys(peers, euler_error)
-    assert errors["rdsim"] <= GOAL
+    assert max(errors["rdsim"], error) <= GOAL
 
     seconds = interleaved({**runs, **{name: partial(advance, part) for name, advance in peers.items()}}, 5)
     seconds |= {name: SHARE * seconds[name] for name in peers}
@@ -59,39 +62,11 @@ def solves() -> float:
     ]
     table(["solver", "error", "seconds", "times rdsim's"], rows)
     print(f"rdsim: {runs['rdsim']().attrs['statistics']}\n")
-    return seconds["rdsim"]
-
-
-def processes(solve: float) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-
-        def python(*arguments: str, cache: str = "") -> None:
-            environment = {**os.environ, "RDSIM_CACHE_DIR": cache or tempfile.mkdtemp(dir=folder)}
-            environment.pop("PYTHONDONTWRITEBYTECODE", None)
-            subprocess.run(
-                [sys.executable, *arguments], check=True, capture_output=True, cwd=folder, env=environment
-            )
-
-        command = [
-            "-m",
-            "rdsim",
-            "run",
-            str(CASE),
-            "--set",
-            f"solver.rtol={OURS['rdsim']['solver.rtol']}",
-            "--overwrite",
-        ]
-        cached = partial(python, *command, cache=f"{folder}/cache")
-        cached()
-        contenders = {"`rdsim run`, first": partial(python, *command), "`rdsim run`, cached": cached}
-        seconds = interleaved({**contenders, "`import jax`": partial(python, "-c", "import jax")}, 5)
-    seconds["the solve plus twice `import jax`"] = solve + 2 * seconds["`import jax`"]
-    table(["whole process", "seconds"], [(name, f"{t:.2f}") for name, t in seconds.items()])
 
 
 def main() -> None:
     with jax.enable_x64():
-        processes(solves())
+        solves()
 
 
 if __name__ == "__main__":

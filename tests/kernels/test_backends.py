@@ -207,7 +207,12 @@ def test_the_pallas_solver_lowers_for_cuda(x64, grid, dtype):
 @pytest.mark.parametrize(
     "overrides",
     [
-        *({"solver.method": name, "solver.dt": 0.01} for name in METHODS if name != "imex"),
+        *(
+            {"solver.method": name, "solver.dt": 0.01}
+            for name in METHODS
+            if name not in ("imex", "etdrk4", "rodas5")
+        ),
+        {"solver.space": "spectral", "solver.method": "etdrk4"},
         {"solver.space": "spectral", "solver.dealias": True},
         {"solver.space": "spectral", "solver.method": "stiff"},
         {"network.edges": [[0, 1]]},

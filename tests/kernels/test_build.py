@@ -83,7 +83,7 @@ def test_the_cache_survives_concurrent_builds_and_a_truncated_entry(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(build, range(2))) == ["native\n"] * 2
     assert stat.S_IMODE((tmp_path / "cache").stat().st_mode) == 0o700
-    (entry,) = (tmp_path / "cache/kernels").iterdir()
+    entry = max((tmp_path / "cache/kernels").iterdir(), key=lambda path: path.stat().st_size)
     whole = entry.read_bytes()
     entry.write_bytes(whole[: len(whole) // 2])
     assert build(None) == "native\n" and entry.read_bytes() == whole

@@ -42,3 +42,12 @@ def test_a_need_that_is_not_declared_is_refused_with_the_alternative():
         rdsim.InputError, match=r"^case: a study cannot work with \[\[events\]\]\. Use run\.$"
     ):
         require(case, Capabilities("case: a study", BASIC & ~Need.EVENTS, "Use run."))
+
+
+def test_a_change_can_bring_a_new_warning():
+    case = {"equations": {"u": "D*laplace(u)"}, "parameters": {"D": 1}, "domain": {"x": [0, 1], "cells": 8}}
+    said = []
+    integrator = Integrator.start(rdsim.load_case({**DECAY, **case}), report=said.append)
+    assert not said
+    integrator.change({"D": -1})
+    assert "ill-posed" in said[0]

@@ -15,11 +15,11 @@ CASE = rdsim.Case(
 )
 FIXED = [
     *(
-        {"method": name, "dt": 0.1 if name in ("rkc", "rkc3", "stiff") else 0.02}
+        {"method": name, "dt": 0.1 if name in ("rkc", "rkc3", "stiff", "rodas5") else 0.02}
         for name in METHODS
-        if name != "imex"
+        if name not in ("imex", "etdrk4")
     ),
-    *({"method": name, "dt": 0.05, "space": "spectral"} for name in ("imex", "stiff")),
+    *({"method": name, "dt": 0.05, "space": "spectral"} for name in ("imex", "etdrk4", "stiff")),
     {"method": "rkc3", "dt": 0.1, "space": "fourth-order"},
 ]
 

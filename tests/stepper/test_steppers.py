@@ -25,7 +25,7 @@ def manufactured(dimension, method):
     case = rdsim.Case(
         equations={"u": "laplace(0.2*u*(1 + v)) + u*(1 - v)", "v": "div(0.1*v*grad(u) + 0.2*grad(v)) - u*v"},
         domain={**{axis: [0, 6] for axis in axes}, "cells": cells},
-        solver={"space": "spectral" if method == "imex" else "finite-volume"},
+        solver={"space": "spectral" if method in ("imex", "etdrk4") else "finite-volume"},
     )
     phase = np.random.default_rng(0).uniform(0, 6, (2, *cells))
     system = build_operator(case).bind({}, float)
@@ -40,6 +40,7 @@ def manufactured(dimension, method):
     rate, reaction = unforced.rate, unforced.reaction
     system.kernel = RateStages(lambda u, t: rate(u, t) + forcing(t))
     system.reaction = lambda u, t: reaction(u, t) + forcing(t)
+    system.rate = lambda u, t: rate(u, t) + forcing(t)
     return system, exact
 
 
@@ -185,7 +186,7 @@ def test_imex_steps_are_not_bound_by_the_grid():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("space", "method"), [("finite-volume", "rk45"), ("spectral", "imex")])
+@pytest.mark.parametrize(("space", "method"), [("finite-volume", "rk45"), ("spectral", "etdrk4")])
 def test_diffusion_with_complex_eigenvalues(space, method):
     result = rdsim.run(
         {

@@ -26,7 +26,7 @@ from rdsim._solve.stepper.tolerance import is_negative, is_spoiled, underflow_li
 # The error of a spectral solution is at least the tail of its spectrum.
 _TAIL = 1e-3
 # For each order, a difference of that order with this share of the size means an error of about 1%.
-_HIGH_DIFFERENCES = {4: 0.1, 8: 0.5, 12: 4.0}
+_HIGH_DIFFERENCES = {4: 0.1, 8: 0.12, 12: 2.0}
 # A second difference of this share of the range belongs to a peak or a front that is about one cell wide.
 _SECOND_DIFFERENCE = 0.6
 # Under strong drift, the limiter sets the width of anything sharper than this.

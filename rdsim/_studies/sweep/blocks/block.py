@@ -108,9 +108,9 @@ class _Computation:
             for stepping, places in self._by_plan(control.t[:, 0] < stop):
                 self._table[places] = stepping.advance(self._table[places], start, stop)
                 self.block.machines.add((device_name(self._device), stepping.backend))
-            if control.status.any():
-                self._switch(np.flatnonzero(control.status == Status.SWITCH))
-                alone |= control.status[:, 0] != Status.RUNNING
+            if len(switching := np.flatnonzero(control.status == Status.SWITCH)):
+                self._switch(switching)
+            alone |= control.status[:, 0] != Status.RUNNING
             if not (behind := (control.t[:, 0] < stop) & ~alone & ~self._resting).any():
                 return
         alone |= behind

@@ -1,7 +1,7 @@
-"""Time to an error of 1e-3 against the continuum solution of W1's problem. About three minutes.
+"""Time to an error of 1e-3 against the continuum solution of W1's problem. About two minutes.
 
-The continuum solution is a spectral one on 256² cells. Each discretisation climbs a ladder of grids,
-at rtol 1e-4, until it reaches the goal. Each run is timed once.
+The continuum solution is one of twelfth order on 320² cells. Each discretisation climbs a ladder of grids,
+at rtol 1e-4, until it reaches the goal or its top. Each run is timed once.
 """
 
 import sys
@@ -18,9 +18,11 @@ from experiments.benchmarks.w1 import CASE
 
 GOAL = 1e-3
 LADDERS = {
-    ("fourth-order", "rkc3"): [192, 224, 256, 320],
-    ("spectral", "imex"): [128, 160, 192],
-    ("finite-volume", "rkc3"): [512, 768, 1024],
+    ("twelfth-order", "rkc3"): [112, 128, 144],
+    ("eighth-order", "rkc3"): [128, 144, 160],
+    ("fourth-order", "rkc3"): [224, 240, 256],
+    ("spectral", "imex"): [128, 160],
+    ("finite-volume", "rkc3"): [512],
 }
 
 
@@ -38,7 +40,7 @@ def at_centres(series: np.ndarray, cells: int) -> np.ndarray:
 
 def main() -> None:
     warnings.filterwarnings("ignore", "The grid is too coarse")
-    series = scipy.fft.dctn(run("spectral", "imex", 256, 1e-5), axes=(1, 2)) / 256**2
+    series = scipy.fft.dctn(run("twelfth-order", "rkc3", 320, 1e-6), axes=(1, 2)) / 320**2
     rows = []
     for (space, method), ladder in LADDERS.items():
         for cells in ladder:

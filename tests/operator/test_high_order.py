@@ -1,4 +1,4 @@
-"""`space = "fourth-order"`, against spectral and exact solutions."""
+"""The stencils of order four and above, against spectral and exact solutions."""
 
 import jax
 import numpy as np
@@ -20,23 +20,37 @@ EVERY_FLUX = {
 }
 
 
-def test_every_kind_of_flux_is_fourth_order():
+SPACES = {"fourth-order": 4, "eighth-order": 8, "twelfth-order": 12}
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_every_kind_of_flux_has_the_order(space):
     def error(count):
-        case = rdsim.load_case(EVERY_FLUX, {"domain.cells": [count, count + count // 2]})
+        case = rdsim.load_case(EVERY_FLUX, {"domain.cells": [count, 2 * count], "solver.space": space})
         u = initial_state(case)
         return np.abs(rate(case, u) - rate(case, u, space="spectral")).max()
 
-    assert orders([error(32), error(64)]) == pytest.approx(4, rel=0.03)
+    # The higher orders meet round-off before their rates have quite settled.
+    closeness = 0.03 if SPACES[space] == 4 else 0.07
+    assert orders([error(32), error(64)]) == pytest.approx(SPACES[space], rel=closeness)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cells", [[2, 3], [11, 1], [7, 9]], ids=str)
-def test_back_ends_agree_and_conserve_mass_with_drift_into_walls(cells):
+@pytest.mark.parametrize(
+    ("cells", "space"),
+    [
+        *((cells, "fourth-order") for cells in ([2, 3], [11, 1], [7, 9])),
+        ([3, 13], "eighth-order"),
+        ([14, 2], "twelfth-order"),
+    ],
+    ids=str,
+)
+def test_back_ends_agree_and_conserve_mass_with_drift_into_walls(cells, space):
     case = rdsim.Case(
         equations={"u": "div(K*grad(u) - u*grad(x^2 + y) - u*grad(v))", "v": "laplace(u*v)"},
         parameters={"K": np.random.default_rng(1).uniform(0.1, 1, cells)},
         domain={"x": [0, 5], "y": [0, 7], "cells": cells},
-        solver={"space": "fourth-order"},
+        solver={"space": space},
     )
     u = np.random.default_rng(2).uniform(0.1, 2, (2, *cells))
     expected = rate(case, u)
@@ -61,24 +75,24 @@ def test_drift_into_a_wall_keeps_second_order():
     assert orders([error(20), error(40)]) > 1.9
 
 
-def test_the_bound_on_the_spectrum_holds_and_is_tight(x64):
-    case = rdsim.load_case(
-        "fisher-kpp", {"domain.cells": 200, "parameters.r": 0, "solver.space": "fourth-order"}
-    )
+@pytest.mark.parametrize("space", SPACES)
+def test_the_bound_on_the_spectrum_holds_and_is_tight(x64, space):
+    case = rdsim.load_case("fisher-kpp", {"domain.cells": 200, "parameters.r": 0, "solver.space": space})
     system, u = build_operator(case).bind(case.values, "float64"), np.ones((1, 200))
     radius = np.abs(np.linalg.eigvals(jax.jit(jax.jacfwd(system.rate))(u, 0.0).reshape(200, 200))).max()
     assert radius <= jax.jit(system.spectral_bounds)(u, 0.0)[0].total < 1.01 * radius
 
 
 @pytest.mark.slow
-def test_a_jump_is_reported():
+@pytest.mark.parametrize("space", SPACES)
+def test_a_jump_is_reported(space):
     overrides = {
-        "solver.space": "fourth-order",
+        "solver.space": space,
         "initial.u": "1 + (x > 5)",
         "time.end": 1e-3,
         "time.frames": 2,
     }
-    with pytest.warns(rdsim.RdsimWarning, match="too coarse for fourth order in u"):
+    with pytest.warns(rdsim.RdsimWarning, match=f"too coarse for {space.replace('-', ' ')} in u"):
         rdsim.run("fisher-kpp", overrides=overrides)
 
 
