@@ -22,7 +22,7 @@ CASE = {
     "initial": {"u": "1 - 0.5*exp(-(x^2 + 2*y^2)/0.01)", "v": "0.25*(1 + 3*x)*exp(-(x^2 + 2*y^2)/0.01)"},
     "time": {"end": END, "frames": 2},
 }
-OURS = [("twelfth-order", 160, 3e-4), ("eighth-order", 208, 3e-4), ("spectral", 128, 3e-4)]
+OURS = [("twelfth-order", 160, 3e-4), ("eighth-order", 208, 3e-4), ("spectral", 128, 3.3e-4)]
 
 
 def ours(space: str, cells: int, rtol: float) -> np.ndarray:
@@ -55,7 +55,7 @@ def main() -> None:
         }
         contenders["Exponax, ETDRK4, 128², dt 5"] = peer(128, 5)
         answers = {name: solve() for name, solve in contenders.items()}
-        seconds = interleaved(contenders)
+        seconds = interleaved(contenders, 5)
     errors = {name: relative_error(v, at_centres(continuum, len(v))) for name, v in answers.items()}
     peers = list(seconds.values())[-1]
     rows = [(name, f"{errors[name]:.1e}", f"{t:.2f}", f"{peers / t:.1f}") for name, t in seconds.items()]

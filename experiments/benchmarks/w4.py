@@ -1,7 +1,8 @@
-"""Workload W4, a sweep of 50 × 50 Rosenzweig–MacArthur kinetics, beside Diffrax under `vmap`. About a minute.
+"""Workload W4, a sweep of 50 × 50 Rosenzweig–MacArthur kinetics, beside Diffrax under `vmap`. About two minutes.
 
 rdsim's time includes its summaries. The error is over all members at t = 100, against Diffrax at a tolerance of
-1e-11. Then a million members are swept into a store, in a process of their own.
+1e-11, and Diffrax gets the loosest tolerance that is as accurate as rdsim. Then a million members are swept into a
+store, in a process of their own.
 """
 
 import multiprocessing
@@ -64,7 +65,16 @@ def main() -> None:
     members = [values.ravel() for values in np.meshgrid(*axes(50).values(), indexing="ij")]
     with jax.enable_x64():
         expected = np.asarray(peer(*members, 1e-11))
-        contenders = {"rdsim": ours, "Diffrax, Tsit5": lambda: np.asarray(peer(*members, 1e-6))}
+        goal = relative_error(ours(), expected)
+        rtol = next(
+            each
+            for each in 1e-6 * 0.8 ** np.arange(20)
+            if relative_error(peer(*members, each), expected) <= goal
+        )
+        contenders = {
+            "rdsim": ours,
+            f"Diffrax, Tsit5, rtol {rtol:.1e}": lambda: np.asarray(peer(*members, rtol)),
+        }
         errors = {name: relative_error(solve(), expected) for name, solve in contenders.items()}
         seconds = interleaved(contenders, 5)
     rows = [

@@ -14,7 +14,9 @@ from rdsim_kernels.fingerprint import fingerprint
 # XLA's newer CPU code generator takes twice as long over our many small loops, and they run no quicker for it.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 # This halves the time to compile, and costs nothing in a program that computes only with scalars.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# XLA shares out even loops so short that waking a thread, and moving the data to its core, takes longer.
+SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # These of JAX's settings change what a function is compiled to.
 _SETTINGS = ("jax_enable_x64", "jax_disable_most_optimizations", "jax_default_matmul_precision")
 
@@ -54,21 +56,22 @@ class Program:
     that is given as functions must be traced to be recognised, and is spared only the compiling.
     """
 
-    def __init__(self, function: Callable[..., Any], optimised: bool = True, **options: Any) -> None:
-        self._function, self._optimised, self._options = function, optimised, options
+    def __init__(
+        self, function: Callable[..., Any], for_xla: dict[str, Any] | None = None, **options: Any
+    ) -> None:
+        self._function, self._for_xla, self._options = function, for_xla or {}, options
         self._loaded: dict[object, Callable[..., Any]] = {}
         self._locks: dict[object, threading.Lock] = {}
 
     @functools.cached_property
     def jitted(self) -> Any:
-        options = _options() if self._optimised else _options() | _UNOPTIMISED
-        return jax.jit(self._function, compiler_options=options, **self._options)
+        return jax.jit(self._function, compiler_options=_options() | self._for_xla, **self._options)
 
     def _load(self, arguments: tuple, identity: tuple, device: jax.Device) -> Callable[..., Any]:
         from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
         lower = functools.cache(lambda: self.jitted.lower(*arguments))
-        identity += (self._optimised, self._options, os.environ.get("XLA_FLAGS"), device.id)
+        identity += (self._for_xla, self._options, os.environ.get("XLA_FLAGS"), device.id)
         if fingerprint(identity) is None:
             text = lower().as_text()
             if "callback" in text:  # The code holds the address of a Python function.

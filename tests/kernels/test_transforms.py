@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import scipy.fft
 
+from rdsim._solve.operator.native_axis import NativeAxis
 from rdsim_kernels import cache
 from rdsim_kernels.xla import blocks
 from rdsim_kernels.xla.transforms import Axis, prefers_dense
@@ -44,3 +45,20 @@ def test_small_inverses_pivot(x64, size):
     inverse = jax.jit(blocks.invert_shifted)(matrices, 2.0)
     expected = np.linalg.inv(np.eye(size) - 2 * np.moveaxis(matrices, -1, 0))
     np.testing.assert_allclose(np.moveaxis(inverse, -1, 0), expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize(
+    ("count", "dtype"), [(64, "float64"), (105, "float64"), (52, "float32"), (1, "float64")]
+)
+def test_the_series_in_c_are_the_matrix_products(x64, count, dtype, periodic):
+    for index, shape in [(-1, (3, 7, count)), (-2, (2, count, 37))]:
+        x = np.random.default_rng(0).normal(size=shape).astype(dtype)
+        found, expected = (
+            jax.jit(
+                lambda x, a=axis: [a.forward(x), a.inverse(x), a.gradient(x), a.divergence(x), a.second(x)]
+            )(x)
+            for axis in (NativeAxis(index, count, periodic), Axis(index, count, periodic, dense=True))
+        )
+        for own, wanted in zip(found, expected, strict=True):
+            np.testing.assert_allclose(own, wanted, atol=1e3 * np.finfo(dtype).eps * np.abs(wanted).max())

@@ -62,3 +62,17 @@ def test_a_coarse_grid_gets_a_warning():
 def test_what_cannot_work_names_the_alternative(overrides, alternative):
     with pytest.raises(rdsim.InputError, match=alternative):
         rdsim.run("fisher-kpp", overrides={"solver.space": "spectral", **overrides})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [{"method": "stiff"}, {"dealias": True}], ids=str)
+def test_transforms_in_c_give_the_run_that_xla_gives(solver):
+    case = {
+        "equations": {"u": "div(grad(u) - u*grad(v))", "v": "laplace(v) + u - v"},
+        "domain": {"x": [0, "2*pi"], "y": [0, "pi"], "cells": [50, 54], "periodic": ["x"]},
+        "initial": {"u": "2 + sin(x)*cos(y)", "v": "2 + cos(2*y)"},
+        "time": {"end": 0.5, "frames": 2},
+        "solver": {"space": "spectral", **solver},
+    }
+    found, expected = (rdsim.run(case, overrides={"solver.backend": backend}) for backend in ("auto", "xla"))
+    np.testing.assert_allclose(found.u, expected.u, rtol=1e-6)

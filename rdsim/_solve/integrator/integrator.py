@@ -14,7 +14,12 @@ from rdsim._base.errors import ComputationError, topic_of, warn
 from rdsim._problem.case import Case
 from rdsim._solve.initial import initial_state
 from rdsim._solve.integrator.checkpoint import Checkpoint
-from rdsim._solve.integrator.compiled import after_first_events, compiled_advance, scalar_advance
+from rdsim._solve.integrator.compiled import (
+    after_first_events,
+    compiled_advance,
+    scalar_advance,
+    serial_advance,
+)
 from rdsim._solve.integrator.failure import explain_failure
 from rdsim._solve.integrator.monitor import Monitor
 from rdsim._solve.integrator.plan import (
@@ -41,6 +46,8 @@ _MOST_EVALUATIONS = 2e5
 _STALLED, _PACE_STEPS = 1e9, 1000
 # A call costs as much as dozens of steps of a small state. So it returns up to this many frames.
 _CALL_FRAMES = 32
+# Up to this many values, XLA's loops over a state are quicker on one thread.
+_SERIAL_VALUES = 2**17
 
 _REPLANNING = (Status.SWITCH, Status.NEEDS_LIMITER, Status.OUTGROWN)
 
@@ -252,7 +259,9 @@ class Integrator(AbstractIntegrator):
             or case.mask is not None
             or carries(case.model, tuple(case.values))
         )
-        program = scalar_advance if self._has_room and not arrays else compiled_advance
+        program = serial_advance if math.prod(shape) <= _SERIAL_VALUES else compiled_advance
+        if self._has_room and not arrays:
+            program = scalar_advance
         with jax.enable_x64():
             state = self.operator.place(self.device, self.state, {})[0] if self._has_room else self.state
             state, frames, controls, _ = program(

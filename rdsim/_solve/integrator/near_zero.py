@@ -17,6 +17,7 @@ _STEEPENING = 1.05
 _LEVEL = 1e-3
 # The other species are tried at this many sizes, up to this many decades either side of their own.
 _TRIALS, _DECADES = 64, 6
+_FIRST_TRIALS = 8
 # The rare species is then at this share of its size, so that its products with them stay small.
 _RARE = 1e-20
 
@@ -52,7 +53,12 @@ def _may_recover(
     )
     signs = np.where(np.array(densities)[:, None], 1, generator.choice([-1, 1], others.shape))
     for species, own in enumerate(np.eye(count, dtype=bool)[:, :, None]):
-        rare = typical[..., None] * (signs * np.where(own, _RARE, others))[:, None]
+        factors = (signs * np.where(own, _RARE, others))[:, None]
+        # Mostly a few trials show that it can grow, which spares a sweep the rest.
+        few = _reactions(case, typical[..., None] * factors[..., :_FIRST_TRIALS], values)
+        if (few[species] * signs[species, :_FIRST_TRIALS] > 0).any(axis=1).all():
+            continue
+        rare = typical[..., None] * factors
         rates = _reactions(case, rare, values)
         recovers[species] = ~(rates[species] * signs[species] <= 0).all(axis=1)
         if not recovers[species].all():

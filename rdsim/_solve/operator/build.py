@@ -1,5 +1,6 @@
 """Chooses the operator and the back end for a case."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,11 +17,12 @@ from rdsim._solve.capabilities import BASIC, Capabilities, Need, is_spectral, re
 from rdsim._solve.operator.band import load_band
 from rdsim._solve.operator.base import Operator
 from rdsim._solve.operator.finite_volume import FiniteVolume
-from rdsim._solve.operator.modes import grid_axes
+from rdsim._solve.operator.modes import grid_axes, suits_native
 from rdsim._solve.operator.patches import Kinetics, Patches
 from rdsim._solve.operator.spectral import Spectral
 from rdsim._solve.operator.trial import pallas_objection
 from rdsim_kernels import cpu
+from rdsim_kernels.cpu import series
 from rdsim_kernels.ir.stencil import Unavailable
 from rdsim_kernels.xla.transforms import prefers_dense
 
@@ -57,6 +59,8 @@ _SHARDING = Capabilities("solver.shards: sharding", BASIC & ~Need.NO_GRID, "They
 
 # A small grid shares the program of the first of these sizes that has room for it, by its number of axes.
 _ROOMS = {1: (256, 1024), 2: (32, 128), 3: (32,)}
+# The transforms in C use one thread. Beyond this many cells, those of XLA can use many.
+_MOST_SERIAL_CELLS = 2**21
 _announced: set[str] = set()
 
 
@@ -99,6 +103,20 @@ def has_direct_solver(case: Case) -> bool:
         return False
 
 
+def _has_native_series(case: Case, device: jax.Device | None) -> bool:
+    """Whether transforms are done in C. Fixed steps solve in a way that can be transposed, which that code cannot."""
+    solver, shape = case.solver, case.domain.shape
+    wanted = device is not None and device.platform == "cpu" and solver.backend != "xla" and solver.dt is None
+    if not (
+        wanted and len(shape) > 1 and math.prod(shape) <= _MOST_SERIAL_CELLS and any(map(suits_native, shape))
+    ):
+        return False
+    try:
+        return bool(series.load(solver.dtype))
+    except Unavailable:  # XLA gives the same numbers.
+        return False
+
+
 def _kernel_inputs(operator: FiniteVolume, case: Case) -> tuple:
     values = case.values
     return operator.stencil(values), {**values, **operator.inputs(values)}, case.solver.dtype
@@ -128,6 +146,8 @@ def _on_cpu(
         return operator
     if len(operator.shape) == 1 and direct:
         has_direct_solver(case)  # A program from the cache is not traced, so this must register its solver.
+    elif direct:
+        native = replace(native, native_series=_has_native_series(case, devices("cpu")[0]))
     return replace(native, backend="native", threads=threads or thread_count(), library=library.name)
 
 
@@ -170,7 +190,12 @@ def dense_axes(case: Case, device: jax.Device) -> tuple[bool, ...]:
         return ()
     grid = case.domain
     axes = grid_axes(grid, [False] * len(grid.shape))
-    return tuple(prefers_dense(axis, grid.shape, case.solver.dtype, device) for axis in axes)
+    native = _has_native_series(case, device)
+    return tuple(
+        not (native and suits_native(axis.count))
+        and prefers_dense(axis, grid.shape, case.solver.dtype, device)
+        for axis in axes
+    )
 
 
 def build_operator(
@@ -188,7 +213,7 @@ def build_operator(
 
     `densities` marks the species whose sign the fluxes preserve; by default, those that the case declares.
     `limited` passes drift through the limiter. Fractional powers of species `under_roots` are zero below zero.
-    A `resizable` native kernel serves other cell counts too. `direct` says that a line will be solved implicitly.
+    A `resizable` native kernel serves other cell counts too. `direct` says that steps will be implicit.
     """
     flags = (
         tuple(name in (case.densities or ()) for name in case.species)
@@ -210,7 +235,10 @@ def build_operator(
             return Patches(model, flags, domain.edges, domain.conductances(case.parameters), domain.evolving)
         return Kinetics(model, flags)
     if solver.space == "spectral":
-        return Spectral(model, domain, flags, tuple(dense or dense_axes(case, device)), solver.dealias)
+        dense = tuple(dense or dense_axes(case, device))
+        return Spectral(
+            model, domain, flags, dense, solver.dealias, native_series=_has_native_series(case, device)
+        )
     operator = FiniteVolume(
         model, domain.box, case.walls, flags, case.mask, STENCIL_ORDERS[solver.space], limited
     )

@@ -52,12 +52,11 @@ class FiniteVolume(Operator):
     backend: str = field(default="xla", metadata=STATIC)
     threads: int = field(default=1, metadata=STATIC)
     mesh: Any = field(default=None, metadata=STATIC)
-    library: str = field(
-        default="", metadata=STATIC
-    )  # A compiled program calls the native kernel by this name.
-    counts: Any = (
-        None  # If given, only so many cells along each axis are in use. The rest of `grid` is spare room.
-    )
+    # A compiled program calls the native kernel by this name.
+    library: str = field(default="", metadata=STATIC)
+    # If given, only so many cells along each axis are in use. The rest of `grid` is spare room.
+    counts: Any = None
+    native_series: bool = field(default=False, metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,7 +84,7 @@ class FiniteVolume(Operator):
         return replace(roomy, mask=roomy._padded(self.mask))
 
     def differentiable(self) -> "FiniteVolume":
-        plain = replace(self, backend="xla", threads=1, library="")
+        plain = replace(self, backend="xla", threads=1, library="", native_series=False)
         if self.counts is None:
             return plain
         grid = replace(self.grid, shape=tuple(np.asarray(self.counts).tolist()))
@@ -269,7 +268,7 @@ class _FiniteVolumeSystem(System):
         grid = self._operator.grid
         if self.active is not None or self._operator.mesh is not None:
             return None
-        axes = grid_axes(grid, [count <= _MOST_DENSE for count in grid.shape])
+        axes = grid_axes(grid, [count <= _MOST_DENSE for count in grid.shape], self._operator.native_series)
 
         def squares(axis: int, numbers: np.ndarray) -> Array:
             sines = np.sin(numbers * axes[axis].span / axes[axis].count / 2)

@@ -9,18 +9,26 @@ import numpy as np
 from jax import Array
 
 from rdsim._problem.geometry import Geometry
+from rdsim._solve.operator.native_axis import NativeAxis
+from rdsim_kernels.cpu import series
 from rdsim_kernels.xla import blocks
 from rdsim_kernels.xla.transforms import ALWAYS_DENSE, Axis
 
 
-def grid_axes(grid: Geometry, dense: Sequence[bool]) -> list[Axis]:
-    indices = range(-len(grid.shape), 0)
-    return [Axis(*entry) for entry in zip(indices, grid.shape, grid.periodic, dense, strict=True)]
+def grid_axes(grid: Geometry, dense: Sequence[bool], native: bool = False) -> list[Axis]:
+    """`native` asks for the transforms in C, on the axes that they suit."""
+    entries = zip(range(-len(grid.shape), 0), grid.shape, grid.periodic, dense, strict=True)
+    return [(NativeAxis if native and suits_native(entry[1]) else Axis)(*entry) for entry in entries]
+
+
+def suits_native(count: int) -> bool:
+    return count > ALWAYS_DENSE and series.suits(count)
 
 
 def _by_fourier(axes: Sequence[Axis]) -> bool:
     """With no wall, one complex transform of all axes is quicker than a real one of each."""
-    return all(axis.periodic for axis in axes) and max(axis.count for axis in axes) > ALWAYS_DENSE
+    by_xla = not any(isinstance(axis, NativeAxis) for axis in axes)
+    return by_xla and all(axis.periodic for axis in axes) and max(axis.count for axis in axes) > ALWAYS_DENSE
 
 
 class Modes(NamedTuple):

@@ -33,23 +33,29 @@ class Spectral(Operator):
     dense: tuple[bool, ...] = field(metadata=STATIC)  # These axes use matrix products rather than FFTs.
     dealias: bool = field(default=False, metadata=STATIC)
     backend: str = field(default="xla", metadata=STATIC)
+    native_series: bool = field(default=False, metadata=STATIC)
+
+    def differentiable(self) -> "Spectral":
+        return replace(self, native_series=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.grid.shape
 
     def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
-        system = SpectralSystem(self.model, self.grid, self.dense, parameters, dtype)
+        system = SpectralSystem(
+            self.model, self.grid, grid_axes(self.grid, self.dense, self.native_series), parameters, dtype
+        )
         if self.dealias:
             # The 3/2 rule: products are formed on a finer grid, and every mode of the state is kept.
             grid = replace(self.grid, shape=tuple(math.ceil(1.5 * count) for count in self.shape))
-            axes = grid_axes(grid, self.dense)
+            axes = grid_axes(grid, self.dense, self.native_series)
             maps = {
                 name: _resample(value, system.axes, axes)
                 for name, value in system.values.items()
                 if np.ndim(parameters.get(name, 0))
             }
-            fine = SpectralSystem(self.model, grid, self.dense, {**parameters, **maps}, dtype)
+            fine = SpectralSystem(self.model, grid, axes, {**parameters, **maps}, dtype)
             system.dealiased = True
             system.kernel = RateStages(
                 lambda u, t: _resample(fine.rate(_resample(u, system.axes, axes), t), axes, system.axes)
@@ -80,13 +86,13 @@ class SpectralSystem(System):
         self,
         model: AbstractModel,
         grid: Grid,
-        dense: Sequence[bool],
+        axes: Sequence[Axis],
         parameters: Parameters,
         dtype: DTypeLike,
     ) -> None:
         centres = dict(zip(grid.axes, grid.centres(parameters, jnp), strict=True))
         super().__init__(model, as_values(parameters, centres, dtype))
-        self.axes, self.dealiased = grid_axes(grid, dense), False
+        self.axes, self.dealiased = axes, False
         maps = tuple(name for name in parameters if np.ndim(parameters[name]))
         self._pattern = linear_diffusion(model, tuple(name for name in parameters if name not in maps), maps)
         lengths = [high - low for low, high in grid.extent(parameters, jnp)]

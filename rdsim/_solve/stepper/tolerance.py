@@ -7,6 +7,7 @@ the species is certain to go on declining. Following those would take hundreds o
 """
 
 import math
+from functools import reduce
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -47,8 +48,8 @@ _LONGEST_REVIEW = 12
 _ERROR_BUDGET = 2e-3
 _MOST_TIGHTENING = 4.0
 # In a free oscillation an error in amplitude shifts the phase ever after, so errors grow with the square of time.
-# After its first period, each turn halves rtol, down to this factor.
-_OSCILLATION_TIGHTENING, _FREE_TURNS = 32.0, 2
+# After its first period, each turn halves rtol, up to this many times.
+_MOST_HALVINGS, _FREE_TURNS = 5, 2
 # A species has turned once the middle of its range has come back by this share of the range, and by this many rtol.
 _TURN_OF_RANGE, _TURN_OF_RTOL = 0.25, 10
 # Round-off in a sum of terms, or in a transform, in units of the precision.
@@ -66,7 +67,10 @@ def relative_tolerance(settings: Settings, control: Control, dtype: DTypeLike) -
     tightening = jnp.clip(control.error_sum / _ERROR_BUDGET, 1, _MOST_TIGHTENING)
     if not (settings.forcing or settings.events):
         halvings = control.magnitudes.turns.max() - _FREE_TURNS
-        tightening = jnp.maximum(tightening, jnp.minimum(2**halvings, _OSCILLATION_TIGHTENING))
+        tightening = jnp.maximum(
+            tightening,
+            reduce(jnp.maximum, (jnp.where(halvings >= k, 2.0**k, 1) for k in range(1, _MOST_HALVINGS + 1))),
+        )
     return jnp.maximum(
         settings.rtol / tightening, jnp.minimum(settings.rtol, 100 * FINEST_RTOL * jnp.finfo(dtype).eps)
     )
@@ -92,7 +96,9 @@ def measure(system: System, u: Array, magnitudes: Magnitudes) -> Magnitudes:
 def count_turns(settings: Settings, magnitudes: Magnitudes) -> Magnitudes:
     """Notes where a species as a whole turns from rising to falling, or back."""
     middle, extent = (magnitudes.highest + magnitudes.lowest) / 2, magnitudes.highest - magnitudes.lowest
-    retreat = (magnitudes.furthest - middle) * (1 - 2 * (magnitudes.turns % 2))
+    retreat = (magnitudes.furthest - middle) * jnp.where(
+        jnp.floor(magnitudes.turns / 2) * 2 == magnitudes.turns, 1, -1
+    )
     turned = retreat > _TURN_OF_RANGE * extent + _TURN_OF_RTOL * settings.rtol * magnitudes.peak
     furthest = jnp.where(turned | (retreat < 0), middle, magnitudes.furthest)
     return magnitudes._replace(furthest=furthest, turns=magnitudes.turns + turned)

@@ -5,7 +5,7 @@ stage's N with that at the new state, which is of third order and starts the nex
 """
 
 import math
-from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,37 +21,56 @@ from rdsim_kernels.xla import blocks
 
 # The Taylor series of φ₃ is used up to this norm of its argument, where so many terms reach round-off.
 _TAYLOR_RADIUS, _TERMS = 0.5, 13
+# For a number, the series is used below this power of the precision, where so many terms reach round-off. Above it
+# φ₃ loses at most a third of its digits, and it only ever multiplies small differences.
+_CANCELLING, _SCALAR_TERMS = 0.1, 7
 # A derivative needs a loop of known length. This many doublings reach h·|L| = 5e11.
 _MOST_DOUBLINGS = 40
 
 Phis = tuple[Array, ...]
 
 
-def _phi_functions(
-    z: Array, one: Array, times: Callable[[Array, Array], Array], exact: bool
-) -> tuple[Phis, Phis]:
-    """φ₀ = exp to φ₃ at z/2 and at z, by scaling and doubling. That cancels no digits, and suits matrices too."""
-    norm = lax.stop_gradient(jnp.abs(z).sum(axis=1).max() if times is blocks.product else jnp.abs(z).max())
-    doublings = jnp.clip(jnp.ceil(jnp.log2(norm / (2 * _TAYLOR_RADIUS))), 0, _MOST_DOUBLINGS)
-    small = z * 0.5 ** (doublings + 1)
-    series = [jnp.zeros_like(z)]
-    for power in reversed(range(_TERMS + 3)):
-        series.append(times(small, series[-1]) + one / math.factorial(power))
+def _doubled(phis: Phis) -> Phis:
+    """The functions of twice the matrices."""
+    times = blocks.product
+    exponential, first, second, third = phis
+    return (
+        times(exponential, exponential),
+        (times(exponential, first) + first) / 2,
+        (times(exponential, second) + first + second) / 4,
+        (times(exponential, third) + first / 2 + second + third) / 8,
+    )
 
-    def doubled(phis: Phis) -> Phis:
-        exponential, first, second, third = phis
-        return (
-            times(exponential, exponential),
-            (times(exponential, first) + first) / 2,
-            (times(exponential, second) + first + second) / 4,
-            (times(exponential, third) + first / 2 + second + third) / 8,
+
+def _scalar_phis(z: Array, exponential: Array) -> Phis:
+    """φ₀ = exp to φ₃, by their definitions, and by their series where those would cancel.
+
+    Each ends with a division, since XLA would compute anything cheaper again within each of its uses.
+    """
+    near = jnp.abs(z) < float(jnp.finfo(z.dtype).eps) ** _CANCELLING
+    small, far = jnp.where(near, z, 0), jnp.where(near, 1, z)
+    phis, rest = [exponential], exponential
+    for k in (1, 2, 3):
+        rest -= far ** (k - 1) / math.factorial(k - 1)
+        terms = (1 / math.factorial(k + power) for power in reversed(range(_SCALAR_TERMS)))
+        phis.append(
+            jnp.where(near, reduce(lambda total, term: total * small + term, terms, 0 * z), rest) / far**k
         )
+    return tuple(phis)
+
+
+def _matrix_phis(z: Array, one: Array, exact: bool) -> Phis:
+    """The same of matrices, by scaling and doubling."""
+    norm = lax.stop_gradient(jnp.abs(z).sum(axis=1).max())
+    doublings = jnp.clip(jnp.ceil(jnp.log2(norm / _TAYLOR_RADIUS)), 0, _MOST_DOUBLINGS)
+    small, series = z * 0.5**doublings, [jnp.zeros_like(z)]
+    for power in reversed(range(_TERMS + 3)):
+        series.append(blocks.product(small, series[-1]) + one / math.factorial(power))
 
     def turn(index: Array, phis: Phis) -> Phis:
-        return lax.cond(index < doublings, doubled, lambda same: same, phis) if exact else doubled(phis)
+        return lax.cond(index < doublings, _doubled, lambda same: same, phis) if exact else _doubled(phis)
 
-    half = lax.fori_loop(0, _MOST_DOUBLINGS if exact else doublings.astype(int), turn, tuple(series[:-5:-1]))
-    return half, doubled(half)
+    return lax.fori_loop(0, _MOST_DOUBLINGS if exact else doublings.astype(int), turn, tuple(series[:-5:-1]))
 
 
 class Exponential(Stepper):
@@ -75,11 +94,12 @@ class Exponential(Stepper):
         modes, h, t = system.modes(u), step.length.astype(u.dtype), step.t
         diffusion, (start, first) = system.constant_diffusion(u, t), f
         coupled = diffusion.ndim == 2
-        one = modes.spread(jnp.eye(len(u), dtype=u.dtype) if coupled else jnp.ones(len(u), u.dtype))
-        apply = blocks.multiply if coupled else jnp.multiply
-        half, whole = _phi_functions(
-            h * modes.laplacian(diffusion), one, blocks.product if coupled else jnp.multiply, exact
-        )
+        apply, z = blocks.multiply if coupled else jnp.multiply, h / 2 * modes.laplacian(diffusion)
+        if coupled:
+            half = _matrix_phis(z, modes.spread(jnp.eye(len(u), dtype=u.dtype)), exact)
+            whole = _doubled(half)
+        else:
+            half, whole = _scalar_phis(z, jnp.exp(z)), _scalar_phis(2 * z, jnp.exp(z) ** 2)
 
         def remainder(amplitudes: Array, fraction: float) -> Array:
             return system.remainder(
@@ -90,13 +110,22 @@ class Exponential(Stepper):
         second = remainder(midway, 0.5)
         third = remainder(midway + h * apply(half[2], second - first), 0.5)
         euler = apply(whole[0], start) + h * apply(whole[1], first)
-        fourth = remainder(euler + 2 * h * apply(whole[2], third - first), 1)
+        guess = euler + 2 * h * apply(whole[2], third - first)
+        guessed = modes.backward(guess)
+        fourth = system.remainder(guessed, guess, t + step.length, diffusion)
         bend = first - second - third + fourth
         end = euler + h * (apply(whole[2], fourth - first - 2 * bend) + 4 * apply(whole[3], bend))
         new = modes.backward(end)
         last = system.remainder(new, end, t + step.length, diffusion)
-        estimate = modes.backward(h * apply(4 * whole[3] - whole[2], last - fourth))
-        if not system.is_linear:  # The next step splits the rate anew.
+        if (
+            system.is_linear
+        ):  # Leaving out the damping by diffusion errs on the safe side, and saves a transform.
+            estimate = (
+                h / 6 * (system.reaction(new, t + step.length) - system.reaction(guessed, t + step.length))
+            )
+        else:
+            estimate = modes.backward(h * apply(4 * whole[3] - whole[2], last - fourth))
+            # The next step splits the rate anew.
             last += apply(modes.laplacian(diffusion - system.constant_diffusion(new, t + step.length)), end)
         return error_norm.accept_or_reject((u, f), (new, jnp.stack([end, last])), estimate), 4
 

@@ -14,6 +14,8 @@ _FEWEST_MEMBERS = 64
 _MOST_UNKNOWNS = 128
 # A block has at most this many members, and at most this many bytes of frames.
 _LARGEST_BLOCK, _BLOCK_BYTES = 4096, 2**25
+# Members differ in cost, so each lane gets several blocks, if those still have enough members to repay their set-up.
+_BLOCKS_PER_LANE, _WORTH_A_BLOCK = 4, 400
 
 
 def with_blocks(study: Study, lanes: int) -> Study:
@@ -27,6 +29,7 @@ def with_blocks(study: Study, lanes: int) -> Study:
     fitting = min(_BLOCK_BYTES // study.member_bytes, _LARGEST_BLOCK)
     if not (small and plain and min(study.size, fitting) >= _FEWEST_MEMBERS):
         return study
-    return replace(
-        study, block=study.block_of(int(np.clip(-(-study.size // lanes), _FEWEST_MEMBERS, fitting)))
-    )
+    each = -(-study.size // lanes)
+    if lanes > 1:
+        each = max(-(-each // _BLOCKS_PER_LANE), min(each, _WORTH_A_BLOCK))
+    return replace(study, block=study.block_of(int(np.clip(each, _FEWEST_MEMBERS, fitting))))

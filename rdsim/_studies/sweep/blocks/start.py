@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from rdsim._base.errors import InputError, collect_warnings
+from rdsim._solve.densities import find_densities
 from rdsim._solve.equilibria.many import reference_equilibria
 from rdsim._solve.equilibria.reference import warn_of_absence
 from rdsim._solve.initial import equilibrium_names, initial_fields, typical_parameters, warn_of_defaults
@@ -126,24 +127,25 @@ class Start:
         self.resolution, usual = np.zeros_like(self.sizes), np.flatnonzero(~self.alone)
         signs = np.column_stack([found.negated_lowest > 0, *map(np.sign, self.varied.values())])
         for group in (usual[places] for places in _groups(signs[usual])):
-            plans = [
-                make_plan(
-                    study.member_case(self._members[i]), Survey._make(entry[i] for entry in found), device
-                )
-                for i in group[[0, len(group) // 2, -1]]
-            ]
-            if len({(plan.densities, plan.under_roots) for plan in plans}) > 1:
+            chosen = [(study.member_case(self._members[i]), i) for i in group[[0, len(group) // 2, -1]]]
+            plan = make_plan(chosen[0][0], Survey._make(entry[group[0]] for entry in found), device)
+            if any(
+                find_densities(case, -found.negated_lowest[i]) != plan.densities
+                or tuple(case.model.under_roots(self.sizes[i] + 1, typical_parameters(case)))
+                != plan.under_roots
+                for case, i in chosen[1:]
+            ):
                 self.alone[group] = True
                 continue
             values = {
                 name: value[group] if np.ndim(value) else value for name, value in self._typical.items()
             }
             _, singular, self.resolution[group], recovers = near_zero_of_members(
-                study.case, self.sizes[group], plans[0].densities, values
+                study.case, self.sizes[group], plan.densities, values
             )
             for places in _groups(np.hstack([singular, recovers])):
                 own = {
                     "singular": tuple(singular[places[0]].tolist()),
                     "recovers": tuple(recovers[places[0]].tolist()),
                 }
-                self.plans.append((plans[0]._replace(**own), group[places]))
+                self.plans.append((plan._replace(**own), group[places]))
