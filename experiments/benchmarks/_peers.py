@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdsim
+from rdsim._solve.integrator import Integrator
 from rdsim._solve.operator import build_operator
 from rdsim._solve.operator.build import thread_count
 from rdsim._solve.stepper import METHODS
 from rdsim._solve.stepper.base import Step
+from rdsim._solve.stepper.controller import RADIUS_MARGIN
 
 SPACING = 20 / 256
 Advance = Callable[[int], Any]
@@ -81,19 +83,32 @@ def _devito_grid(shape: tuple[int, ...]) -> tuple[Any, Any, Callable[..., list[A
     return dv, mesh, mirror
 
 
-def devito_stabilised(state: np.ndarray, end: float, steps: int) -> Callable[[], np.ndarray]:
-    """bd-cross to the end by equal steps of rdsim's own `rkc3`, with no error estimate and no overhead per call."""
+class _StepByStep(Integrator):
+    _budget = np.float64(2)
+
+
+def devito_stabilised(case: rdsim.Case) -> Callable[[], np.ndarray]:
+    """bd-cross by the very steps and stages that rdsim takes. It is spared their choice, and the error estimates."""
+    integrator, schedule = _StepByStep.start(case), []
+    state = np.array(integrator.state)
+
+    def note(t: float) -> None:
+        control = integrator.control
+        if control.accepted > len(schedule):
+            step = Step(*jnp.array([0.0, control.last_step, RADIUS_MARGIN * control.bounds.total]))
+            recurrence = METHODS["rkc3"].recurrence(state, step)
+            # A first row finds the rate at the start of the step.
+            schedule.append(
+                np.vstack([[0, 0, 0, 1, 0], np.asarray(recurrence.rows)[: int(recurrence.length) - 1, 1:]])
+            )
+
+    list(integrator.frames(case.times[1:], note))
     dv, mesh, mirror = _devito_grid(state.shape[1:])
-    radius = 8 / SPACING**2 + 10  # Predators diffuse at a rate of at most 1, and the kinetics add under 10.
-    recurrence = METHODS["rkc3"].recurrence(state, Step(*jnp.array([0.0, end / steps, radius])))
-    # A first row finds the rate at the start of the step.
-    rows = np.vstack([[0, 0, 0, 1, 0], np.asarray(recurrence.rows)[: int(recurrence.length) - 1, 1:]])
+    longest = max(map(len, schedule))
     sigma, a, b, c, d = columns = [
-        dv.Function(name=name, dimensions=(mesh.time_dim,), shape=(len(rows),), dtype=np.float64)
+        dv.Function(name=name, dimensions=(mesh.time_dim,), shape=(longest,), dtype=np.float64)
         for name in "sabcd"
     ]
-    for column, values in zip(columns, rows.T, strict=True):
-        column.data[:] = values
     u, f = ([dv.Function(name=f"{name}{i}", grid=mesh) for i in (0, 1)] for name in "uf")
     z = [dv.TimeFunction(name=f"z{i}", grid=mesh, time_order=2) for i in (0, 1)]
     n, h, phi = (
@@ -104,19 +119,25 @@ def devito_stabilised(state: np.ndarray, end: float, steps: int) -> Callable[[],
     rates = 0.01 * n.laplace + (1 - n * 0.005) * n - 2 * h, phi.laplace + 3 * h - 4 * phi
     updates = [dv.Eq(z[i].forward, a * z[i] + b * z[i].backward + c * rates[i] + d * f[i]) for i in (0, 1)]
     operator = dv.Operator([*stage, *mirror(n, phi), *updates], subs=mesh.spacing_map)
-    prepared = [
-        operator.arguments(time_m=first, time_M=last, nthreads=thread_count())
-        for first, last in ((0, 0), (1, len(rows) - 1))
-    ]
-    states, slopes, stages = ([np.asarray(each.data) for each in fields] for fields in (u, f, z))
+    prepared = dict(operator.arguments(time_M=0, nthreads=thread_count()))
+    states, slopes, stages, tables = (
+        [np.asarray(each.data) for each in fields] for fields in (u, f, z, columns)
+    )
+
+    def take(first: int, last: int) -> None:
+        """`operator.apply` would spend milliseconds on its arguments."""
+        arguments = prepared | {"time_m": first, "time_M": last}
+        operator.cfunction(*(arguments[each.name] for each in operator.parameters))
 
     def solve() -> np.ndarray:
         states[0][:], states[1][:] = state
-        for _ in range(steps):
-            operator.cfunction(*(prepared[0][each.name] for each in operator.parameters))
+        for rows in schedule:
+            for table, values in zip(tables, rows.T, strict=True):
+                table[: len(rows)] = values
+            take(0, 0)
             for i in (0, 1):
                 slopes[i][:] = stages[i][0] = stages[i][1]
-            operator.cfunction(*(prepared[1][each.name] for each in operator.parameters))
+            take(1, len(rows) - 1)
             for i in (0, 1):
                 states[i] += stages[i][len(rows) % 3]
         return np.array(states)

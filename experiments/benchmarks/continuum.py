@@ -18,10 +18,10 @@ from experiments.benchmarks.w1 import CASE
 
 GOAL = 1e-3
 LADDERS = {
-    ("twelfth-order", "rkc3"): [112, 128, 144],
-    ("eighth-order", "rkc3"): [128, 144, 160],
+    ("twelfth-order", "rkc3"): [88, 96, 104, 112],
+    ("eighth-order", "rkc3"): [96, 104, 112, 128],
     ("fourth-order", "rkc3"): [224, 240, 256],
-    ("spectral", "imex"): [128, 160],
+    ("spectral", "imex"): [96, 108, 128],
     ("finite-volume", "rkc3"): [512],
 }
 

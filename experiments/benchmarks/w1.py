@@ -1,12 +1,13 @@
-"""Workload W1 (w1.toml) beside py-pde, Devito and Diffrax. About two minutes.
+"""Workload W1 (w1.toml) beside py-pde, Devito and Diffrax. About three minutes.
 
 The peers take the 62,000 Euler steps that stability demands. Devito's answer is checked over the whole run.
 The others are checked against Devito after a twentieth of it, and all peers' times are scaled from that part.
-Devito also runs under rdsim's own recurrence, with the fewest equal steps that reach the goal.
+Devito also runs under rdsim's own recurrence, with the steps that rdsim chose.
 """
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,8 +26,12 @@ OURS = {
 }
 
 
+def ours(overrides: dict[str, Any]) -> np.ndarray:
+    return final_state(rdsim.run(CASE, overrides=overrides))
+
+
 def solves() -> None:
-    converged = rdsim.run(CASE, overrides={"solver.rtol": 1e-9})
+    converged = rdsim.run(CASE, overrides={"solver.rtol": 1e-8})
     start, (n, p) = converged.isel(time=0).to_dataarray().values, final_state(converged)
     found = [n.mean(), p.mean(), n.min(), n.max(), n[100, 37]]
     np.testing.assert_allclose(found, [39.398637, 17.572807, 5.198247, 92.059810, 61.833027], rtol=1e-6)
@@ -43,25 +48,20 @@ def solves() -> None:
     early = np.array(peers["Devito, OpenMP"](part))
     for name, advance in peers.items():
         assert relative_error(advance(part), early) < 1e-10, name
-    runs = {name: partial(rdsim.run, CASE, overrides=overrides) for name, overrides in OURS.items()}
-    errors = {name: relative_error(final_state(run()), np.array([n, p])) for name, run in runs.items()}
-    for steps in range(40, 100, 5):
-        stabilised = _peers.devito_stabilised(start, 100, steps)
-        if (error := relative_error(stabilised(), np.array([n, p]))) <= GOAL:
-            break
-    name = f"Devito under rdsim's recurrence, {steps} steps"
-    runs[name], errors[name] = stabilised, error
+    runs: dict[str, Any] = {name: partial(ours, overrides) for name, overrides in OURS.items()}
+    runs["Devito, taking rdsim's steps"] = _peers.devito_stabilised(rdsim.load_case(CASE, OURS["rdsim"]))
+    errors = {name: relative_error(run(), np.array([n, p])) for name, run in runs.items()}
     errors |= dict.fromkeys(peers, euler_error)
-    assert max(errors["rdsim"], error) <= GOAL
+    assert errors["rdsim"] <= GOAL
 
-    seconds = interleaved({**runs, **{name: partial(advance, part) for name, advance in peers.items()}}, 5)
+    seconds = interleaved({**runs, **{name: partial(advance, part) for name, advance in peers.items()}}, 3)
     seconds |= {name: SHARE * seconds[name] for name in peers}
     rows = [
         (name, f"{errors[name]:.1e}", f"{t:.2f}", f"{t / seconds['rdsim']:.1f}")
         for name, t in seconds.items()
     ]
     table(["solver", "error", "seconds", "times rdsim's"], rows)
-    print(f"rdsim: {runs['rdsim']().attrs['statistics']}\n")
+    print(f"rdsim: {rdsim.run(CASE, overrides=OURS['rdsim']).attrs['statistics']}\n")
 
 
 def main() -> None:

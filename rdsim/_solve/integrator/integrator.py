@@ -47,7 +47,7 @@ _STALLED, _PACE_STEPS = 1e9, 1000
 # A call costs as much as dozens of steps of a small state. So it returns up to this many frames.
 _CALL_FRAMES = 32
 # Up to this many values, XLA's loops over a state are quicker on one thread.
-_SERIAL_VALUES = 2**17
+_SERIAL_VALUES = 10**5
 
 _REPLANNING = (Status.SWITCH, Status.NEEDS_LIMITER, Status.OUTGROWN)
 

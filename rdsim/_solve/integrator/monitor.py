@@ -25,8 +25,9 @@ from rdsim._solve.stepper.tolerance import is_negative, is_spoiled, underflow_li
 
 # The error of a spectral solution is at least the tail of its spectrum.
 _TAIL = 1e-3
-# For each order, a difference of that order with this share of the size means an error of about 1%.
-_HIGH_DIFFERENCES = {4: 0.1, 8: 0.12, 12: 2.0}
+# A high difference is too large if it is that of a zigzag from cell to cell with this share of the size. At fourth
+# order, that means an error of about 1%.
+_ZIGZAG = 1 / 160
 # A second difference of this share of the range belongs to a peak or a front that is about one cell wide.
 _SECOND_DIFFERENCE = 0.6
 # Under strong drift, the limiter sets the width of anything sharper than this.
@@ -261,7 +262,7 @@ class Monitor:
                 if isinstance(u, np.ndarray)
                 else np.asarray(_on_device(u, order, jnp))
             )
-        if roughness.max() > _HIGH_DIFFERENCES[order]:
+        if roughness.max() > _ZIGZAG * 2**order:
             self.say(
                 "grid",
                 f"The grid is too coarse for {name} order in {self.case.species[roughness.argmax()]} at {when}: its "
