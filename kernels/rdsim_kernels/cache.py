@@ -15,8 +15,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from rdsim_kernels.fingerprint import fingerprint
-
 # A folder of traced or compiled programs is cut back to this size, by dropping those that have lain unused longest.
 _MOST_BYTES = 2**29
 
@@ -101,6 +99,8 @@ def kept(name: str, identity: object, make: Callable[[], Value]) -> Value:
 
     An entry starts with its own checksum, so a damaged one is made again and never loaded.
     """
+    from rdsim_kernels.fingerprint import fingerprint  # It imports NumPy, which `--help` does without.
+
     if (key := fingerprint((identity, processor()))) is None:
         return make()
     path = folder(name) / key

@@ -37,7 +37,7 @@ def test_run_prints_only_json_and_records_how_it_ran(cli, tmp_path):
         and result.attrs["versions"]["rdsim"] == rdsim.__version__
     )
     assert (result.attrs["format_version"], result.attrs["device"], result.attrs["backend"]) == (
-        2,
+        3,
         "cpu",
         "native",
     )
@@ -91,7 +91,7 @@ def test_doctor(cli):
 def test_a_truncated_xla_cache_entry_is_replaced_quietly(tmp_path):
     (tmp_path / "case.toml").write_text('[equations]\nu = "-u"\n[initial]\nu = 1')
     for _ in range(2):
-        for entry in tmp_path.glob("cache/xla-*/*"):
+        for entry in [*tmp_path.glob("cache/xla-*/*"), *tmp_path.glob("cache/programs/*")]:
             entry.write_bytes(entry.read_bytes()[:40])
         done = python("-m", "rdsim", "run", "case.toml", "--overwrite", cwd=tmp_path, RDSIM_CACHE_DIR="cache")
         assert done.returncode == 0 and "warning" not in done.stderr.lower()

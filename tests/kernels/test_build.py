@@ -112,3 +112,12 @@ def test_the_kernel_builds_with_clang_and_has_vector_maths(tmp_path, version):
     assert done.returncode == 0, done.stderr
     if platform.machine() == "x86_64" and platform.libc_ver()[0] == "glibc":
         assert re.search(rb"_ZGV\w+_exp", next(tmp_path.glob("kernels/*.so")).read_bytes())
+
+
+def test_a_typed_number_keeps_all_its_digits_in_the_kernel():
+    case = {"equations": {"u": "laplace(u) + 0.1"}, "domain": {"x": [0, 1], "cells": 3}, "initial": {"u": 0}}
+    result = rdsim.run(
+        {**case, "time": {"end": 0.01, "frames": 2}, "solver": {"method": "euler", "dt": 0.01}}
+    )
+    assert result.attrs["backend"] == "native"
+    np.testing.assert_allclose(result.u[-1], 0.001, rtol=1e-14)

@@ -42,8 +42,7 @@ def test_a_shared_program_gives_what_a_grid_s_own_gives(monkeypatch, kind):
     monkeypatch.setattr("rdsim._solve.integrator.integrator.may_resize", lambda *_: False)
     own, second_plan, same_cost = finish(BASE | KINDS[kind])
     assert first_plan.resizable and not second_plan.resizable and cost == same_cost
-    # The first error estimates are mere round-off, so the steps differ a little: by a thousandth of the tolerance.
-    np.testing.assert_allclose(shared, own, atol=1e-7, rtol=0)
+    np.testing.assert_allclose(shared, own, atol=1e-11, rtol=0)
 
 
 def test_other_cells_compile_no_loop(caplog):

@@ -97,13 +97,19 @@ def wait_for_a_new_member(store):
 
 @pytest.mark.slow
 def test_both_polite_signals_and_twenty_kills(decay, tmp_path, monkeypatch):
-    options = {"vary": {"k": np.linspace(1, 2, 20)}, "seeds": 20}
+    """Members of a higher order are not computed in blocks, so there are enough of them to come one by one."""
+    options = {
+        "vary": {"k": np.linspace(1, 2, 20)},
+        "seeds": 20,
+        "overrides": {"solver.space": "fourth-order"},
+    }
     expected, store, random = rdsim.sweep(decay, **options), tmp_path / "out.zarr", np.random.default_rng(0)
     arguments = [
         "sweep",
         decay,
         "--vary=k=1:2:20",
         "--seeds=20",
+        "--set=solver.space=fourth-order",
         "--workers=2",
         f"--output={store}",
         "--resume",

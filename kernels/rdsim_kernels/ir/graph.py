@@ -216,9 +216,10 @@ class Graph:
 
     def trace(self, function: Callable[..., Any], dtype: DTypeLike, *arguments: Any) -> Any:
         """Applies a function of scalars to pytrees of nodes, and gives its result as a pytree of nodes."""
-        scalars = jax.tree.map(lambda _: jax.ShapeDtypeStruct((), dtype), arguments)
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*scalars)
-        results = self.run(traced, [np.array(node) for node in jax.tree.leaves(arguments)])
+        with jax.enable_x64():
+            scalars = jax.tree.map(lambda _: jax.ShapeDtypeStruct((), dtype), arguments)
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*scalars)
+            results = self.run(traced, [np.array(node) for node in jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(shapes), [int(result) for result in results])
 
     def needed(self, outputs: Any) -> set[int]:
@@ -292,7 +293,7 @@ class Graph:
         def read(variable: Any) -> np.ndarray:
             return self._constant(variable.val) if isinstance(variable, core.Literal) else known[variable]
 
-        for equation in jaxpr.eqns:
+        for equation in (each for each in jaxpr.eqns if each.outvars):
             results = self._equation(equation, [read(variable) for variable in equation.invars])
             results = results if equation.primitive.multiple_results else [results]
             known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
@@ -327,7 +328,8 @@ class Graph:
         return self._reduce("add", products, range(count))
 
     def _equation(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> Any:
-        name, parameters, result = equation.primitive.name, equation.params, equation.outvars[0].aval
+        name, parameters = equation.primitive.name, equation.params
+        result: Any = equation.outvars[0].aval
         name = "add" if name == "add_any" else name
         if name in _CALLS:
             return self.run(parameters.get("jaxpr") or parameters["call_jaxpr"], inputs)

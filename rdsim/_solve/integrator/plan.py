@@ -103,7 +103,7 @@ class Plan(NamedTuple):
 
 def _is_native(case: Case, device: jax.Device | None) -> bool:
     on_cpu = device is not None and device.platform == "cpu"
-    return on_cpu and case.solver.backend in ("auto", "native") and case.solver.shards == 1
+    return on_cpu and case.solver.backend in ("auto", "native", "pallas") and case.solver.shards == 1
 
 
 def may_resize(case: Case, device: jax.Device) -> bool:
@@ -119,7 +119,8 @@ def may_resize(case: Case, device: jax.Device) -> bool:
 def anticipate(case: Case, device: jax.Device) -> None:
     """Lets the C compiler work while the initial state and the plan are found."""
     if _is_native(case, device) and not is_spectral(case):
-        prefetch_kernel(case, may_resize(case, device))
+        with jax.enable_x64():
+            prefetch_kernel(case, may_resize(case, device))
 
 
 def check_rtol(rtol: float, dtype: DTypeLike, remedy: str = "") -> None:
