@@ -2,11 +2,12 @@
 
 import math
 from numbers import Integral
+from typing import Any
 
 from rdsim._base.errors import InputError
 
 
-def number(key: str, value: object) -> float:
+def number(key: str, value: Any) -> float:
     try:
         result = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -16,7 +17,7 @@ def number(key: str, value: object) -> float:
     return result
 
 
-def positive(key: str, value: object) -> float:
+def positive(key: str, value: Any) -> float:
     if number(key, value) <= 0:
         raise InputError(f"{key}: expected a positive number; found {value!r:.80}.")
     return float(value)

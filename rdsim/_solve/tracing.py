@@ -55,6 +55,7 @@ class _WholeGraph(Graph):
         return first
 
     def _equation(self, equation: core.JaxprEqn, inputs: list[np.ndarray]) -> Any:
+        outputs: list[Any] = [variable.aval for variable in equation.outvars]
         name, called = equation.primitive.name, equation.params.get("name")
         varying = any(self.nodes[index].operation != "number" for array in inputs for index in array.flat)
         try:
@@ -66,7 +67,7 @@ class _WholeGraph(Graph):
                 return self._branches(equation, inputs)
             if name == "clamp":
                 return self._elementwise("min", self._elementwise("max", inputs[1], inputs[0]), inputs[2])
-            if name == "convert_element_type" and varying and equation.outvars[0].aval.dtype.kind in "iu":
+            if name == "convert_element_type" and varying and outputs[0].dtype.kind in "iu":
                 return self._elementwise("trunc", inputs[0])
             if name == "round":
                 return self._elementwise("floor", self._elementwise("add", inputs[0], self.number(0.5)))
@@ -78,7 +79,7 @@ class _WholeGraph(Graph):
                 {int(index) for array in inputs for index in array.flat if self.nodes[index].varies}
             )
             unknown = self._node("opaque", sources, (called or name, len(self.nodes)))
-            results = [np.full(variable.aval.shape, unknown) for variable in equation.outvars]
+            results = [np.full(output.shape, unknown) for output in outputs]
             return results if equation.primitive.multiple_results else results[0]
 
     def _constant(self, value: Any) -> np.ndarray:

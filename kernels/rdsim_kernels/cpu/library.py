@@ -120,7 +120,9 @@ class Bound:
         padded = {1: [0, 0, weights[0]], 2: [weights[0], 0, weights[-1]], 3: weights}[len(weights)]
         self._common = scalars, statics, jnp.array(padded, dtype)
 
-    def _call(self, entry: str, shapes: Sequence[tuple[int, ...]], *arguments: Array, **options: Any) -> Any:
+    def _call(
+        self, entry: str, shapes: Sequence[tuple[int, ...]], *arguments: ArrayLike, **options: Any
+    ) -> Any:
         results = [jax.ShapeDtypeStruct(shape, self._dtype) for shape in shapes]
         name = f"{self.library.name}_{entry}"
         return jax.ffi.ffi_call(name, results, vmap_method="sequential", **options)(*arguments)

@@ -138,7 +138,7 @@ class HostFunction:
         elif out.size:
             count, target = (
                 own.shape[1] if own.ndim > 1 else 1,
-                ctypes.addressof(ctypes.c_char.from_buffer(out)),
+                ctypes.addressof(ctypes.c_char.from_buffer(out.data)),
             )
             if not self._run(code, numbers, shared.tobytes(), own.tobytes(), count, target):
                 raise MemoryError

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -75,7 +75,9 @@ def _predict(axes: Axes, dataset: "xr.Dataset", dims: list[str], box: tuple[floa
         patch.set_label(meaning.replace("_", " ").replace("turing", "Turing"))
         picture[flag == flags.T] = patch.get_facecolor()
         legend += [patch] * bool((flags == flag).any())
-    axes.imshow(picture, origin="lower", extent=box, interpolation="nearest", zorder=0)
+    axes.imshow(
+        picture, origin="lower", extent=(box[0], box[1], box[2], box[3]), interpolation="nearest", zorder=0
+    )
     return legend
 
 
@@ -129,7 +131,7 @@ def _outcomes(axes: Axes, dataset: "xr.Dataset", dims: list[str]) -> None:
         (outcomes[..., None] == np.array(present)).argmax(-1),
         [OUTCOME_COLOURS[n] for n in present],
     )
-    style = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(present) - 0.5}
+    style: dict[str, Any] = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(present) - 0.5}
     if len(dims) == 2:
         axes.imshow(codes.T, origin="lower", aspect="auto", interpolation="nearest", **style)
         axes.set_title("outcome", size=10)

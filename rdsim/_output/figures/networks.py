@@ -46,7 +46,13 @@ def _graph(scene: Scene, axes: Axes, i: int, places: np.ndarray, edges: np.ndarr
     axes.add_collection(LineCollection(list(places[edges]), colors="0.65", linewidths=0.8, zorder=1))
     size = min(520, 5000 / len(places))
     nodes = axes.scatter(
-        *places.T, size, np.zeros(len(places)), cmap=COLOURS, norm=Normalize(*limits), zorder=2
+        places[:, 0],
+        places[:, 1],
+        size,
+        np.zeros(len(places)),
+        cmap=COLOURS,
+        norm=Normalize(*limits),
+        zorder=2,
     )
     scene.follow(nodes, lambda frame, t: nodes.set_array(frame[i]))
     for patch, place in enumerate(places if len(places) <= 20 else ()):

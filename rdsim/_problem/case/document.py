@@ -63,7 +63,7 @@ def read(path: Path) -> dict[str, Any]:
 def anchor(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """A copy with every file name made absolute."""
 
-    def visit(key: str, value: object, depth: int) -> Any:
+    def visit(key: str, value: Any, depth: int) -> Any:
         if isinstance(value, Mapping) and depth < 3:
             return {inner: visit(inner, item, depth + 1) for inner, item in value.items()}
         is_file = isinstance(value, str) and (key in ("file", "edges") or names_file(value))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def is_data(value: object) -> bool:
     )
 
 
-def formula(key: str, value: object) -> str:
+def formula(key: str, value: Any) -> str:
     """The text of a number or an expression."""
     if getattr(value, "shape", None) == ():
         value = value.item()
@@ -34,7 +35,7 @@ def require_room(key: str, domain: Geometry) -> None:
     require_memory(key, 32 * math.prod(domain.shape), "Use fewer cells.")
 
 
-def read_data(key: str, value: object, domain: Geometry) -> np.ndarray:
+def read_data(key: str, value: Any, domain: Geometry) -> np.ndarray:
     """An array with one value per cell or patch."""
     if isinstance(value, Mapping) and "python" in value:
         raise InputError(f"{key}: this value was passed through Python ({value['python']}). Pass it again.")

@@ -119,7 +119,7 @@ def _forward(
     return frames, tape
 
 
-def _report_warnings(rippled: ArrayLike, spoiled: ArrayLike, unresolved_at: ArrayLike) -> None:
+def _report_warnings(rippled: ArrayLike, spoiled: ArrayLike, unresolved_at: Array) -> None:
     """A run reports these in full. A compiled function can only say that they arose."""
     warnings = {
         "taxis outweighs diffusion across a cell, so fronts may ripple": rippled,
@@ -130,7 +130,7 @@ def _report_warnings(rippled: ArrayLike, spoiled: ArrayLike, unresolved_at: Arra
         warn(f"At some of the simulator's inputs, {message}. rdsim.run with those inputs tells more.")
 
 
-def _check_room(room: int, needed: ArrayLike) -> None:
+def _check_room(room: int, needed: Array) -> None:
     if needed > room:
         warn(
             f"The derivative is NaN: the run took {needed} steps, and {room} can be recorded. Raise max_steps."

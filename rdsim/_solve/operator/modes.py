@@ -54,7 +54,7 @@ class Modes(NamedTuple):
     def backward(self, amplitudes: Array) -> Array:
         if _by_fourier(self.axes):
             return jnp.fft.irfftn(
-                amplitudes, *zip(*((axis.count, axis.index) for axis in self.axes), strict=True)
+                amplitudes, [axis.count for axis in self.axes], [axis.index for axis in self.axes]
             )
         return reduce(lambda x, axis: axis.inverse(x), self.axes, amplitudes)
 

@@ -65,7 +65,8 @@ class WallFace:
             side(rule, point[0][species], transport, [half] * (self._axis + 1))
             for point, transport in zip(points, transports, strict=True)
         )
-        across = flux(rule, self._axis, *sides)
+        lower, upper = sides
+        across = flux(rule, self._axis, lower, upper)
         if rule.limited:
             difference = self._face[0][species] - self._cell[0][species]
             across = total([across, self._upwinded(species, transports, difference)])

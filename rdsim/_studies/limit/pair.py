@@ -14,7 +14,7 @@ from rdsim._problem.expression import Evaluator, Node, normalise
 _PRESERVED = 1e-5
 
 
-def _parse(case: Case, key: str, text: object) -> Node:
+def _parse(case: Case, key: str, text: Any) -> Node:
     return case.scope.pointwise(key, text, {*case.species, *case.values, *case.domain.axes, "t"})
 
 

@@ -184,7 +184,7 @@ def design(
         )
     fractions, points, _ = hunt(setting, spans, _SAMPLES, whole_number("seed", seed, 0, 2**63 - 1))
 
-    def miss(k_max: Array, growth_max: Array) -> Any:
+    def miss(k_max: Any, growth_max: Any) -> Any:
         return np.maximum(np.abs(np.log(k_max / k)), np.abs(np.log(growth_max / growth)))
 
     low, high, logarithmic = map(np.array, zip(*spans.values(), strict=True))

@@ -36,7 +36,7 @@ def dominant_waves(
     power = np.abs(modes).reshape(len(fields), -1)[:, 1:] ** 2
     rings = (np.log(k / k.min()) / math.log(_BAND) * 4 + 0.5).astype(int)
     sums = np.zeros((len(fields), rings.max() + 1))
-    np.add.at(sums, (slice(None), rings), power)
+    np.add.at(sums.T, rings, power.T)
     strongest = ndimage.convolve1d(sums, [1, 2, 3, 2, 1], mode="constant").argmax(axis=1)
     near = power * (np.abs(rings - strongest[:, None]) <= 3)
     # A wave that does not fit between the walls leaks to both sides, so the band is centred on it again.

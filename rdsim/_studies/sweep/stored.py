@@ -226,7 +226,7 @@ class StoredResults(Results):
         index, within = np.divmod(
             self._study.position(member), self._store.layout(self._names["message"])["chunks"]
         )
-        return str(self._store.read_chunk(self._names["message"], index)[tuple(within)])
+        return str(self._store.read_chunk(self._names["message"], index.tolist())[tuple(within)])
 
     def with_messages(self) -> list[int]:
         """Blank chunks are mostly links to one file, which is read only once."""
@@ -236,7 +236,7 @@ class StoredResults(Results):
                 index = list(map(int, file.name.split(".")))
                 chunk = self._store.read_chunk(name, index)
                 places = np.argwhere(chunk != "") + np.multiply(index, chunk.shape)
-                found += np.ravel_multi_index(places.T, self._study.shape).tolist()
+                found += np.ravel(np.ravel_multi_index(places.T, self._study.shape)).tolist()
                 if not len(places) and file.stat().st_nlink > 1:
                     blank.add(file.inode())
         return sorted(found)

@@ -95,7 +95,7 @@ _STOPPING_AT_REST = Capabilities(
 )
 
 
-def _axis(name: str, given: object) -> np.ndarray:
+def _axis(name: str, given: Any) -> np.ndarray:
     try:
         if len(given) > input_limits.SWEEP_MEMBERS:
             raise OverflowError

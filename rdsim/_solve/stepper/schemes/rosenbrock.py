@@ -74,7 +74,8 @@ class _Rosenbrock(Stepper):
         stages = len(tableau.weights)
         if self.direct and (band := system.band()) and band.native:
             # Such stages are quick to compile. Written out, they read only the increments that they need.
-            increments, count = [], 2 * stages
+            increments: Any = []
+            count = 2 * stages
             for row, coupling, node, slope in zip(*tableau[1:3], tableau.nodes, tableau.slopes, strict=True):
                 increments.append(
                     stage(

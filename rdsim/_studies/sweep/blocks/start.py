@@ -144,7 +144,7 @@ class Start:
                 study.case, self.sizes[group], plan.densities, values
             )
             for places in _groups(np.hstack([singular, recovers])):
-                own = {
+                own: dict[str, Any] = {
                     "singular": tuple(singular[places[0]].tolist()),
                     "recovers": tuple(recovers[places[0]].tolist()),
                 }
