@@ -4,7 +4,7 @@ BIN := .venv/bin
 BYTECODE := $(BIN)/python -m compileall -q rdsim kernels
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow figures bench
+.PHONY: demo test test-slow test-cuda figures bench
 
 demo: .venv/installed
 	mkdir -p output
@@ -16,12 +16,16 @@ test: .venv/installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	$(BYTECODE)
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not cuda"
 
 # The tests of the browser and of clang say so and skip where those are not installed.
 test-slow: .venv/installed-dev
 	$(BYTECODE)
 	$(PYTEST) -m slow
+
+# This needs no GPU. With ALL=1, every program is compiled for every card.
+test-cuda: .venv/installed-dev
+	$(BIN)/python -m tests.cuda.environments $(if $(ALL),--all)
 
 figures: .venv/installed
 	$(BIN)/python -m experiments

@@ -1,8 +1,10 @@
 """Helpers that several test modules share."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -47,3 +49,15 @@ def python(*arguments, cwd=None, **environment):
     return subprocess.run(
         command, capture_output=True, text=True, timeout=240, cwd=cwd, env={**os.environ, **environment}
     )
+
+
+def find_python(version):
+    """On the path or among pyenv's. Otherwise the version itself, which uv then fetches."""
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"), "versions")
+    candidates = [sys.executable, shutil.which(f"python{version}"), *pyenv.glob(f"{version}.*/bin/python")]
+    for candidate in filter(None, candidates):
+        if subprocess.run([candidate, "-V"], capture_output=True, text=True).stdout.startswith(
+            f"Python {version}."
+        ):
+            return candidate
+    return version

@@ -3,10 +3,13 @@
 A TOML block that starts with `# name.toml` is saved under that name first.
 """
 
+import json
 import re
 import shlex
 import shutil
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -31,6 +34,17 @@ def test_the_snippets_run(page, cli):
                 if line.startswith("rdsim "):
                     done = cli(*shlex.split(line, comments=True)[1:])
                     assert done.code == 0, f"{line}\n{done.err}"
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_notebook_runs(cli, monkeypatch):
+    """All but its first cell of code, which installs."""
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(Image=lambda filename: None))
+    cells, namespace = json.loads((ROOT / "docs/colab.ipynb").read_text())["cells"], {}
+    for cell in [cell for cell in cells if cell["cell_type"] == "code"][1:]:
+        exec("".join(cell["source"]), namespace)
+    assert Path("spots.gif").exists() and {"spots", "uniform"} <= set(namespace["atlas"].outcome.values.flat)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

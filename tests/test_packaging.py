@@ -4,7 +4,6 @@ One goes into the newest Python that is supported and one into the oldest, each 
 """
 
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,22 +12,12 @@ import pytest
 import xarray as xr
 from PIL import Image
 
+from tests.support import find_python
+
 ROOT = Path(__file__).parents[1]
 
 
 pytestmark = pytest.mark.slow
-
-
-def find_python(version):
-    """On the path or among pyenv's. Otherwise the version itself, which uv then fetches."""
-    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"), "versions")
-    candidates = [sys.executable, shutil.which(f"python{version}"), *pyenv.glob(f"{version}.*/bin/python")]
-    for candidate in filter(None, candidates):
-        if subprocess.run([candidate, "-V"], capture_output=True, text=True).stdout.startswith(
-            f"Python {version}."
-        ):
-            return candidate
-    return version
 
 
 @pytest.mark.parametrize(("source", "version"), [("wheel", "3.13"), ("git", "3.11")])

@@ -31,3 +31,4 @@ jobs:
         with:
           python-version: "3.11"
       - run: make test-slow
+      - run: make test-cuda

@@ -11,8 +11,12 @@ import jax
 from rdsim_kernels import cache
 from rdsim_kernels.fingerprint import fingerprint
 
-# XLA's newer CPU code generator takes twice as long over our many small loops, and they run no quicker for it.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+# XLA's newer CPU code generator takes twice as long over our many small loops. Only stencils on large grids repay it.
+_EMITTERS = "xla_cpu_use_fusion_emitters"
+STENCILS = {_EMITTERS: True}
+# Command buffers, which are CUDA graphs, are off unless they have passed a trial.
+_DEFAULTS = {_EMITTERS: False, "xla_gpu_enable_command_buffer": ""}
+GRAPHS = {"xla_gpu_enable_command_buffer": "FUSION,CUSTOM_CALL,WHILE,CONDITIONAL"}
 # This halves the time to compile, and costs nothing in a program that computes only with scalars.
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # XLA shares out even loops so short that waking a thread, and moving the data to its core, takes longer.
@@ -22,13 +26,13 @@ _SETTINGS = ("jax_enable_x64", "jax_disable_most_optimizations", "jax_default_ma
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _is_known(option: str, value: Any) -> bool:
     """XLA's options come and go between releases, so they are tried first."""
     try:
-        jax.jit(lambda: (), compiler_options=_QUICK).lower().compile()
+        jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return _QUICK
+        return False
+    return True
 
 
 def structure(tree: jax.tree_util.PyTreeDef) -> tuple:
@@ -45,7 +49,7 @@ def _signature(leaf: Any) -> object:
 def _only_cpu(leaves: list[Any]) -> jax.Device | None:
     """The CPU device on which a call with these arguments runs. None for a GPU, or for several devices."""
     placed = {device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices()}
-    device, *others = placed or [jax.config.jax_default_device or jax.local_devices()[0]]
+    device, *others = placed or [jax.default_device.value or jax.local_devices()[0]]
     return device if not others and getattr(device, "platform", "") == "cpu" else None
 
 
@@ -65,7 +69,8 @@ class Program:
 
     @functools.cached_property
     def jitted(self) -> Any:
-        return jax.jit(self._function, compiler_options=_options() | self._for_xla, **self._options)
+        known = dict(option for option in (_DEFAULTS | self._for_xla).items() if _is_known(*option))
+        return jax.jit(self._function, compiler_options=known, **self._options)
 
     def _load(self, arguments: tuple, identity: tuple, device: jax.Device) -> Callable[..., Any]:
         from jax.experimental.serialize_executable import deserialize_and_load, serialize
@@ -93,7 +98,7 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        if (device := _only_cpu(leaves)) is None or jax.config.jax_disable_jit:
+        if (device := _only_cpu(leaves)) is None or jax.config.values["jax_disable_jit"]:
             return self.jitted(*arguments)
         kinds = tuple(map(_signature, leaves)), tuple(map(jax.config.values.get, _SETTINGS))
         if (key := (tree, kinds, device)) not in self._loaded:

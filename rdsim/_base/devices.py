@@ -16,10 +16,14 @@ def devices(kind: str, local: bool = True) -> list[Any]:
         return list(jax.local_devices(backend=backend) if local else jax.devices(backend))
     except RuntimeError:
         raise InputError(
-            f"solver.device: JAX finds no {kind.upper()}. For an NVIDIA GPU, install rdsim with its cuda extra "
-            "(pip install '.[cuda]' in the checkout) and check with the doctor command. "
+            f"solver.device: JAX finds no {kind.upper()}. For an NVIDIA GPU, install rdsim with its cuda12 or "
+            "cuda13 extra (pip install '.[cuda12]' in the checkout) and check with the doctor command. "
             'Otherwise use `overrides={"solver.device": "cpu"}`.'
         ) from None
+
+
+def is_gpu(device: jax.Device | None) -> bool:
+    return device is not None and device.platform != "cpu"
 
 
 def device_name(device: jax.Device) -> str:

@@ -62,5 +62,5 @@ def execute(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
-    startup.configure()
+    startup.configure(sys.argv[1:])
     sys.exit(execute())

@@ -1,25 +1,38 @@
 """What this machine offers, and whether its generated kernels agree with XLA."""
 
+import json
 from dataclasses import replace
 from typing import Any
 
 import jax
 
-from rdsim._base.devices import devices
+from rdsim._base import first_contact
+from rdsim._base.devices import devices, is_gpu
 from rdsim._problem.case import load_case
 from rdsim._solve.operator import build_operator
-from rdsim._solve.operator.build import thread_count
+from rdsim._solve.operator.build import for_gpu, thread_count
 from rdsim._solve.operator.finite_volume import FiniteVolume
-from rdsim._solve.operator.trial import try_backend
+from rdsim._solve.operator.trial import load_cuda_kernel, try_backend
 from rdsim._store import provenance
 from rdsim_kernels import cache, cpu
 from rdsim_kernels.ir.stencil import Unavailable
 
 
+def _on_card(device: jax.Device, operator: FiniteVolume, values: dict[str, Any], dtype: str) -> str:
+    return json.dumps(
+        try_backend(load_cuda_kernel(operator, values, dtype, device), values, dtype, device)._asdict()
+    )
+
+
 def _check(operator: FiniteVolume, values: dict[str, Any], dtype: str, device: jax.Device) -> dict[str, Any]:
-    backend = "native" if device.platform == "cpu" else "pallas"
+    backend = "native" if device.platform == "cpu" else "cuda"
     check = {"device": str(device), "backend": backend, "dtype": dtype}
     try:
+        if is_gpu(device):
+            outcome = first_contact.in_child(_on_card, device, (for_gpu(operator), values, dtype))
+            return check | (
+                json.loads(outcome) if outcome.startswith("{") else {"problem": f"the kernel {outcome}"}
+            )
         trial = try_backend(replace(operator, backend=backend, threads=thread_count()), values, dtype, device)
     except Exception as error:  # Reporting what fails is this command's job.
         return {**check, "problem": str(error) if isinstance(error, Unavailable) else repr(error)[:300]}

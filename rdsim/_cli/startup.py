@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from rdsim_kernels import cache
@@ -11,11 +12,19 @@ from rdsim_kernels import cache
 _CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 
-def configure() -> None:
+def _asks_for_cpu(arguments: Sequence[str]) -> bool:
+    return re.search(r"(--device[ =]|solver\.device ?= ?[\"']?)cpu\b", " ".join(arguments)) is not None
+
+
+def configure(arguments: Sequence[str]) -> None:
     """Keeps XLA's compiled programs between processes, unless the user has settings of their own."""
     # Importing JAX and tracing make many objects and little garbage, so it is collected less often.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # JAX would otherwise open every card as it starts, and take three quarters of each one's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if _asks_for_cpu(arguments):
+        os.environ["JAX_PLATFORMS"] = "cpu"
     if _CACHE not in os.environ:
         os.environ[_CACHE] = str(cache.folder(f"xla-{cache.processor()}"))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

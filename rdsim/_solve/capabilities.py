@@ -54,7 +54,7 @@ _NEEDS: dict[Need, tuple[Callable[[Case], bool], str]] = {
     Need.STEP_CONTROL: (lambda case: case.solver.dt is None, "without a fixed step"),
     Need.DEALIASING: (lambda case: case.solver.dealias, "with dealias = true"),
     Need.FUSED_KERNEL: (
-        lambda case: case.solver.backend in ("native", "pallas"),
+        lambda case: case.solver.backend in ("native", "cuda", "pallas"),
         "with the {solver.backend} back end",
     ),
     Need.SHARDS: (lambda case: case.solver.shards > 1, "with more than one shard"),

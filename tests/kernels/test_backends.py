@@ -8,12 +8,10 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim._solve.integrator import make_plan, survey
-from rdsim._solve.integrator.compiled import compiled_advance
-from rdsim._solve.operator import build_operator, trial
-from rdsim._solve.stepper import METHODS, start_control
+from rdsim._solve.operator import build_operator
+from rdsim._solve.operator.build import for_gpu
+from rdsim._solve.stepper import METHODS
 from rdsim._solve.stepper.base import Step
-from rdsim._solve.stepper.state import pack
 from rdsim_kernels.cpu import kernel as native_kernel
 from rdsim_kernels.ir.stages import ErrorNorm
 
@@ -44,7 +42,7 @@ def make_case(grid, dtype="float64"):
 
 @jax.jit
 def single_stages(operator, values, u):
-    """The rate, Euler steps and one stage of a recurrence: all that the Pallas kernel fuses."""
+    """The rate, Euler steps and one stage of a recurrence."""
     kernel, t = operator.bind(values, u.dtype).kernel, jnp.array(0.3)
     f, row = kernel.rate(u, t), jnp.array([0.3, 1e-4, 0.7, -0.4, 0.2, 0.5], u.dtype)
     return f, kernel.euler(u, t, jnp.array(1e-3), jnp.int32(21)), kernel.stage(row, u, f, u**2, 1 - u)
@@ -62,6 +60,13 @@ def exercise(operator, values, u):
     return *singles, *stepped[0], *stepped[1], jnp.array(system.spectral_bounds(u, t)[0])
 
 
+def assert_same(results, expected):
+    for found, wanted in zip(results, expected, strict=True):
+        assert found.dtype == wanted.dtype
+        atol = 200 * np.finfo(found.dtype).eps * max(np.abs(wanted).max(), 1)
+        np.testing.assert_allclose(found, wanted, atol=atol, rtol=0)
+
+
 def random_state(case):
     shape = (len(case.species), *case.domain.shape)
     return np.random.default_rng(2).uniform(0.1, 2, shape).astype(case.solver.dtype)
@@ -73,13 +78,8 @@ def test_back_ends_agree(x64, grid, dtype):
     case = make_case(GRIDS[grid], dtype)
     operator, u = build_operator(case), random_state(case)
     expected = exercise(operator, case.values, u)
-    for backend, function, count in [("native", exercise, None), ("pallas", single_stages, 3)]:
-        results = function(replace(operator, backend=backend), case.values, u)
-        for found, wanted in zip(results, expected[:count], strict=True):
-            assert found.dtype == dtype
-            np.testing.assert_allclose(
-                found, wanted, atol=200 * np.finfo(dtype).eps * max(np.abs(wanted).max(), 1), rtol=0
-            )
+    for other in (replace(operator, backend="native"), for_gpu(operator)):
+        assert_same(exercise(other, case.values, u), expected)
 
 
 @pytest.mark.slow
@@ -169,72 +169,11 @@ def test_bounds_are_left_out_only_where_they_are_idle(x64, monkeypatch, grid, dt
     assert rate[empty].min() >= 0
 
 
-def test_pallas_is_batched(x64):
-    case = rdsim.Case(model="bd-cross", domain={"cells": [21, 14]})
-    states, mu = np.stack([random_state(case), 2 * random_state(case)]), np.array([3.0, 4.0])
-
-    def rates(backend):
-        operator = replace(build_operator(case), backend=backend)
-        return jax.jit(jax.vmap(lambda u, mu: operator.bind({**case.values, "mu": mu}, u.dtype).rate(u, 0.0)))
-
-    np.testing.assert_allclose(rates("pallas")(states, mu), rates("xla")(states, mu), atol=1e-12)
-    assert "triton" in rates("pallas").trace(states, mu).lower(lowering_platforms=("cuda",)).as_text()
-
-
-def lowered_for_cuda(case, backend):
-    u = random_state(case)
-    plan = make_plan(case, survey(case, u), None)
-    operator = replace(build_operator(case), backend=backend)
-    arguments = (
-        case.values,
-        plan.settings(case),
-        u,
-        pack(start_control(0.0, len(u))),
-        np.array([0.0, 1.0]),
-        1e3,
-    )
-    return compiled_advance.jitted.trace(operator, *arguments).lower(lowering_platforms=("cuda",)).as_text()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("grid", "dtype"), [("2D-walls", "float64"), ("3D", "float32")])
-def test_the_pallas_solver_lowers_for_cuda(x64, grid, dtype):
-    text = lowered_for_cuda(make_case(GRIDS[grid], dtype), "pallas")
-    assert "triton" in text and "callback" not in text
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "overrides",
-    [
-        *(
-            {"solver.method": name, "solver.dt": 0.01}
-            for name in METHODS
-            if name not in ("imex", "etdrk4", "rodas5")
-        ),
-        {"solver.space": "spectral", "solver.method": "etdrk4"},
-        {"solver.space": "spectral", "solver.dealias": True},
-        {"solver.space": "spectral", "solver.method": "stiff"},
-        {"network.edges": [[0, 1]]},
-    ],
-    ids=str,
-)
-def test_every_xla_solver_lowers_for_cuda_with_no_host_call(x64, overrides):
-    text = lowered_for_cuda(rdsim.load_case("bd-cross", {"domain.cells": [60, 6], **overrides}), "xla")
-    assert "stablehlo.while" in text and "callback" not in text
-
-
-def test_auto_tries_pallas_once_and_objects_to_a_wrong_answer(monkeypatch, tmp_path):
-    monkeypatch.setenv("RDSIM_CACHE_DIR", str(tmp_path))
-    case = rdsim.Case(model="fisher-kpp", domain={"cells": 20})
-    arguments = build_operator(case), case.values, "float64", jax.devices()[0]
-    measure = trial._measure
-
-    def faulty(operator, *rest):
-        result, speed = measure(operator, *rest)
-        return result * (1.001 if operator.backend == "pallas" else 1), speed
-
-    monkeypatch.setattr(trial, "_measure", faulty)
-    assert trial.pallas_objection(*arguments) == "differs from XLA by 1.0e-03"
-    monkeypatch.setattr(trial, "_measure", None)
-    assert trial.pallas_objection(*arguments) == "differs from XLA by 1.0e-03"
+def test_pallas_is_still_accepted(monkeypatch):
+    monkeypatch.setattr("rdsim._solve.operator.build._announced", set())
+    case = {"model": "fisher-kpp", "domain": {"cells": 50}, "time": {"end": 1, "frames": 2}}
+    with pytest.warns(rdsim.RdsimWarning, match='"pallas" now means "auto"'):
+        result = rdsim.run(case, overrides={"solver.backend": "pallas"})
+    np.testing.assert_array_equal(result.u, rdsim.run(case).u)
+    with pytest.raises(rdsim.InputError, match='"cuda" is for NVIDIA GPUs'):
+        rdsim.run(case, overrides={"solver.backend": "cuda"})

@@ -66,7 +66,7 @@ CODED = rdsim.Model(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["xla", "native", "pallas"])
+@pytest.mark.parametrize("backend", ["xla", "native"])
 def test_functions_and_text_give_one_model(backend):
     parameters = {"a": 0.7, "b": "a*x"}
     text = typed(

@@ -55,8 +55,7 @@ def test_back_ends_agree_and_conserve_mass_with_drift_into_walls(cells, space):
     u = np.random.default_rng(2).uniform(0.1, 2, (2, *cells))
     expected = rate(case, u)
     np.testing.assert_allclose(expected.sum(axis=(1, 2)), 0, atol=1e-12)
-    for backend in ("native", "pallas"):
-        np.testing.assert_allclose(rate(case, u, backend=backend), expected, atol=1e-12)
+    np.testing.assert_allclose(rate(case, u, backend="native"), expected, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rdsim_kernels.ir.turns import CPU_TURNS, in_turns
+
 
 def per_component(values: Any, like: Array) -> Array:
     """One value per component, shaped to broadcast over a state."""
@@ -76,7 +78,7 @@ class Recurrence(NamedTuple):
     estimate_weight: float = 1.0
 
     def row(self, index: Array) -> Array:
-        """That at index −1 changes nothing."""
+        """That at a negative index changes nothing."""
         return jnp.where(
             index < 0, jnp.array([self.rows[0, 0], 0, 1, 0, 0, 0], self.rows.dtype), self.rows[index]
         )
@@ -93,34 +95,36 @@ Pullback = Callable[[Array, Array, Recurrence, Array], tuple[dict[str, Array], A
 """From u, its time, a step and the cotangent of the new state, to the cotangents of some inputs and of u."""
 
 
-def _in_pairs(count: ArrayLike, advance: Callable[[Array, Any], Any], start: Any) -> Any:
-    """A loop of `count` passes, two per turn: XLA then swaps buffers where it would otherwise copy them.
-
-    For an odd count there is one more pass first, with index −1, which must change nothing.
-    """
-    if isinstance(count, int):
-        return lax.fori_loop(0, count, advance, start)
-
-    def twice(turn: Array, carry: Any) -> Any:
-        first = 2 * turn - count % 2
-        return advance(first + 1, advance(first, carry))
-
-    return lax.fori_loop(0, (count + 1) // 2, twice, start)
-
-
 class Stages(ABC):
     """States are arrays [component, *cells]."""
+
+    turns: tuple[int, ...] = CPU_TURNS  # A turn of a loop takes so many stages.
 
     @abstractmethod
     def rate(self, u: Array, t: ArrayLike) -> Array: ...
 
+    def _loop(self, count: ArrayLike, advance: Callable[[Array, Any], Any], start: Any) -> Any:
+        """A pass with a negative index must change nothing."""
+        if isinstance(count, int):
+            return lax.fori_loop(0, count, advance, start)
+
+        def turn(first: Array, length: int, carry: Any) -> Any:
+            for offset in range(length):
+                carry = advance(first + offset, carry)
+            return carry
+
+        return in_turns(count, self.turns, turn, start)
+
+    def euler_step(self, u: Array, t: Array, step: Array) -> Array:
+        return u + step * self.rate(u, t)
+
     def euler(self, u: Array, t: Array, step: Array, count: Array) -> Array:
         def advance(index: Array, u: Array) -> Array:
-            return u + jnp.where(index < 0, 0, step).astype(u.dtype) * self.rate(
-                u, t + jnp.maximum(index, 0) * step
+            return self.euler_step(
+                u, t + jnp.maximum(index, 0) * step, jnp.where(index < 0, 0, step).astype(u.dtype)
             )
 
-        return _in_pairs(count, advance, u)
+        return self._loop(count, advance, u)
 
     def stage(self, row: Array, u: Array, f: Array, z: Array, before: Array) -> Array:
         t, sigma, a, b, c, d = row
@@ -132,7 +136,7 @@ class Stages(ABC):
         def advance(index: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             return self.stage(recurrence.row(index), u, f, *pair), pair[0]
 
-        return _in_pairs(recurrence.length - 1, advance, (f, f))
+        return self._loop(recurrence.length - 1, advance, (f, f))
 
     def recur(self, u: Array, f: Array, recurrence: Recurrence, error_norm: ErrorNorm) -> StepResult:
         z = self.last_stages(u, f, recurrence)[0]
@@ -167,8 +171,8 @@ class Stages(ABC):
 class RateStages(Stages):
     """Stages of any rate function."""
 
-    def __init__(self, rate: Callable[[Array, Any], Array]) -> None:
-        self._rate = rate
+    def __init__(self, rate: Callable[[Array, Any], Array], turns: tuple[int, ...] = CPU_TURNS) -> None:
+        self._rate, self.turns = rate, turns
 
     def rate(self, u: Array, t: ArrayLike) -> Array:
         return self._rate(u, t)

@@ -1,30 +1,35 @@
 """The stencil in plain JAX: the reference, on any device, and the back end that is differentiated."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from rdsim_kernels.ir.graph import SPACE, STATE, TIME, Graph
 from rdsim_kernels.ir.stages import Recurrence, Stages
-from rdsim_kernels.ir.stencil import Point, Stencil, Values, count_key
+from rdsim_kernels.ir.stencil import Point, Stencil, Unavailable, Values, count_key
+from rdsim_kernels.ir.turns import CPU_TURNS, in_turns
 
 
 def cut(tree: Any, axis: int, start: int, stop: int | None) -> Any:
     return jax.tree.map(lambda array: lax.slice_in_dim(array, start, stop, axis=axis), tree)
 
 
-def _pad(array: Array, axis: int, before: int, after: int) -> Array:
+def pad(array: Array, axis: int, before: int, after: int) -> Array:
     widths = [(before, after, 0) if other == axis else (0, 0, 0) for other in range(array.ndim)]
     return lax.pad(array, jnp.zeros((), array.dtype), widths)
 
 
 class XlaKernel(Stages):
-    def __init__(self, stencil: Stencil, values: Values, weights: Sequence[Any]) -> None:
-        self.stencil, self.values, self.weights = stencil, values, weights
+    def __init__(
+        self, stencil: Stencil, values: Values, weights: Sequence[Any], turns: tuple[int, ...] = CPU_TURNS
+    ) -> None:
+        self.stencil, self.values, self.weights, self.turns = stencil, values, weights, turns
 
     def wall_cells(self, u: Array, axis: int, upper: bool) -> tuple[Point, Point]:
         """The two layers of cells next to a wall."""
@@ -60,6 +65,8 @@ class XlaKernel(Stages):
         """XLA vectorises a stage for a CPU only if each component is an array, and each weight a finished scalar."""
         if isinstance(recurrence.length, int):
             return super().last_stages(u, f, recurrence)
+        if self.turns != CPU_TURNS:
+            return self._in_single_passes(u, f, recurrence)
         count, components = recurrence.length - 1, range(len(u))
 
         def stage(row: Sequence[Array], z: Sequence[Array], before: Sequence[Array]) -> tuple:
@@ -77,13 +84,57 @@ class XlaKernel(Stages):
         z, before = lax.fori_loop(0, (count + 1) // 2, twice, ((tuple(f),) * 2, rows(0)))[0]
         return jnp.stack(z), jnp.stack(before)
 
+    def _dear_values(self, dtype: DTypeLike) -> list[int]:
+        """Of the values that a cell shares with its faces, the places of those that take a division or worse."""
+        graph = Graph()
+        u = [graph.input(f"u {n}", STATE) for n in range(self.stencil.components)]
+        values = {
+            name: graph.input(name, SPACE * bool(jnp.ndim(value))) for name, value in self.values.items()
+        }
+        try:
+            shared = graph.trace(self.stencil.cell, dtype, u, values, graph.input("t", TIME))[1]
+        except Unavailable:  # XLA then decides for itself what to keep.
+            return []
+        return [place for place, value in enumerate(jax.tree.leaves(shared)) if graph.slow([value])]
+
+    def _in_single_passes(self, u: Array, f: Array, recurrence: Recurrence) -> tuple[Array, Array]:
+        """For a GPU. XLA would find dear values in a pass of their own, so each stage gives those of the next."""
+        dear, components, slopes = self._dear_values(u.dtype), range(len(u)), tuple(f)
+
+        def state(row: Array, z: Sequence[Array]) -> tuple[Array, ...]:
+            return tuple(u[n] + row[1] * z[n] for n in components)
+
+        def ahead(row: Array, z: Sequence[Array]) -> dict[int, Array]:
+            shared = jax.tree.leaves(self.stencil.cell(state(row, z), self.values, row[0])[1])
+            return {place: jnp.zeros_like(z[0]) + shared[place] for place in dear}
+
+        def turn(first: Array, length: int, carry: tuple) -> tuple:
+            for row, following in itertools.pairwise(
+                jax.vmap(recurrence.row)(first + jnp.arange(length + 1))
+            ):
+                (z, before, known), (t, _, a, b, c, d) = carry, row
+                rate = self.evaluate(jnp.stack(state(row, z)), t, True, known)
+                new = tuple(a * z[n] + b * before[n] + c * rate[n] + d * slopes[n] for n in components)
+                # Without the barrier, XLA would also store what the next stage can find again more cheaply.
+                carry = lax.optimization_barrier((new, z, ahead(following, new)))
+            return carry
+
+        # Spare stages ignore the rate, and the last of them looks ahead to the first row again.
+        start = slopes, slopes, ahead(recurrence.rows[0], slopes)
+        z, before, _ = in_turns(recurrence.length - 1, self.turns, turn, start)
+        return jnp.stack(z), jnp.stack(before)
+
     def net_inflows(self, axis: int, cells: Any) -> Sequence[Any]:
         """For each component, the flux through each cell's lower face less that through its upper one."""
         if self.stencil.periodic[axis]:
             fluxes = self.stencil.face(axis, cells, jax.tree.map(lambda q: jnp.roll(q, -1, axis), cells))
             return jax.tree.map(lambda flux: jnp.roll(flux, 1, axis) - flux, fluxes)
+        return self.closed_inflows(axis, cells)
+
+    def closed_inflows(self, axis: int, cells: Any) -> Sequence[Any]:
+        """The same with nothing crossing either end."""
         # Shifting the cells, and computing each face twice, fuses into one pass; shifting the fluxes does not.
-        below, above = (jax.tree.map(partial(_pad, axis=axis, before=n, after=-n), cells) for n in (1, -1))
+        below, above = (jax.tree.map(partial(pad, axis=axis, before=n, after=-n), cells) for n in (1, -1))
 
         def difference(inflow: Array, outflow: Array) -> Array:
             index = lax.broadcasted_iota(jnp.int32, inflow.shape, axis)
@@ -128,14 +179,18 @@ class XlaKernel(Stages):
     def wall_fluxes(self, u: Array, t: Array, axis: int, upper: bool) -> Sequence[Any]:
         return self.stencil.wall(axis, upper, *self.wall_cells(u, axis, upper), t)
 
-    def evaluate(self, u: Array, t: Array, with_source: bool) -> Array:
+    def evaluate(
+        self, u: Array, t: Array, with_source: bool, known: Mapping[int, Array] | None = None
+    ) -> Array:
+        """`known` has some of the values that cells share with their faces, by their places among those."""
         shape = u.shape[1:]
 
         def full(array: Any, shape: tuple[int, ...] = shape) -> Array:
             return jnp.broadcast_to(jnp.asarray(array, u.dtype), shape)
 
         sources, cells = self.stencil.cell(tuple(u), self.values, t)
-        cells = jax.tree.map(full, cells)
+        shared, structure = jax.tree.flatten(cells)
+        cells = jax.tree.unflatten(structure, [full((known or {}).get(*pair)) for pair in enumerate(shared)])
         rates = [full(source if with_source else 0) for source in sources]
         for axis, weight in enumerate(self.weights):
             wide = len(self.stencil.stencil_weights) > 1
@@ -147,7 +202,7 @@ class XlaKernel(Stages):
             layer, rest = (*shape[:axis], 1, *shape[axis + 1 :]), shape[axis] - 1
             for index, flux in enumerate(self.wall_fluxes(u, t, axis, upper)):
                 if flux is not None:
-                    rates[index] -= self.weights[axis] * _pad(
+                    rates[index] -= self.weights[axis] * pad(
                         full(flux, layer), axis, *((rest, 0) if upper else (0, rest))
                     )
         return jnp.stack(rates)

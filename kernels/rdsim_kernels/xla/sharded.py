@@ -1,6 +1,7 @@
 """One grid over several devices: slabs along the first axis, which exchange their outer layers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rdsim_kernels.ir.stages import Stages
+from rdsim_kernels.ir.stages import Recurrence
 from rdsim_kernels.ir.stencil import Stencil, Values
-from rdsim_kernels.xla.kernel import XlaKernel
+from rdsim_kernels.xla.kernel import XlaKernel, cut, pad
 
 _AXIS = "x"
 
@@ -34,29 +35,28 @@ def _passed(layers: Array, shift: int) -> Array:
     return lax.ppermute(layers, _AXIS, [(rank, (rank + shift) % count) for rank in range(count)])
 
 
-def _roll(array: Array, shift: int) -> Array:
-    """`jnp.roll` by one along the first axis of the whole grid."""
-    leaving, staying = (array[-1:], array[:-1]) if shift > 0 else (array[:1], array[1:])
-    return jnp.concatenate([_passed(leaving, shift), staying][::shift])
-
-
 def _holds_wall(upper: bool) -> Array:
     return lax.axis_index(_AXIS) == (lax.axis_size(_AXIS) - 1 if upper else 0)
 
 
 class _Slab(XlaKernel):
-    """One device's part. Each face's flux is computed once and passed on, so mass is conserved as on one device."""
+    """One device's part. Both sides of a seam compute its flux from the same values, so mass is conserved."""
 
     def net_inflows(self, axis: int, cells: Any) -> Sequence[Any]:
         if axis > 0:
             return super().net_inflows(axis, cells)
+        first, last = cut(cells, 0, 0, 1), cut(cells, 0, -1, None)
+        below = self.stencil.face(0, jax.tree.map(partial(_passed, shift=1), last), first)
+        above = self.stencil.face(0, last, jax.tree.map(partial(_passed, shift=-1), first))
 
-        def inflow(flux: Array) -> Array:
+        def with_seams(inner: Array, *seams: Array) -> Array:
             if not self.stencil.periodic[0]:
-                flux = flux.at[-1].set(jnp.where(_holds_wall(upper=True), 0, flux[-1]))
-            return _roll(flux, 1) - flux
+                seams = tuple(
+                    jnp.where(_holds_wall(bool(upper)), 0, flux) for upper, flux in enumerate(seams)
+                )
+            return inner + pad(seams[0], 0, 0, len(inner) - 1) - pad(seams[1], 0, len(inner) - 1, 0)
 
-        return jax.tree.map(inflow, self.stencil.face(0, cells, jax.tree.map(lambda q: _roll(q, -1), cells)))
+        return jax.tree.map(with_seams, self.closed_inflows(0, cells), below, above)
 
     def extended(self, axis: int, cells: Any, halo: int) -> Any:
         if axis > 0:
@@ -82,22 +82,35 @@ class _Slab(XlaKernel):
 
 
 class ShardedKernel(XlaKernel):
-    last_stages = Stages.last_stages  # Components that pass through `shard_map` together stay one array.
-
-    def __init__(self, stencil: Stencil, values: Values, weights: Sequence[Any], mesh: Mesh) -> None:
-        super().__init__(stencil, values, weights)
+    def __init__(
+        self, stencil: Stencil, values: Values, weights: Sequence[Any], turns: tuple[int, ...], mesh: Mesh
+    ) -> None:
+        super().__init__(stencil, values, weights, turns)
         self._mesh = mesh
 
-    def evaluate(self, u: Array, t: Array, with_source: bool) -> Array:
-        def on_slab(u: Array, values: Values, weights: Sequence[Any], t: Array) -> Array:
-            return _Slab(self.stencil, values, weights).evaluate(u, t, with_source)
+    def _on_slabs(self, function: Callable[..., Any], states: Sequence[Array], *shared: Any) -> Any:
+        """`function` takes a slab's kernel, its part of the states and the shared arguments, and gives states."""
+
+        def on_slab(values: Values, weights: Sequence[Any], states: Sequence[Array], shared: tuple) -> Any:
+            return function(_Slab(self.stencil, values, weights, self.turns), *states, *shared)
 
         state, whole = PartitionSpec(None, _AXIS), PartitionSpec()
         inputs = {
-            name: PartitionSpec(_AXIS) if jnp.shape(value)[:1] == u.shape[1:2] else whole
+            name: PartitionSpec(_AXIS) if jnp.shape(value)[:1] == self.stencil.shape[:1] else whole
             for name, value in self.values.items()
         }
         divided = jax.shard_map(
-            on_slab, mesh=self._mesh, in_specs=(state, inputs, whole, whole), out_specs=state
+            on_slab, mesh=self._mesh, in_specs=(inputs, whole, state, whole), out_specs=state
         )
-        return divided(u, dict(self.values), self.weights, t)
+        return divided(dict(self.values), self.weights, states, shared)
+
+    def evaluate(
+        self, u: Array, t: Array, with_source: bool, known: Mapping[int, Array] | None = None
+    ) -> Array:
+        assert known is None
+        return self._on_slabs(partial(_Slab.evaluate, with_source=with_source), [u], t)  # type: ignore[no-any-return]
+
+    def last_stages(self, u: Array, f: Array, recurrence: Recurrence) -> tuple[Array, Array]:
+        if isinstance(recurrence.length, int):
+            return super().last_stages(u, f, recurrence)
+        return self._on_slabs(_Slab.last_stages, [u, f], recurrence)  # type: ignore[no-any-return]

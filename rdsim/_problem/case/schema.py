@@ -21,7 +21,7 @@ Space = Literal["finite-volume", "fourth-order", "eighth-order", "twelfth-order"
 # These are the discretisations by stencils, with their orders.
 STENCIL_ORDERS = {"finite-volume": 2, "fourth-order": 4, "eighth-order": 8, "twelfth-order": 12}
 Precision = Literal["float64", "float32"]
-Backend = Literal["auto", "native", "xla", "pallas"]
+Backend = Literal["auto", "native", "xla", "cuda", "pallas"]
 Device = Literal["auto", "cpu", "gpu"]
 Section = TypeVar("Section", bound=Struct)
 
@@ -119,7 +119,7 @@ HOMES = {
 }
 
 
-def _unquote(value: object) -> Any:
+def _unquote(value: Any) -> Any:
     """Python and NumPy numbers alike, and no space around a quoted number."""
     if isinstance(value, list | tuple) and (len(value) <= 3 or isinstance(value[0], np.generic)):
         return [_unquote(item) for item in value]

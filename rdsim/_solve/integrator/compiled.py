@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rdsim._base.compiling import SERIAL, UNOPTIMISED, Program
+from rdsim._base.compiling import GRAPHS, SERIAL, STENCILS, UNOPTIMISED, Program
 from rdsim._problem.model import Parameters
 from rdsim._solve.operator import Operator
 from rdsim._solve.stepper import Settings, Status, advance
@@ -62,6 +62,10 @@ def advance_through(
 
 
 compiled_advance = Program(advance_through, donate_argnames="u")
+# This one is for a large grid whose stencil XLA computes on a CPU.
+stencil_advance = Program(advance_through, STENCILS, donate_argnames="u")
+# This one keeps the whole loop on a GPU.
+graph_advance = Program(advance_through, GRAPHS, donate_argnames="u")
 # This one is for a loop that leaves all work on arrays to the native kernel.
 scalar_advance = Program(advance_through, UNOPTIMISED | SERIAL, donate_argnames="u")
 # This one is for a state that fits in the cache of one core.

@@ -1,6 +1,7 @@
 """Drives the compiled loop from one saved time to the next."""
 
 import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -9,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rdsim._base.devices import device_memory, device_name, devices
+from rdsim._base.compiling import Program
+from rdsim._base.devices import device_memory, device_name, devices, is_gpu
 from rdsim._base.errors import ComputationError, topic_of, warn
 from rdsim._problem.case import Case
 from rdsim._solve.initial import initial_state
@@ -17,10 +19,13 @@ from rdsim._solve.integrator.checkpoint import Checkpoint
 from rdsim._solve.integrator.compiled import (
     after_first_events,
     compiled_advance,
+    graph_advance,
     scalar_advance,
     serial_advance,
+    stencil_advance,
 )
 from rdsim._solve.integrator.failure import explain_failure
+from rdsim._solve.integrator.graphs import SLOWER, graph_objection
 from rdsim._solve.integrator.monitor import Monitor
 from rdsim._solve.integrator.plan import (
     Plan,
@@ -46,6 +51,8 @@ _MOST_EVALUATIONS = 2e5
 _STALLED, _PACE_STEPS = 1e9, 1000
 # A call costs as much as dozens of steps of a small state. So it returns up to this many frames.
 _CALL_FRAMES = 32
+# After this many seconds on a GPU, a run has taken about as long as a trial of CUDA graphs does.
+_WORTH_GRAPHS = 60
 # Up to this many values, XLA's loops over a state are quicker on one thread.
 _SERIAL_VALUES = 10**5
 
@@ -237,8 +244,29 @@ class Integrator(AbstractIntegrator):
         with jax.enable_x64():
             self.operator = self.plan.operator(self.case, self.device)
             state, self._placed, self._values = self.operator.place(self.device, self.state, self.case.values)
+        # A new program has not had its trial yet.
+        self._graphs: bool | None = None
+        self._seconds = 0.0
         self._has_room = self.operator.corner != (...,)
         self.state = np.asarray(self.state) if self._has_room else state
+
+    def _program(self, times: np.ndarray) -> Program:
+        """All of them trace the same function, and differ in how XLA compiles it."""
+        case, settings, operator = self.case, self.settings, self.operator
+        if is_gpu(self.device):
+            if self._graphs is None and self._seconds > _WORTH_GRAPHS and operator.mesh is None:
+                progress = np.asarray(self.state), pack(self.control), times
+                objection = graph_objection(self.device, case, self.plan, operator, *progress)
+                if objection not in ("", SLOWER):
+                    self._monitor.say("graphs", f"The run goes on without CUDA graphs, which {objection}.")
+                self._graphs = not objection
+            return graph_advance if self._graphs else compiled_advance
+        arrays = settings.reviews or settings.forcing or case.mask is not None
+        if self._has_room and not (arrays or carries(case.model, tuple(case.values))):
+            return scalar_advance
+        if len(case.species) * math.prod(case.domain.shape) <= _SERIAL_VALUES:
+            return serial_advance
+        return compiled_advance if operator.backend == "native" else stencil_advance
 
     def _call(self, times: np.ndarray) -> tuple[Any, np.ndarray]:
         """The states and the controls of one compiled call, through as many of these times as fit.
@@ -252,16 +280,8 @@ class Integrator(AbstractIntegrator):
             else min(max(FRAME_VALUES // math.prod(shape), 1), _CALL_FRAMES)
         )
         times = np.append(times[: count + 1], np.full((_CALL_FRAMES - count) * self._has_room, np.nan))
-        case, settings, corner = self.case, self.settings, self.operator.corner
-        arrays = (
-            settings.reviews
-            or settings.forcing
-            or case.mask is not None
-            or carries(case.model, tuple(case.values))
-        )
-        program = serial_advance if math.prod(shape) <= _SERIAL_VALUES else compiled_advance
-        if self._has_room and not arrays:
-            program = scalar_advance
+        settings, corner = self.settings, self.operator.corner
+        program, start = self._program(times), time.perf_counter()
         with jax.enable_x64():
             state = self.operator.place(self.device, self.state, {})[0] if self._has_room else self.state
             state, frames, controls, _ = program(
@@ -273,7 +293,9 @@ class Integrator(AbstractIntegrator):
             if frames is None
             else np.asarray(frames).ravel()[: count * math.prod(shape)].reshape(-1, *shape)
         )
-        return states, np.asarray(controls)[:count]
+        controls = np.asarray(controls)[:count]
+        self._seconds += time.perf_counter() - start
+        return states, controls
 
     def frames(
         self, stops: Sequence[float] | np.ndarray, on_progress: Callable[[float], None] = lambda t: None

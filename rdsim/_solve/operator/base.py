@@ -18,6 +18,7 @@ from rdsim._solve.operator.band import Band
 from rdsim._solve.operator.fluxes import carries
 from rdsim._solve.operator.modes import Modes
 from rdsim_kernels.ir.stages import Pullback, Stages
+from rdsim_kernels.ir.turns import CPU_TURNS
 
 # One compiled call returns frames of up to this many values in all, or else a single frame.
 FRAME_VALUES = 2**17
@@ -228,6 +229,7 @@ class Operator(ABC):
     model: AbstractModel
     densities: tuple[bool, ...]
     backend: str
+    turns: tuple[int, ...] = CPU_TURNS  # A turn of a loop takes so many stages.
     mesh: Any = None  # The first axis is divided among these devices.
 
     @property

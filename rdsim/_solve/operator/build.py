@@ -8,7 +8,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from rdsim._base.devices import devices
+from rdsim._base.devices import devices, is_gpu
 from rdsim._base.errors import InputError, warn
 from rdsim._problem.case import Case
 from rdsim._problem.case.schema import STENCIL_ORDERS
@@ -20,10 +20,12 @@ from rdsim._solve.operator.finite_volume import FiniteVolume
 from rdsim._solve.operator.modes import grid_axes, suits_native
 from rdsim._solve.operator.patches import Kinetics, Patches
 from rdsim._solve.operator.spectral import Spectral
-from rdsim._solve.operator.trial import pallas_objection
+from rdsim._solve.operator.trial import cuda_objection, load_cuda_kernel
 from rdsim_kernels import cpu
 from rdsim_kernels.cpu import series
 from rdsim_kernels.ir.stencil import Unavailable
+from rdsim_kernels.ir.turns import GPU_TURNS
+from rdsim_kernels.xla.ordered_sums import summing_tables
 from rdsim_kernels.xla.transforms import prefers_dense
 
 _SMOOTH = BASIC & ~(Need.MASK | Need.WALLS | Need.NETWORK)
@@ -96,7 +98,7 @@ def has_direct_solver(case: Case) -> bool:
         return load_band(
             len(case.species),
             STENCIL_ORDERS[case.solver.space] // 2,
-            *case.domain.periodic,
+            case.domain.periodic[0],
             case.solver.dtype,
         )
     except Unavailable:
@@ -152,12 +154,27 @@ def _on_cpu(
 
 
 def _on_gpu(operator: FiniteVolume, case: Case, device: jax.Device) -> FiniteVolume:
-    if case.solver.backend == "native":
+    """A kernel that was asked for by name is used without a trial."""
+    backend, arguments = case.solver.backend, (operator, case.values, case.solver.dtype, device)
+    if backend == "native":
         raise InputError('solver.backend: "native" is for CPUs. Use device = "cpu", or backend = "auto".')
-    if objection := pallas_objection(operator, case.values, case.solver.dtype, device):
-        _say_once(f"Running on the XLA back end, because the Pallas kernel {objection}.")
+    try:
+        candidate = load_cuda_kernel(*arguments)
+        if backend == "cuda" or not (objection := cuda_objection(*arguments)):
+            return candidate
+        raise Unavailable(f"the CUDA kernel {objection}")
+    except Unavailable as reason:
+        if backend == "cuda":
+            raise InputError(f'solver.backend: "cuda" cannot be used, because {reason}. Use "xla".') from None
+        _say_once(f"Running on the XLA back end, because {reason}.")
         return operator
-    return replace(operator, backend="pallas")
+
+
+def for_gpu(operator: Operator) -> Operator:
+    """With loops at which the host seldom waits, and sums in a fixed order."""
+    if isinstance(operator, Patches):
+        operator = replace(operator, sums=summing_tables(operator.edges.T.ravel(), len(operator.free)))
+    return replace(operator, turns=GPU_TURNS)  # type: ignore[type-var]
 
 
 def shard_mesh(case: Case) -> jax.sharding.Mesh:
@@ -227,29 +244,35 @@ def build_operator(
     if device is not None or not domain.dimension:
         require(
             case,
-            *[_FUSED_KERNELS] * (solver.backend in ("native", "pallas")),
+            *[_FUSED_KERNELS] * (solver.backend in ("native", "cuda", "pallas")),
             *[_SHARDING] * (solver.shards > 1),
         )
+    on_device = for_gpu if is_gpu(device) else lambda operator: operator
     if not isinstance(domain, Grid):
         if isinstance(domain, Network):
-            return Patches(model, flags, domain.edges, domain.conductances(case.parameters), domain.evolving)
-        return Kinetics(model, flags)
+            return on_device(
+                Patches(model, flags, domain.edges, domain.conductances(case.parameters), domain.evolving)
+            )
+        return on_device(Kinetics(model, flags))
     if solver.space == "spectral":
-        dense = tuple(dense or dense_axes(case, device))
-        return Spectral(
-            model, domain, flags, dense, solver.dealias, native_series=_has_native_series(case, device)
-        )
-    operator = FiniteVolume(
-        model, domain.box, case.walls, flags, case.mask, STENCIL_ORDERS[solver.space], limited
+        dense, native = tuple(dense or dense_axes(case, device)), _has_native_series(case, device)
+        return on_device(Spectral(model, domain, flags, dense, solver.dealias, native_series=native))
+    operator = on_device(
+        FiniteVolume(model, domain.box, case.walls, flags, case.mask, STENCIL_ORDERS[solver.space], limited)
     )
+    assert isinstance(operator, FiniteVolume)
     if device is not None and solver.shards > 1:
         return replace(operator, mesh=shard_mesh(case))
     if device is None or solver.backend == "xla":
         return operator
     if solver.backend == "pallas":
-        return replace(operator, backend="pallas")
-    return (
-        _on_cpu(operator, case, threads, resizable, direct)
-        if device.platform == "cpu"
-        else _on_gpu(operator, case, device)
-    )
+        _say_once(
+            'solver.backend: "pallas" now means "auto", which on a GPU tries the CUDA kernel. Leave this key out.'
+        )
+    if is_gpu(device):
+        return _on_gpu(operator, case, device)
+    if solver.backend == "cuda":
+        raise InputError(
+            'solver.backend: "cuda" is for NVIDIA GPUs, and this run is on a CPU. Use backend = "auto".'
+        )
+    return _on_cpu(operator, case, threads, resizable, direct)

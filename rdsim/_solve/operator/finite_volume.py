@@ -26,8 +26,10 @@ from rdsim._solve.operator.limiter import LimitedFlux
 from rdsim._solve.operator.modes import Modes, grid_axes
 from rdsim._solve.operator.stencil import ModelStencil, spacing_key
 from rdsim_kernels import cpu
+from rdsim_kernels.cuda.kernel import CudaKernel
 from rdsim_kernels.ir.stages import Pullback, RateStages
 from rdsim_kernels.ir.stencil import INSIDE, Unavailable, count_key
+from rdsim_kernels.ir.turns import CPU_TURNS
 from rdsim_kernels.xla.kernel import XlaKernel, cut
 from rdsim_kernels.xla.sharded import ShardedKernel, distribute
 
@@ -52,10 +54,11 @@ class FiniteVolume(Operator):
     backend: str = field(default="xla", metadata=STATIC)
     threads: int = field(default=1, metadata=STATIC)
     mesh: Any = field(default=None, metadata=STATIC)
-    # A compiled program calls the native kernel by this name.
+    # A compiled program calls the native kernel by this name. For the CUDA kernel, it names the kind of card.
     library: str = field(default="", metadata=STATIC)
     # If given, only so many cells along each axis are in use. The rest of `grid` is spare room.
     counts: Any = None
+    turns: tuple[int, ...] = field(default=CPU_TURNS, metadata=STATIC)
     native_series: bool = field(default=False, metadata=STATIC)
 
     @property
@@ -134,7 +137,7 @@ class FiniteVolume(Operator):
 
     def inputs(self, parameters: Parameters, xp: ModuleType = np) -> dict[str, Any]:
         """The run-time inputs of the stencil, besides the parameters."""
-        grid, cells = self.in_use(), np.indices(self.shape, sparse=True)
+        grid, cells = self.in_use(), list(np.indices(self.shape, sparse=True))
         inputs = {spacing_key(axis): h for axis, h in enumerate(grid.spacing(parameters, xp))}
         if self.counts is not None:
             inputs |= {count_key(axis): count for axis, count in enumerate(grid.shape)}
@@ -163,18 +166,18 @@ class _FiniteVolumeSystem(System):
         self._weights = weights = [
             jnp.asarray(each, dtype) for each in operator.in_use().conductances(values, jnp)
         ]
-        self.kernel = self._xla = XlaKernel(stencil, values, weights)
+        self.kernel = self._xla = XlaKernel(stencil, values, weights, operator.turns)
         if operator.backend == "native":
             self.kernel = cpu.NativeKernel(stencil, values, weights, dtype, operator.threads)
-        elif operator.backend == "pallas":
-            from rdsim_kernels.cuda.pallas import PallasKernel
-
-            self.kernel = PallasKernel(stencil, values, weights)
+        elif operator.backend == "cuda":
+            self.kernel = CudaKernel(stencil, values, weights, dtype, operator.library)
         elif operator.mesh is not None:
-            self.kernel = self._xla = ShardedKernel(stencil, values, weights, operator.mesh)
+            self.kernel = self._xla = ShardedKernel(stencil, values, weights, operator.turns, operator.mesh)
         if operator.limited:  # The limiter reaches further than a generated kernel can, so XLA adds its part.
             diffusive = self.kernel
-            self.kernel = RateStages(lambda u, t: diffusive.rate(u, t) + self._limited_inflow(u, t))
+            self.kernel = RateStages(
+                lambda u, t: diffusive.rate(u, t) + self._limited_inflow(u, t), operator.turns
+            )
 
     def transport(self, u: Array, t: ArrayLike) -> Array:
         rate = self._xla.transport(u, t)
@@ -226,7 +229,7 @@ class _FiniteVolumeSystem(System):
             return None
         native = operator.backend == "native"
         return band_of_line(
-            len(self.model.species), *operator.shape, operator.order // 2, *operator.grid.periodic, native
+            len(self.model.species), operator.shape[0], operator.order // 2, operator.grid.periodic[0], native
         )
 
     def _through_wall(self, u: Array, t: Array, species: int, axis: int, upper: bool) -> Any:

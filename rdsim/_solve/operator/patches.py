@@ -15,6 +15,8 @@ from rdsim._problem.model.base import Linearised
 from rdsim._solve.operator.base import Operator, System, TransportBounds, as_values
 from rdsim._solve.operator.fluxes import flux, flux_rules, side
 from rdsim_kernels.ir.stages import RateStages
+from rdsim_kernels.ir.turns import CPU_TURNS
+from rdsim_kernels.xla.ordered_sums import ordered_sums
 
 
 @jax.tree_util.register_dataclass
@@ -23,19 +25,20 @@ class Kinetics(Operator):
     model: AbstractModel = field(metadata=STATIC)
     densities: tuple[bool, ...] = field(metadata=STATIC)
     backend: str = field(default="xla", metadata=STATIC)
+    turns: tuple[int, ...] = field(default=CPU_TURNS, metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return ()
 
     def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
-        return _KineticsSystem(self.model, as_values(parameters, {}, dtype))
+        return _KineticsSystem(self.model, as_values(parameters, {}, dtype), self.turns)
 
 
 class _KineticsSystem(System):
-    def __init__(self, model: AbstractModel, values: dict[str, Array]) -> None:
+    def __init__(self, model: AbstractModel, values: dict[str, Array], turns: tuple[int, ...]) -> None:
         super().__init__(model, values)
-        self.kernel = RateStages(self.reaction)
+        self.kernel = RateStages(self.reaction, turns)
 
     def transport(self, u: Array, t: ArrayLike) -> Array:
         return jnp.zeros_like(u)
@@ -54,7 +57,9 @@ class Patches(Operator):
     edges: Any  # [edge, 2]
     weights: Any  # [species, edge]
     free: Any  # [patch]. It is false where the state is held.
+    sums: tuple = ()  # With these tables of `summing_tables`, each patch adds up its edges in a fixed order.
     backend: str = field(default="xla", metadata=STATIC)
+    turns: tuple[int, ...] = field(default=CPU_TURNS, metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,12 +79,15 @@ class _PatchSystem(System):
         self._ends = tuple(jnp.asarray(operator.edges).T)
         self._weights = jnp.asarray(operator.weights, dtype)
         self._free = self.active = jnp.asarray(operator.free)
-        self.kernel = RateStages(lambda u, t: self.reaction(u, t) + self.transport(u, t))
+        self.kernel = RateStages(lambda u, t: self.reaction(u, t) + self.transport(u, t), operator.turns)
+        self._sums = operator.sums
 
     def _at(self, end: int) -> Callable[[Any], Any]:
         return lambda array: array[self._ends[end]] if jnp.ndim(array) else array
 
     def _collect(self, at_first: Array, at_second: Array) -> Array:
+        if self._sums:
+            return ordered_sums(jnp.concatenate([at_first, at_second]), self._sums)
         zero = jnp.zeros(self._free.shape, self._weights.dtype)
         return zero.at[self._ends[0]].add(at_first).at[self._ends[1]].add(at_second)
 

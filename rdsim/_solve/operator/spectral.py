@@ -20,6 +20,7 @@ from rdsim._solve.operator.base import Operator, System, TransportBounds, as_val
 from rdsim._solve.operator.modes import Modes, grid_axes
 from rdsim._solve.tracing import linear_diffusion
 from rdsim_kernels.ir.stages import RateStages
+from rdsim_kernels.ir.turns import CPU_TURNS
 from rdsim_kernels.xla import blocks
 from rdsim_kernels.xla.transforms import Axis
 
@@ -33,6 +34,7 @@ class Spectral(Operator):
     dense: tuple[bool, ...] = field(metadata=STATIC)  # These axes use matrix products rather than FFTs.
     dealias: bool = field(default=False, metadata=STATIC)
     backend: str = field(default="xla", metadata=STATIC)
+    turns: tuple[int, ...] = field(default=CPU_TURNS, metadata=STATIC)
     native_series: bool = field(default=False, metadata=STATIC)
 
     def differentiable(self) -> "Spectral":
@@ -60,6 +62,7 @@ class Spectral(Operator):
             system.kernel = RateStages(
                 lambda u, t: _resample(fine.rate(_resample(u, system.axes, axes), t), axes, system.axes)
             )
+        system.kernel.turns = self.turns
         return system
 
     def tails(self, u: Array) -> Array:
@@ -159,7 +162,8 @@ class SpectralSystem(System):
         """D, or only its diagonal if that is all of it. If it varies, the largest value of each diagonal entry."""
         matrices = self.diffusion_matrices(u, t).reshape(len(u), len(u), -1)
         if self._pattern is None:
-            return jax.lax.stop_gradient(jnp.diagonal(jnp.where(matrices < jnp.inf, matrices, 0)).max(axis=0))
+            own = jnp.diagonal(jnp.where(matrices < jnp.inf, matrices, 0))
+            return jnp.take_along_axis(own, own.argmax(axis=0, keepdims=True), axis=0)[0]
         return matrices[..., 0] if self._pattern == "coupled" else jnp.diagonal(matrices[..., 0])
 
     def remainder(self, u: Array, amplitudes: Array, t: ArrayLike, diffusion: Array) -> Array:

@@ -1,8 +1,8 @@
 """Puts a generated kernel beside XLA, on the device at hand, for agreement and for speed."""
 
-import hashlib
 import time
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,15 +11,20 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from rdsim._base import first_contact
+from rdsim._base.compiling import STENCILS, Program
 from rdsim._problem.model import Parameters
+from rdsim._solve.operator.base import Operator
 from rdsim._solve.operator.finite_volume import FiniteVolume
-from rdsim_kernels import cache
-from rdsim_kernels.ir.stages import Recurrence
+from rdsim_kernels.cuda import driver
+from rdsim_kernels.cuda.emit import source_for
+from rdsim_kernels.cuda.kernel import load
+from rdsim_kernels.ir.stages import ErrorNorm, Recurrence
 
 # The trial takes this many stages, so that it times the kernel and not its launch.
-_STAGES = 16
-# With this weight of a stage in the state, a rough random state stays finite.
-_SMALL_SIGMA = 1e-9
+_STAGES = 17
+# With this weight of a rate in a stage, a rough random state stays finite.
+_SMALL_WEIGHT = 1e-9
 
 
 class Trial(NamedTuple):
@@ -29,22 +34,28 @@ class Trial(NamedTuple):
     xla_speed: float
 
 
-@jax.jit
-def _stages(operator: FiniteVolume, values: Parameters, u: Array, rows: Array) -> Array:
-    """An increment that, like a real stage, weighs every term."""
-    kernel = operator.bind(values, u.dtype).kernel
-    return kernel.last_stages(u, kernel.rate(u, 0.3), Recurrence(rows, jnp.int32(_STAGES), jnp.ones(())))[0]
+@partial(Program, for_xla=STENCILS)
+def _stages(operator: FiniteVolume, values: Parameters, u: Array, rows: Array, count: Array) -> Array:
+    """The state and the rate after a step whose stages weigh every term, each scaled by the step's error."""
+    kernel, ones = operator.bind(values, u.dtype).kernel, jnp.ones(len(u), u.dtype)
+    f = kernel.rate(u, 0.3)
+    norm = ErrorNorm(ones * jnp.nanmax(jnp.abs(f)), ones[0], ones, u.size * ones[0], jnp.inf * ones[0])
+    *arrays, error = kernel.recur(u, f, Recurrence(rows, count, jnp.ones(())), norm)
+    return jnp.stack([array / jnp.nanmax(jnp.abs(array)) * (1 + error) for array in arrays])
 
 
 def _measure(
     operator: FiniteVolume, values: Parameters, u: np.ndarray, device: jax.Device
 ) -> tuple[np.ndarray, float]:
-    rows = np.tile(np.array([0.3, _SMALL_SIGMA, 0.3, 0.2, 0.4, 0.1], u.dtype), (_STAGES, 1))
+    rows = np.tile(np.array([0.3, 1, 0.3, 0.2, _SMALL_WEIGHT, _SMALL_WEIGHT], u.dtype), (_STAGES, 1))
+    rows[0, 1:4] *= _SMALL_WEIGHT  # The first two stages are held as the rate itself.
+    rows[1, 3] *= _SMALL_WEIGHT
+    rows[-1, 1:] = 1, 0, 0, 1, 0
     state, operator, values = operator.place(device, u, values)  # type: ignore[assignment]
     seconds = []
     for _ in range(4):
         start = time.perf_counter()
-        result = _stages(operator, values, state, rows).block_until_ready()
+        result = _stages(operator, values, state, rows, np.int32(_STAGES)).block_until_ready()
         seconds.append(time.perf_counter() - start)
     return np.asarray(result), _STAGES * u[0].size / min(seconds)
 
@@ -70,24 +81,24 @@ def try_backend(operator: FiniteVolume, values: Parameters, dtype: DTypeLike, de
     return Trial(float(difference), bool(difference < 1000 * np.finfo(dtype).eps), speed, xla_speed)
 
 
-def pallas_objection(operator: FiniteVolume, values: Parameters, dtype: DTypeLike, device: jax.Device) -> str:
-    """Why the Pallas kernel should not be used here; empty if it should. The verdict is cached."""
-    candidate = replace(operator, backend="pallas")
-    try:
-        with jax.enable_x64():
-            state = jax.ShapeDtypeStruct((len(operator.model.species), *operator.shape), dtype)
-            program = _stages.trace(candidate, values, state, jax.ShapeDtypeStruct((_STAGES, 6), dtype)).jaxpr
-        identity = f"{program} {device.device_kind} {device.client.platform_version} {jax.__version__}"
-        key = "pallas-" + hashlib.sha256(identity.encode()).hexdigest()[:24]
-        if isinstance(verdict := cache.recall(key), str):
-            return verdict
-        trial = try_backend(candidate, values, dtype, device)
-    except Exception as error:  # Unproven on hardware: whatever goes wrong is reported, and XLA takes over.
-        return f"could not be run ({type(error).__name__}: {error!s:.200})"
-    verdict = ""
+def load_cuda_kernel(
+    operator: Operator, values: Parameters, dtype: DTypeLike, device: jax.Device
+) -> FiniteVolume:
+    """The operator on the CUDA back end, with its kernel compiled for this device. Raises `Unavailable`."""
+    assert isinstance(operator, FiniteVolume)
+    card = driver.architecture(device)
+    load(operator.stencil(values), {**values, **operator.inputs(values)}, dtype, card)
+    return replace(operator, backend="cuda", library=card)
+
+
+def _cuda_trial(device: jax.Device, operator: FiniteVolume, values: Parameters, dtype: DTypeLike) -> str:
+    trial = try_backend(load_cuda_kernel(operator, values, dtype, device), values, dtype, device)
     if not trial.agrees:
-        verdict = f"differs from XLA by {trial.difference:.1e}"
-    elif trial.speed < trial.xla_speed:
-        verdict = f"runs at {trial.speed / trial.xla_speed:.2g} times XLA's speed"
-    cache.remember(key, verdict)
-    return verdict
+        return f"differs from XLA by {trial.difference:.1e}"
+    return f"runs at {trial.speed / trial.xla_speed:.2g} times XLA's speed" * (trial.speed < trial.xla_speed)
+
+
+def cuda_objection(operator: FiniteVolume, values: Parameters, dtype: DTypeLike, device: jax.Device) -> str:
+    """Why the CUDA kernel should not be used here; empty if it should. Parameter values play no part in that."""
+    source = source_for(operator.stencil(values), {**values, **operator.inputs(values)}, dtype)
+    return first_contact.objection(source.text, _cuda_trial, device, operator, values, dtype)

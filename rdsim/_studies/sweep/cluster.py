@@ -8,13 +8,13 @@ from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from rdsim._base.devices import devices
 from rdsim._base.errors import ComputationError, InputError
 from rdsim._studies.sweep.blocks import Block, BlockLane
 from rdsim._studies.sweep.history import Recall
 from rdsim._studies.sweep.lane import Lane, default_batch
 from rdsim._studies.sweep.member import Record
 from rdsim._studies.sweep.study import Study
+from rdsim._studies.sweep.workers import worker_device
 
 # A scheduler that has not answered by then is reported as unreachable.
 _CONNECT_SECONDS = 10
@@ -53,13 +53,13 @@ def _unpack(parcel: bytes) -> Study:
 
 def _batch_on_worker(parcel: bytes) -> int:
     study = _unpack(parcel)
-    return default_batch(study, devices(study.case.solver.device)[0], 1)
+    return default_batch(study, worker_device(study.case.solver.device), 1)
 
 
 def _compute(parcel: bytes, group: bytes, width: int | None) -> list[Record | Block]:
     """`group` maps members to their histories. It comes pickled, or Dask would search it for tasks."""
     study, members = _unpack(parcel), pickle.loads(group)
-    queue, records, device = iter(members), list[Record | Block](), devices(study.case.solver.device)[0]
+    queue, records, device = iter(members), list[Record | Block](), worker_device(study.case.solver.device)
     lane = BlockLane(study, device, width) if study.block else Lane(study, device, width or 1, 1)
     lane.work(lambda: next(queue, None), records.append, lambda: False, members.get)
     return records

@@ -119,7 +119,9 @@ class Member(AbstractIntegrator):
         with collect_warnings(None):  # A slower back end concerns the whole sweep, and not this member.
             operator = self.plan.operator(self.case, self.device, self._threads)
         # The fused kernels would take a batch one member at a time.
-        self.operator = operator.differentiable() if self._batched else operator
+        self.operator = (
+            operator.differentiable() if self._batched and operator.backend != "cuda" else operator
+        )
 
     def _new_watch(self) -> SteadyWatch | None:
         return None if self._study.steady is None else SteadyWatch(self._study)

@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array
 
 from rdsim._base.compiling import Program, structure
+from rdsim._base.devices import is_gpu
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.model import Parameters
 from rdsim._solve.integrator.plan import Plan
 from rdsim._solve.operator import Operator, System, build_operator
+from rdsim._solve.operator.build import for_gpu
 from rdsim._solve.stepper import Settings, advance
 from rdsim._solve.stepper.loop import apply_first_events
 from rdsim._solve.stepper.state import pack, unpack
@@ -153,6 +155,7 @@ class Stepping:
         case, names = study.case, tuple(sorted(study.axes.keys() - {study.seed_axis}))
         self.plan, self.settings, self._end = plan, plan.settings(case), study.times[-1]
         operator = build_operator(case, plan.densities, under_roots=plan.under_roots)
+        operator = for_gpu(operator) if is_gpu(device) else operator
         self._shared = _Shared(
             operator, case.values, self.settings, np.zeros(3), names, like.shapes, case.solver.dtype
         )
