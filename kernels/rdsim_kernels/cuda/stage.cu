@@ -157,8 +157,9 @@ template <Mode MODE> INLINE void sweep(const Arrays &a) {
   if (MODE == CLOSING) gather(error, thread, a.parts + block);
 }
 
-/* The arguments are XLA's operands and results, in their order. */
-#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+/* The arguments are XLA's operands and results, in their order. Unless it is told that one block on a multiprocessor is
+ * enough, the compiler may spill registers to fit more. */
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 1)
 #define OWN(array, number) (array + strides.of[number] * (blockIdx.x / BLOCKS))
 
 KERNEL alone(const real *c, const real *fields, const real *row, const real *z, real *out, Strides strides) {
