@@ -16,8 +16,8 @@ def devices(kind: str, local: bool = True) -> list[Any]:
         return list(jax.local_devices(backend=backend) if local else jax.devices(backend))
     except RuntimeError:
         raise InputError(
-            f"solver.device: JAX finds no {kind.upper()}. For an NVIDIA GPU, install rdsim with its cuda12 or "
-            "cuda13 extra (pip install '.[cuda12]' in the checkout) and check with the doctor command. "
+            f"solver.device: JAX finds no {kind.upper()}. For an NVIDIA GPU, install rdsim with its cuda extra "
+            "(pip install '.[cuda]', or '.[cuda13]', in the checkout) and check with the doctor command. "
             'Otherwise use `overrides={"solver.device": "cpu"}`.'
         ) from None
 

@@ -9,7 +9,6 @@ import pytest
 
 import rdsim
 from rdsim._solve.operator import build_operator
-from rdsim._solve.operator.build import for_gpu
 from rdsim._solve.stepper import METHODS
 from rdsim._solve.stepper.base import Step
 from rdsim_kernels.cpu import kernel as native_kernel
@@ -78,8 +77,24 @@ def test_back_ends_agree(x64, grid, dtype):
     case = make_case(GRIDS[grid], dtype)
     operator, u = build_operator(case), random_state(case)
     expected = exercise(operator, case.values, u)
-    for other in (replace(operator, backend="native"), for_gpu(operator)):
-        assert_same(exercise(other, case.values, u), expected)
+    assert_same(exercise(replace(operator, backend="native"), case.values, u), expected)
+
+
+@pytest.mark.slow
+def test_the_stages_for_a_gpu_agree(x64):
+    """The turns are short, since a CPU takes minutes to compile long ones. The count needs a spare stage."""
+    case = make_case(GRIDS["2D-walls"])
+    case = rdsim.load_case(case, {"equations.b": "laplace(b/(1 + a + t))"})
+    operator, u = build_operator(case), random_state(case)
+    stages = (
+        METHODS["rkc"].recurrence(u, Step(jnp.array(0.3), jnp.array(1e-3), jnp.array(2e4)))._replace(length=6)
+    )
+
+    @jax.jit
+    def increments(operator, stages):
+        return operator.bind(case.values, u.dtype).kernel.last_stages(u, u - 1, stages)
+
+    assert_same(increments(replace(operator, turns=(2, 2)), stages), increments(operator, stages))
 
 
 @pytest.mark.slow

@@ -2,13 +2,12 @@ from pathlib import Path
 from typing import Any
 
 import click
-from numpy.typing import ArrayLike
 
 from rdsim._base.errors import InputError
 from rdsim._cli.options import common, device_option, emit
 
 
-def _tally(values: ArrayLike) -> dict[str, int]:
+def _tally(values: Any) -> dict[str, int]:
     import numpy as np
 
     names, counts = np.unique(values, return_counts=True)
