@@ -99,3 +99,15 @@ def test_a_network_on_a_gpu_scatters_nothing(x64):
     np.testing.assert_allclose(jax.jit(system.rate)(u, 0.0), rate(case, u), atol=1e-12)
     assert "scatter" not in jax.jit(system.rate).lower(u, 0.0).as_text()
     assert ordered_sums(np.ones(2), summing_tables(np.array([1, 1]), 2)).tolist() == [0, 2]
+
+
+@pytest.mark.slow
+def test_a_gpu_s_loops_can_be_differentiated(x64, monkeypatch):
+    def slopes():
+        simulate = rdsim.simulator(LINE, overrides={"solver.backend": "xla", "solver.method": "rkc3"})
+        return [float(mode(lambda r: simulate({"r": r})[-1].sum())(1.0)) for mode in (jax.grad, jax.jacfwd)]
+
+    expected = slopes()
+    monkeypatch.setattr("rdsim._solve.operator.build.is_gpu", lambda device: True)
+    monkeypatch.setattr("rdsim._solve.operator.build.GPU_TURNS", (2, 2))  # A CPU compiles long ones slowly.
+    assert slopes() == pytest.approx(expected, rel=1e-8)

@@ -41,7 +41,7 @@ def _stages(operator: FiniteVolume, values: Parameters, u: Array, rows: Array, c
     f = kernel.rate(u, 0.3)
     norm = ErrorNorm(ones * jnp.nanmax(jnp.abs(f)), ones[0], ones, u.size * ones[0], jnp.inf * ones[0])
     *arrays, error = kernel.recur(u, f, Recurrence(rows, count, jnp.ones(())), norm)
-    return jnp.stack([array / jnp.nanmax(jnp.abs(array)) * (1 + error) for array in arrays])
+    return jnp.stack([array / jnp.nanmax(jnp.abs(array)) * (1 + jnp.nan_to_num(error)) for array in arrays])
 
 
 def _measure(
