@@ -111,9 +111,8 @@ class Stages(ABC):
         def turn(first: Array, length: int, carry: Any) -> Any:
             for offset in range(length):
                 carry = advance(first + offset, carry)
-                if (
-                    self.turns != CPU_TURNS
-                ):  # XLA could otherwise compute a pass again within each of the next.
+                # XLA could otherwise compute a pass again within each of the next.
+                if self.turns != CPU_TURNS:
                     carry = lax.optimization_barrier(carry)
             return carry
 

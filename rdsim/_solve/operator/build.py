@@ -119,17 +119,13 @@ def _has_native_series(case: Case, device: jax.Device | None) -> bool:
         return False
 
 
-def _kernel_inputs(operator: FiniteVolume, case: Case) -> tuple:
-    values = case.values
-    return operator.stencil(values), {**values, **operator.inputs(values)}, case.solver.dtype
-
-
 def prefetch_kernel(case: Case, resizable: bool) -> None:
     """Starts compiling the native kernel that the case most likely needs, while its initial state is being found."""
     densities = [case.densities is None or name in case.densities for name in case.species]
     if isinstance(operator := build_operator(case, densities), FiniteVolume):
         room = room_for(case) if resizable else None
-        cpu.prefetch(*_kernel_inputs(operator.with_room(room) if room else operator, case))
+        native = operator.with_room(room) if room else operator
+        cpu.prefetch(*native.kernel_arguments(case.values, case.solver.dtype))
 
 
 def _on_cpu(
@@ -138,7 +134,7 @@ def _on_cpu(
     room = room_for(case) if resizable else None
     native = operator.with_room(room) if room else operator
     try:
-        library = cpu.load(*_kernel_inputs(native, case))
+        library = cpu.load(*native.kernel_arguments(case.values, case.solver.dtype))
     except Unavailable as reason:
         if case.solver.backend == "native":
             raise InputError(

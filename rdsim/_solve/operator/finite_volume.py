@@ -145,6 +145,12 @@ class FiniteVolume(Operator):
         inputs |= zip(grid.axes, grid.positions(cells, parameters, xp), strict=True)
         return inputs if self.mask is None else {**inputs, INSIDE: self.mask}
 
+    def kernel_arguments(
+        self, parameters: Parameters, dtype: DTypeLike
+    ) -> tuple[ModelStencil, dict[str, Any], DTypeLike]:
+        """All that a generated kernel is made from."""
+        return self.stencil(parameters), {**parameters, **self.inputs(parameters)}, dtype
+
     def bind(self, parameters: Parameters, dtype: DTypeLike) -> System:
         values = as_values(parameters, self.inputs(parameters, jnp), dtype)
         return _FiniteVolumeSystem(self, self.stencil(parameters), values, dtype)

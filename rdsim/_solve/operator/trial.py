@@ -87,7 +87,7 @@ def load_cuda_kernel(
     """The operator on the CUDA back end, with its kernel compiled for this device. Raises `Unavailable`."""
     assert isinstance(operator, FiniteVolume)
     card = driver.architecture(device)
-    load(operator.stencil(values), {**values, **operator.inputs(values)}, dtype, card)
+    load(*operator.kernel_arguments(values, dtype), card)
     return replace(operator, backend="cuda", library=card)
 
 
@@ -100,5 +100,5 @@ def _cuda_trial(device: jax.Device, operator: FiniteVolume, values: Parameters, 
 
 def cuda_objection(operator: FiniteVolume, values: Parameters, dtype: DTypeLike, device: jax.Device) -> str:
     """Why the CUDA kernel should not be used here; empty if it should. Parameter values play no part in that."""
-    source = source_for(operator.stencil(values), {**values, **operator.inputs(values)}, dtype)
+    source = source_for(*operator.kernel_arguments(values, dtype))
     return first_contact.objection(source.text, _cuda_trial, device, operator, values, dtype)
