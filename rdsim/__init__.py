@@ -28,6 +28,7 @@ _HOMES = {
     "continuation": "_studies.continuation",
     "critical_value": "_studies.stability",
     "design": "_studies.stability",
+    "ensemble": "_studies.sweep",
     "export": "_output.export",
     "find_turing": "_studies.stability",
     "fit": "_studies.fit",
@@ -77,6 +78,7 @@ if TYPE_CHECKING:
     from rdsim._studies.stability.results import Equilibrium as Equilibrium
     from rdsim._studies.stability.turing_search import Found as Found
     from rdsim._studies.stability.turing_search import TuringSearch as TuringSearch
+    from rdsim._studies.sweep import ensemble as ensemble
     from rdsim._studies.sweep import sweep as sweep
     from rdsim._studies.verify import Verification as Verification
     from rdsim._studies.verify import verify as verify

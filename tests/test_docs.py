@@ -68,7 +68,7 @@ def test_the_recipes_for_contributors_are_complete(tmp_path):
     for path, source in re.findall(r"^```python\n# (\S+\.py)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
         (tmp_path / path).write_text(source)
     entries = {
-        "case/schema.py": ("Method = Literal[", '"heun", '),
+        "case/schema.py": ("Method = Literal[", '"midpoint", '),
         "expression/functions.py": ("FUNCTIONS = {", re.search(r'^"logistic".*', page, re.MULTILINE)[0]),
     }
     for name, (table, entry) in entries.items():
@@ -78,9 +78,9 @@ def test_the_recipes_for_contributors_are_complete(tmp_path):
         import rdsim
         from rdsim._cli import execute
         keys = {"domain": {"x": [0, 1], "cells": 4}, "initial": {"u": 1}, "time": {"end": 2}}
-        result = rdsim.run({"equations": {"u": "laplace(u) + 2*u*logistic(0*u)"}, "solver": {"method": "heun"}, **keys})
+        result = rdsim.run({"equations": {"u": "laplace(u) + 2*u*logistic(0*u)"}, "solver": {"method": "midpoint"}, **keys})
         print(result.attrs["statistics"]["method"], result.attrs["backend"], f"{float(result.u[-1, 0]):.2f}")
         execute(["species", "bd-cross"])
     """
     done = python("-c", script, cwd=tmp_path)
-    assert done.stdout.split() == ["heun", "native", "7.39", "N", "P"], done.stderr
+    assert done.stdout.split() == ["midpoint", "native", "7.39", "N", "P"], done.stderr

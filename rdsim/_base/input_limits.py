@@ -9,6 +9,7 @@ EXPRESSION_TEXT = 500_000  # This counts all expressions of a case together.
 EXPONENT = 1_000
 NAME_LENGTH = 64
 SPECIES = 128
+FIELDS = 512  # These are the delays, integrals, noises and inner derivatives of a model.
 NAMES = 20_000
 FRAMES = 10_000_000
 EVENTS = 100

@@ -22,7 +22,7 @@ def _noise(seed: int, label: str, shape: tuple[int, ...], rows: range) -> np.nda
     return np.random.Generator(stream).uniform(-1, 1, (len(rows), *shape[1:]) if shape else ())
 
 
-def _refined_noise(case: Case, label: str, rows: range, seed: int) -> np.ndarray:
+def cell_noise(case: Case, label: str, rows: range, seed: int) -> np.ndarray:
     """The noise belongs to the case's own cells, so that `domain.refine` does not change it."""
     shape = case.domain.given_shape
     if shape == case.domain.shape:
@@ -67,9 +67,9 @@ def initial_fields(
 
     def noise(label: str) -> np.ndarray:
         if seeds is None:
-            return _refined_noise(case, label, rows, case.solver.seed)
+            return cell_noise(case, label, rows, case.solver.seed)
         distinct, places = np.unique(seeds, return_inverse=True)
-        return np.array([_refined_noise(case, label, rows, seed) for seed in distinct.tolist()])[places]
+        return np.array([cell_noise(case, label, rows, seed) for seed in distinct.tolist()])[places]
 
     def part(array: Any) -> Any:
         return array[rows.start : rows.stop] if np.shape(array)[:1] == shape[:1] != () else array
@@ -115,4 +115,4 @@ def initial_state(case: Case, rows: range | None = None, equilibrium: np.ndarray
     for index, (name, field) in enumerate(zip(case.species, fields, strict=True)):
         with np.errstate(over="ignore"):
             state[index] = fill_outside(f"initial.{name}", field.astype(state.dtype, copy=False), mask)
-    return state
+    return case.domain.with_rim(state)  # type: ignore[no-any-return]

@@ -13,6 +13,7 @@ import numpy as np
 from rdsim._base.errors import InputError, collect_warnings
 from rdsim._problem.case import Case
 from rdsim._problem.case.document import digest
+from rdsim._problem.case.extension import masses
 from rdsim._problem.case.schema import Solver
 from rdsim._problem.case.values import read_data
 from rdsim._problem.expression import Node
@@ -35,8 +36,13 @@ def input_digests(case: Case) -> dict[str, str]:
                 [1.0] * len(case.domain.axes),
                 1.0,
             )
-            traced = jax.make_jaxpr(case.model.terms)(*arguments)
+            traced = jax.make_jaxpr(case.all_terms.terms)(*arguments)
         text = re.sub("0x[0-9a-f]+", "", str(traced)) + "".join(digest(np.asarray(c)) for c in traced.consts)
+        if case.extended is not None:
+            typed = {
+                name: value for name, value in case.model.functions.fields.items() if isinstance(value, str)
+            }
+            text += repr((typed, case.constrained, masses(case.extended, case.domain, case.parameters)))
         digests["model"] = hashlib.sha256(text.encode()).hexdigest()[:32]
     return digests
 
@@ -69,7 +75,7 @@ def _with_defaults(document: Mapping[str, Any]) -> dict[str, Any]:
     """A key that an older rdsim did not know had the value that is now its default."""
     solver = {key: value for key, value in msgspec.structs.asdict(Solver()).items() if value is not None}
     events = {f"events[{index}]": event for index, event in enumerate(document.get("events", ()))}
-    defaults = {"solver": solver, "time": {"start": 0.0}, "domain": {"refine": 1}}
+    defaults = {"solver": solver, "time": {"start": 0.0}, "domain": {"refine": 1, "symmetry": "none"}}
     filled = {section: {**table, **document.get(section, {})} for section, table in defaults.items()}
     return {**document, **filled, "events": len(events), **events}
 

@@ -153,6 +153,16 @@ class ZarrWriter:
     def read_chunk(self, name: str, index: Sequence[int]) -> np.ndarray:
         return read_chunk(self._folder / name, self.layout(name), index)
 
+    def write_aside(self, name: str, data: Any) -> None:
+        """A file that is no part of any array."""
+        partial = self._folder / f"{name}.part"
+        write_file(partial, data, self.path)
+        os.replace(partial, self._folder / name)
+
+    def remove_aside(self, pattern: str, keep: str) -> None:
+        for path in set(self._folder.glob(pattern)) - {self._folder / keep}:
+            path.unlink()
+
     def commit(self) -> None:
         """Shows the current shapes and attributes to readers."""
         files = {key: _json(value) for key, value in self.metadata.items() if key != ".zgroup"}

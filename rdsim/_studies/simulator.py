@@ -12,12 +12,15 @@ from jax.typing import ArrayLike
 from rdsim._base.devices import devices
 from rdsim._base.errors import ComputationError, InputError, nearest, warn
 from rdsim._problem.case import Case, CaseSource, load_case
+from rdsim._problem.case.extension import masses
+from rdsim._solve.adjoint.kernels import kernels_at, masses_at
 from rdsim._solve.adjoint.trajectory import Problem, trajectory
 from rdsim._solve.capabilities import one_device, require
 from rdsim._solve.equilibria import follow_equilibrium, reference_equilibrium
+from rdsim._solve.history import equilibrium_inputs
 from rdsim._solve.initial import equilibrium_names, initial_fields, initial_state, typical_parameters
 from rdsim._solve.integrator import Integrator, check_solver
-from rdsim._solve.integrator.plan import check_rtol
+from rdsim._solve.integrator.plan import check_rtol, fixed_step
 from rdsim._solve.integrator.survey import has_limiter
 
 # Other parameters may take this many times the steps of the trial run.
@@ -59,16 +62,17 @@ class Simulator:
             for _ in trial.frames(self.times):
                 pass
         except ComputationError as error:
-            if case.solver.dt is None and (max_steps is None or trial.plan.alternatives):
+            if fixed_step(case) is None and (max_steps is None or trial.plan.alternatives):
                 raise
             warn(f"With the case's own values, the simulation fails and its frames are NaN: {error}")
         steps = trial.statistics["steps"]
-        if case.solver.dt is None:
+        if case.solver.dt is None or case.extended is not None:
             steps = _HEADROOM * steps + _SPARE_STEPS
         else:  # Switches and events cut some steps in two, and how many depends on the parameters.
             uncut = int(np.ceil(np.diff(self.times) / case.solver.dt).sum())
             steps = max(steps, uncut) + (uncut + _SPARE_STEPS) * bool(case.events or "t" in case.inputs)
         self.max_steps = max_steps or steps
+        self._capacity = 0 if trial.past is None else _HEADROOM * trial.past.capacity
         # Other parameters may make a drift strong. Taxis seldom gets so far, and the limiter would slow it down.
         drifts = has_limiter(case) and any(
             part.drift for part in case.model.dependencies(case.values).transport
@@ -89,6 +93,15 @@ class Simulator:
                     f"parameters: '{name}' has shape {jnp.shape(value)}, but {np.shape(self.parameters[name])} in the "
                     "case. For a map, give the case an array; for a batch, use jax.vmap."
                 )
+            if self._case.fields("delay") and any(
+                name in node.names
+                for event in self._case.events
+                for node in (*event.at, event.period)
+                if node
+            ):
+                raise InputError(
+                    f"parameters: with delays, the time of an event cannot vary, and '{name}' sets one."
+                )
             if name in self._case.domain.mask_parameters:
                 raise InputError(
                     f"parameters: the mask depends on '{name}', so each value needs its own simulator."
@@ -108,17 +121,34 @@ class Simulator:
         if mask is None:
             return state
         inside = state.reshape(len(state), -1)[:, mask.argmax()]
-        return jnp.where(mask[None], state, inside.reshape(-1, *[1] * mask.ndim))
+        return self._case.domain.with_rim(jnp.where(mask[None], state, inside.reshape(-1, *[1] * mask.ndim)))  # type: ignore[no-any-return]
+
+    def _with_kernels(self, given: dict[str, Any]) -> dict[str, Any]:
+        """The parameters, with the maps carried over to any cut cells, and the kernels that follow from them."""
+        maps = {name: self._case.domain.with_rim(value) for name, value in given.items() if value.ndim}
+        return {**given, **maps, **kernels_at(self._case, given)}
+
+    def _equilibrium_at(self, given: dict[str, Array]) -> Array:
+        case, inside = self._case, ... if self._case.mask is None else self._case.mask
+        moved = {name: value[inside].mean() if value.ndim else value for name, value in given.items()}
+        model, values = case.model, typical_parameters(case)
+        if case.extended is not None:
+            model, values = (
+                case.extended.uniform(),
+                values | masses(case.extended, case.domain, case.parameters),
+            )
+            moved |= masses_at(case, given)
+        return follow_equilibrium(model, self._equilibrium, values, moved)  # type: ignore[no-any-return]
 
     def initial(self, parameters: Mapping[str, Any] | None = None) -> Array:
         """The case's initial state [species, *cells]. It follows the parameters, through NAME_eq too."""
         case, given = self._case, self._checked(parameters)
         values = {**case.values, **given}
         if self._equilibrium is not None:
-            inside = ... if case.mask is None else case.mask
-            moved = {name: value[inside].mean() if value.ndim else value for name, value in given.items()}
-            state = follow_equilibrium(case.model, self._equilibrium, typical_parameters(case), moved)
-            named = {f"{name}_eq": value for name, value in zip(case.species, state, strict=True)}
+            named = {
+                f"{name}_eq": value
+                for name, value in zip(case.species, self._equilibrium_at(given), strict=True)
+            }
             values |= {name: named[name] for name in equilibrium_names(case)}
         dtype = jnp.result_type(*given.values()) if given else jnp.result_type(float)
         return jnp.stack(initial_fields(case, values, jnp)).astype(
@@ -126,8 +156,11 @@ class Simulator:
         )
 
     def rate(self, state: Any, t: ArrayLike = 0.0, parameters: Mapping[str, Any] | None = None) -> Array:
-        """du/dt, [species, *cells]."""
-        state, values = self._as_state(state), {**self.parameters, **self._checked(parameters)}
+        """du/dt, [species, *cells]. It leaves out any noise, and takes the past to have been like the present."""
+        state, values = (
+            self._as_state(state),
+            {**self.parameters, **self._with_kernels(self._checked(parameters))},
+        )
         return self._operator.differentiable().bind(values, state.dtype).rate(state, t)
 
     def __call__(self, parameters: Mapping[str, Any] | None = None, initial: Any = None) -> Array:
@@ -148,7 +181,10 @@ class Simulator:
             (self.parameters, self._settings, self.times),
         )
         problem = Problem._make((self._operator, *floats, 10 * self.max_steps))
-        frames = trajectory(self.max_steps, problem, given, state)
+        inputs = self._with_kernels(given)
+        if self._equilibrium is not None and self._capacity:
+            inputs |= equilibrium_inputs(self._case, self._equilibrium_at(given))
+        frames = trajectory((self.max_steps, self._capacity), problem, inputs, state)
         return frames if self._case.mask is None else jnp.where(self._case.mask[None, None], frames, 0)
 
 

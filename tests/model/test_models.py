@@ -36,14 +36,11 @@ def test_the_two_kinds_of_diffusion_differ_by_a_drift():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("v*laplace(u)", "Move it inside"),
-        ("x*laplace(u)", "through 'x'"),
-        ("laplace(laplace(u))", "fourth-order"),
         ("grad(u)", "is a vector"),
         ("div(u)", "takes a vector"),
         ("div(grad(u) + u)", "scalar is added to a vector"),
-        ("div(grad(u)*grad(v))", "linearly"),
-        ("exp(laplace(u))", "linearly"),
+        ("div(grad(u)*grad(v))", "takes a vector"),
+        ("exp(grad(u))", "is a vector"),
         ("div(u*[1, 2, 3])", "domain is 2D"),
         ("z*u", "no such coordinate"),
         ("noise()", r"only be used in \[initial\]"),

@@ -12,7 +12,7 @@ import rdsim
 from rdsim import InputError, RdsimWarning
 from rdsim._numerics.intervals import Enclosure, Interval
 from rdsim._problem.expression import Scope, evaluate
-from rdsim._solve.tracing import trace_expressions
+from rdsim._problem.expression.traced import trace_expressions
 from tests.support import last
 
 PULSE = {

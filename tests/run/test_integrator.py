@@ -28,7 +28,7 @@ def test_parameters_and_state_can_change_between_two_times():
 def test_a_grid_knows_its_volumes_faces_and_boundaries():
     domain = {"x": [0, 1], "y": [0, 6], "cells": [2, 3], "periodic": ["y"], "mask": "x < 0.5 or y < 2"}
     case = rdsim.load_case({**DECAY, "domain": domain})
-    assert case.domain.cell_volume(case.parameters) == 1
+    assert case.domain.volumes(case.parameters) == 1
     across, around = [{0, 3}, {1, 4}, {2, 5}], [{0, 1}, {1, 2}, {2, 0}, {3, 4}, {4, 5}, {5, 3}]
     assert sorted(map(sorted, case.domain.faces().T.tolist())) == sorted(map(sorted, across + around))
     sides = {side: cells.tolist() for side, cells in case.domain.boundary_cells().items()}

@@ -6,6 +6,8 @@ import click
 from rdsim._base.errors import InputError
 from rdsim._cli.options import common, device_option, emit
 
+_SHOWN_ROWS = 24
+
 
 def _tally(values: Any) -> dict[str, int]:
     import numpy as np
@@ -33,6 +35,42 @@ def _linear(
     return {"points": regime.size, "regimes": counts}, f"{regime.size:,} points: {_listed(counts)}."
 
 
+def _ensemble(result: Any) -> tuple[list[dict], str]:
+    """At the last time, for each combination of the other parameters. Means and spreads are averaged over the cells."""
+    import numpy as np
+
+    from rdsim._base.display import text_table
+    from rdsim._base.errors import collect_warnings
+    from rdsim._studies.sweep import ensemble
+
+    with collect_warnings([]):  # The sweep has told of its failures.
+        last = ensemble(result).isel(time=-1)
+    swept, entries, rows = last.attrs["swept"], [], []
+    for index in np.ndindex(*(last.sizes[name] for name in swept)):
+        own = last.isel(dict(zip(swept, index, strict=True)))
+        entry: dict[str, Any] = {"parameters": {name: own[name].item() for name in swept}, "species": {}}
+        for name in last.attrs["species"]:
+            mean, std, extinct = (
+                own[last.attrs["variables"][f"{name}_{role}"]] for role in ("mean", "std", "extinct")
+            )
+            found = entry["species"][name] = {
+                "mean": mean.mean().item(),
+                "std": (std**2).mean().item() ** 0.5,
+                "extinct": extinct.item(),
+            }
+            rows.append(
+                [
+                    *(f"{value:.6g}" for value in entry["parameters"].values()),
+                    name,
+                    *(f"{value:.4g}" for value in found.values()),
+                ]
+            )
+        entries.append(entry)
+    table = text_table([[*swept, "species", "mean", "std", "extinct"], *rows[:_SHOWN_ROWS]])
+    more = f"\n… and {len(rows) - _SHOWN_ROWS:,} more rows, which --json has." * (len(rows) > _SHOWN_ROWS)
+    return entries, f"\nOver {last.attrs['seeds']:,} seeds, at the end:\n{table}{more}"
+
+
 def _simulated(case: str, vary: tuple[str, ...], output: str, **options: Any) -> tuple[dict, str]:
     from rdsim._cli.ranges import parse_grids
     from rdsim._studies.sweep import sweep
@@ -45,7 +83,12 @@ def _simulated(case: str, vary: tuple[str, ...], output: str, **options: Any) ->
     members, seconds = shown["statistics"]["members"], shown["statistics"]["seconds"]
     summary = f"{members:,} members in {seconds:.1f} s: {_listed(status)}.\nOutcomes: {_listed(outcomes)}."
     outcome, change = (result[result.attrs["variables"][role]] for role in ("outcome", "change"))
-    if moving := int(((change > 0.1) & ~outcome.isin(["oscillating", "extinct"])).sum()):
+    if result.attrs["seed_axis"]:
+        shown["ensemble"], lines = _ensemble(result)
+        summary += lines
+    if "white_noise" not in str(result.attrs["case"]) and (
+        moving := int(((change > 0.1) & ~outcome.isin(["oscillating", "extinct"])).sum())
+    ):
         summary += (
             f"\n{moving:,} still changed by over 10% in the last quarter: a later time.end may alter them. "
             "--resume extends the store."

@@ -74,5 +74,5 @@ def export(
             f"output: VTK holds fields on a grid, not a result of kind '{kind}'. Use .nc or .csv."
         )
     else:
-        vtk.write(Series(dataset), path, time, overwrite)
+        vtk.write(Series(dataset, as_stored=True), path, time, overwrite)
     return path

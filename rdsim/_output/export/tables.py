@@ -10,7 +10,7 @@ import numpy as np
 
 from rdsim._base.names import free_name
 from rdsim._output.export.blocks import blocks
-from rdsim._output.results.series import choose_species
+from rdsim._output.results.series import choose_species, position_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,15 +36,19 @@ def write_frames(dataset: "xr.Dataset", path: Path) -> None:
     first = dataset[species[0]].variable
     axes = [str(dim) for dim in first.dims if dim not in (*swept, "time")]
     order = (*(name for name in (*swept, "time") if name in first.dims), *axes)
-    own = dataset.attrs.get("variables", {})
     labels = [dataset[name].variable for name in (*swept, "time")]
-    positions = [dataset[own.get(f"{axis}_position", axis)].variable for axis in axes]
+    positions = [dataset[position_name(dataset, axis)].variable for axis in axes]
+    grows, leading = any("time" in along.dims for along in positions), order[: len(order) - len(axes)]
+    single = (
+        {dim: slice(i, i + 1) for dim, i in zip(leading, index, strict=True)}
+        for index in np.ndindex(*map(first.sizes.get, leading))
+    )
     header = [*swept, "time", *axes]
     for name in ("species", "value"):
         header.append(free_name(name, header))
     with open(path, "w", encoding="utf-8", newline="") as file:
         file.write(_row(header) + "\n")
-        for block in blocks(first.transpose(*order)):
+        for block in single if grows else blocks(first.transpose(*order)):
             keys, along = (
                 [np.ravel(v.isel(block, missing_dims="ignore").values).tolist() for v in group]
                 for group in (labels, positions)

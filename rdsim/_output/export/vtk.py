@@ -28,16 +28,22 @@ class _Box(NamedTuple):
     spacing: str
 
 
-def _box(series: Series) -> _Box:
+def _box(series: Series, t: float) -> _Box:
     if not series.axes or series.axes == ("patch",):
         raise InputError(
             "output: VTK needs a [domain], and this result is of a network or an ODE. Use .nc or .csv."
         )
     cells, origin, spacing = [0] * 3, [0.0] * 3, [1.0] * 3
     for axis, count in zip(series.axes, series.shape, strict=True):
-        (low, high), k = series.extent(axis), "xyz".index(axis)
+        ends = series.ends[axis][series.index_at(t)] if series.ends else series.extent(axis)
+        (low, high), k = ends, "xyz".index(axis)
         cells[k], origin[k], spacing[k] = count, float(low), float(high - low) / count
-        if not np.allclose(np.diff(series.centres(axis)), spacing[k], rtol=_EVEN, atol=0):
+        if not np.allclose(
+            steps := np.diff(series.centres(axis)),
+            steps[:1] if series.ends else spacing[k],
+            rtol=_EVEN,
+            atol=0,
+        ):
             raise InputError(
                 f"result: VTK image data needs evenly spaced cells, and those along {axis} are not."
             )
@@ -49,7 +55,7 @@ def _ordered(series: Series, field: np.ndarray, dtype: str) -> bytes:
 
 
 def _write_legacy(path: Path, series: Series, frame: np.ndarray, t: float) -> None:
-    box = _box(series)
+    box = _box(series, t)
     with open(path, "wb") as file:
         file.write(
             f"# vtk DataFile Version 3.0\nrdsim, t = {t!r}\nBINARY\nDATASET STRUCTURED_POINTS\n"
@@ -61,7 +67,7 @@ def _write_legacy(path: Path, series: Series, frame: np.ndarray, t: float) -> No
 
 
 def _write_image(path: Path, series: Series, frame: np.ndarray, t: float) -> None:
-    box = _box(series)
+    box = _box(series, t)
     extent = " ".join(f"0 {count}" for count in box.cells)
     with open(path, "w", encoding="utf-8") as file:
         file.write(
@@ -108,7 +114,7 @@ def _write_collection(path: Path, series: Series, indices: np.ndarray, overwrite
 
 
 def write(series: Series, path: Path, time: float | None, overwrite: bool) -> None:
-    _box(series)
+    _box(series, series.times[0])
     index, suffix = series.index_at(time), path.suffix.lower()
     if suffix == ".pvd":
         _write_collection(

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 from rdsim._base.atomic_files import FIGURE_SUFFIXES, check_output
 from rdsim._base.errors import InputError
 from rdsim._output.results.selection import select_members
-from rdsim._output.results.series import Series, swept_dims
+from rdsim._output.results.series import Series, choose_species, swept_dims
 from rdsim._store import open_result
+from rdsim._studies.sweep import ensemble
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
     from rdsim._output.figures.scene import Scene
 
-_DRAWN_BY = {"map": "maps", "branches": "branches"}
+_DRAWN_BY = {"map": "maps", "branches": "branches", "ensemble": "ensemble"}
 
 
 def build_scene(series: Series, index: int | None) -> "Scene":
@@ -31,6 +32,11 @@ def build_scene(series: Series, index: int | None) -> "Scene":
     return (fields.curves if len(series.axes) == 1 else fields.maps)(series, index)
 
 
+def _is_ensemble(dataset: "xr.Dataset") -> bool:
+    """Whether it is a sweep over the seeds of a noisy model, whose single members say little."""
+    return dataset.attrs.get("seed_axis") in dataset.dims and "white_noise" in str(dataset.attrs.get("case"))
+
+
 def plot(
     result: "str | os.PathLike | xr.Dataset",
     output: str | os.PathLike | None = None,
@@ -40,7 +46,7 @@ def plot(
     select: Mapping[str, float] | None = None,
     overwrite: bool = False,
 ) -> "Figure":
-    """Draws a run, a sweep, a stability map or branches.
+    """Draws a run, a sweep, an ensemble, a stability map or branches.
 
     Args:
         result: A dataset, or the path of a store.
@@ -62,6 +68,8 @@ def plot(
     if output is not None:
         check_output(output, FIGURE_SUFFIXES, overwrite)
     dataset = select_members(open_result(result), select)
+    if _is_ensemble(dataset) and time is None:
+        dataset, species = ensemble(dataset.assign_attrs(species=choose_species(dataset, species))), None
     kind = dataset.attrs.get("kind", "run")
     if kind in _DRAWN_BY:
         if time is not None or species:

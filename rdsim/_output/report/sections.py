@@ -70,6 +70,7 @@ def introduction(dataset: "xr.Dataset") -> str:
 
 def _model(dataset: "xr.Dataset", document: dict[str, Any]) -> str:
     equations = [(f"∂{name}/∂t =", text) for name, text in document.get("equations", {}).items()]
+    equations += [(f"0 (for {name}) =", text) for name, text in document.get("constraints", {}).items()]
     equations += [(f"{name} =", text) for name, text in document.get("definitions", {}).items()]
     parameters = dict(document.get("parameters", {}))
     for name in parameters.keys() & set(dataset.variables):
@@ -95,7 +96,7 @@ def _dispersion(dataset: "xr.Dataset") -> str:
     warnings: list[str] = []
     try:
         case = stored_case(dataset)
-        if not (any(case.model.transported) and case.domain.shape):
+        if not ((any(case.transported) or case.fields("convolve")) and case.domain.shape):
             return note("Nothing moves in this case, so growth rates do not depend on a wavenumber.")
         with collect_warnings(warnings):
             drawn = figure(plot_dispersion(case), "Growth rate against wavenumber")

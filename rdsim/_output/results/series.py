@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rdsim._base.errors import InputError, nearest
+from rdsim._base.names import free_name
 from rdsim._output.results.stored import chosen_values
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ _BLOCK_BYTES = 2**21
 _FLAT, _UNDERFLOW = 1e-11, 1e-280
 # Times that differ by this fraction are the same.
 _SAME_TIME = 1e-9
+# A growing domain is drawn with up to this many cells along an axis, so that its early frames keep their detail.
+_MOST_RESAMPLED = 512
 
 
 def choose_species(dataset: "xr.Dataset", wanted: str | Sequence[str] | None = None) -> list[str]:
@@ -35,6 +38,14 @@ def choose_species(dataset: "xr.Dataset", wanted: str | Sequence[str] | None = N
 def swept_dims(dataset: "xr.Dataset") -> list[str]:
     """The parameters that a sweep still ranges over. With none left, it is one simulation."""
     return [name for name in dataset.attrs.get("swept", ()) if name in dataset.dims]
+
+
+def position_name(dataset: "xr.Dataset", axis: str) -> str:
+    """The coordinate that says where the cells are. If the domain moves, it is not the axis itself."""
+    name = dataset.attrs.get("variables", {}).get(
+        role := f"{axis}_position", free_name(role, dataset.attrs.get("species", ()))
+    )
+    return str(name) if name in dataset.variables else axis
 
 
 def finite_range(values: np.ndarray) -> tuple[float, float]:
@@ -74,9 +85,14 @@ def nearest_frame(times: np.ndarray, time: float) -> int:
 
 
 class Series:
-    """Frames are arrays [species, *cells]. `axes` go by dimension: an ODE's species may be called x."""
+    """Frames are arrays [species, *cells]. `axes` go by dimension: an ODE's species may be called x.
 
-    def __init__(self, dataset: "xr.Dataset", species: str | Sequence[str] | None = None) -> None:
+    A growing domain is resampled onto fixed axes that hold it at all times, unless it is wanted `as_stored`.
+    """
+
+    def __init__(
+        self, dataset: "xr.Dataset", species: str | Sequence[str] | None = None, as_stored: bool = False
+    ) -> None:
         kind = dataset.attrs.get("kind", "run")
         if kind not in ("run", "sweep"):
             raise InputError(f"result: a result of kind '{kind}' has no frames. Use `rdsim.plot`.")
@@ -101,6 +117,21 @@ class Series:
             self.times = self.times[: int(saved)]
         if not (len(self.times) and all(self.shape)):
             raise InputError(f"result: it holds no frames. {self.about_member('message') or ''}".strip())
+        self.ends = {axis: ends for axis in self.axes if (ends := self._moving_ends(axis)) is not None}
+        self._resampled = bool(self.ends) and not as_stored
+        if self._resampled:
+            growth = (np.ptp(ends) / np.diff(ends).min() for ends in self.ends.values())
+            self.shape = tuple(
+                max(count, min(int(count * factor), _MOST_RESAMPLED))
+                for count, factor in zip(self.shape, growth, strict=True)
+            )
+
+    def _moving_ends(self, axis: str) -> np.ndarray | None:
+        """Those of a growing domain, [time, lower or upper]."""
+        name = position_name(self.dataset, axis)
+        if name == axis or "time" not in self.dataset[name].dims:
+            return None
+        return np.array([cell_edges(row)[[0, -1]] for row in self.dataset[name].values[: len(self.times)]])
 
     def about_member(self, role: str) -> np.ndarray | None:
         """What a sweep recorded of this member."""
@@ -119,8 +150,11 @@ class Series:
 
     def centres(self, axis: str) -> np.ndarray:
         """Where a sweep changes the domain, each member has positions of its own."""
-        own = self.about_member(f"{axis}_position")
-        return self.dataset[axis].values if own is None else own
+        if self._resampled:
+            return np.linspace(
+                self.ends[axis].min(), self.ends[axis].max(), 2 * self.shape[self.axes.index(axis)] + 1
+            )[1::2]
+        return np.atleast_2d(self.dataset[position_name(self.dataset, axis)].values)[0]
 
     def extent(self, axis: str) -> tuple[float, float]:
         centres, bounds = self.centres(axis), self.dataset.attrs.get("bounds")
@@ -134,7 +168,16 @@ class Series:
         first, last = int(indices[0]), int(indices[-1])
         chosen = slice(first, last + 1) if last - first + 1 == len(indices) else indices
         parts = [variable.isel(time=chosen).transpose("time", ...).values for variable in self._variables]
-        return np.stack(parts, axis=1)
+        frames = np.stack(parts, axis=1)
+        return np.stack(list(map(self._on_fixed_axes, frames, indices))) if self._resampled else frames
+
+    def _on_fixed_axes(self, frame: np.ndarray, index: int) -> np.ndarray:
+        for axis, name in enumerate(self.axes, 1):
+            (low, high), count = self.ends[name][index], frame.shape[axis]
+            cells = np.floor((self.centres(name) - low) / (high - low) * count).astype(int)
+            inside = ((cells >= 0) & (cells < count)).reshape(-1, *[1] * (frame.ndim - axis - 1))
+            frame = np.where(inside, frame.take(cells, axis, mode="clip"), np.nan)
+        return frame
 
     def blocks(self, indices: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """Arrays [frame, species, *cells] for increasing `indices`; by default, for all frames."""

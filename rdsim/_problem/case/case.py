@@ -2,6 +2,7 @@
 
 import copy
 import html
+import itertools
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -15,15 +16,18 @@ from rdsim._problem import catalogue
 from rdsim._problem.case import document as documents
 from rdsim._problem.case.declarations import declare, warn_of_unused
 from rdsim._problem.case.events import build_events, check_event_times
+from rdsim._problem.case.extension import check_values, extend, masses, settings_of_fields
 from rdsim._problem.case.grid import build_grid
 from rdsim._problem.case.keys import CaseKeys
 from rdsim._problem.case.network import build_network
 from rdsim._problem.case.schema import GridSection, Limit, NetworkSection, Solver, convert
 from rdsim._problem.case.times import read_times
 from rdsim._problem.case.values import fill_outside, formula, is_data, read_data
-from rdsim._problem.case.walls import build_walls
+from rdsim._problem.case.walls import build_walls, with_edge
 from rdsim._problem.expression import evaluate
 from rdsim._problem.geometry import Geometry, Point
+from rdsim._problem.model import AbstractModel
+from rdsim._problem.model.fields import Field
 
 
 class Case:
@@ -56,7 +60,11 @@ class Case:
         self.domain: Geometry = Point()
         if section:
             self.domain = build_grid(
-                section, self.scope, self.parameters, self.solver.space != "finite-volume"
+                section,
+                self.scope,
+                self.parameters,
+                self.solver.space != "finite-volume",
+                float(self.times[0]),
             )
             document["domain"] = {**document["domain"], "cells": list(self.domain.given_shape)}
         elif document.get("network"):
@@ -71,28 +79,53 @@ class Case:
         self.events = build_events(
             document.get("events", ()), self.species, self.scope, self.parameters, in_events
         )
+        # With fields or constraints, `model` holds only for uniform steady states, and `extended` is the whole truth.
+        self.extended = extend(declared, self.domain)
+        self.transported = (self.extended or self.model).transported
+        moving = dict(zip(self.species, self.transported, strict=True))
+        self.walls = build_walls(document["boundary"], self.domain, moving, self.scope, names)
+        self.domain = with_edge(self.domain, self.walls, self.transported)
         self._apply_parameters()
-        self.walls = build_walls(document["boundary"], self.domain, self.model, self.scope, names)
         # These are the parameters, coordinates and `t` that the equations or the walls depend on.
-        self.inputs = self.model.inputs(names).union(*(wall.expression.names for wall in self.walls))
+        self.inputs = self.all_terms.inputs(names).union(
+            *(wall.expression.names for wall in self.walls), settings_of_fields(self.extended)
+        )
         self._read_initial(names)
         if not quiet:
-            warn_of_unused(declared, document, given.get("parameters", {}))
+            warn_of_unused(declared, document, given.get("parameters", {}), self.inputs)
 
     def _apply_parameters(self) -> None:
         """Everything on the host that follows the parameters' values."""
         check_event_times(self.events, self.parameters, self.times)
         self.domain = self.domain.at(self.parameters)
         self.maps = {
-            name: fill_outside(f"parameters.{name}", array, self.mask)
+            name: self.domain.with_rim(fill_outside(f"parameters.{name}", array, self.mask))
             for name, array in self._raw_maps.items()
         }
+        if self.extended:
+            check_values(self.extended, self.domain, self.parameters, self.times)
+            self.model = self.extended.uniform(masses(self.extended, self.domain, self.parameters))
+
+    @property
+    def all_terms(self) -> AbstractModel:
+        """A pointwise model that depends on everything that the equations do."""
+        return self.extended.collapsed if self.extended else self.model
+
+    @property
+    def constrained(self) -> tuple[bool, ...]:
+        return self.extended.constrained if self.extended else (False,) * len(self.species)
+
+    def fields(self, *kinds: str) -> tuple[Field, ...]:
+        return self.extended.of(*kinds) if self.extended else ()
 
     def _read_initial(self, parameters: list[str]) -> None:
         given = dict(self._document["initial"])
         shared = {key: given.pop(key) for key in ("file",) if key in given}
         for name in given.keys() - set(self.species):
             raise InputError(f"initial.{name}: no such species. {nearest(name, self.species)}")
+        # Solving a constraint starts from its entry, so that only matters if there are several solutions.
+        guessed = itertools.compress(self.species, self.constrained)
+        given = {**dict.fromkeys(guessed, shared or 1), **given}
         self.defaulted = [name for name in self.species if name not in given and not shared]
         allowed = {*parameters, *self.domain.axes, "t", *self.species, *(f"{s}_eq" for s in self.species)}
         self._document["initial"] = {
@@ -193,6 +226,7 @@ class Case:
     def _repr_html_(self) -> str:
         document = self.document
         rows = [(f"∂{name}/∂t", text) for name, text in document.get("equations", {}).items()]
+        rows += [(f"0, for {name}", text) for name, text in document.get("constraints", {}).items()]
         rows += [*document.get("definitions", {}).items(), *document.get("parameters", {}).items()]
         cells = "".join(
             f"<tr><th>{html.escape(name)}</th><td style='text-align:left'><code>"

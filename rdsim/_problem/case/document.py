@@ -19,7 +19,8 @@ from rdsim._problem.expression import normalise
 from rdsim._problem.readers.maps import names_file
 from rdsim._problem.readers.text import read_text
 
-_NAMED = ("equations", "definitions", "parameters", "initial", "boundary")  # Their keys are users' names.
+# The keys of these tables are users' names.
+_NAMED = ("equations", "constraints", "definitions", "parameters", "initial", "boundary")
 _WITH_FILES = ("parameters", "initial", "domain", "network")
 # Arrays up to this size are written out in a stored case. Larger ones are only described.
 _INLINE_SIZE = 4096
@@ -117,7 +118,7 @@ def _override(document: dict[str, Any], key: str, value: object) -> None:
     parameters = document.get("parameters", {})
     if len(path) == 1 and (path[0] in parameters or key not in Document.__struct_fields__):
         path = ["parameters", *path]
-    if path[0] in ("parameters", "definitions", "equations") and len(path) > 1:
+    if path[0] in ("parameters", "definitions", "equations", "constraints") and len(path) > 1:
         known = document.get(path[0], {})
         if path[1] not in known:
             dotted = [f"{section}.{name}" for section in document for name in _keys(document[section])]

@@ -21,6 +21,7 @@ class DomainKeys(TypedDict, total=False):
     periodic: bool | str | Sequence[str]
     mask: Data
     refine: int
+    symmetry: str
 
 
 class NetworkKeys(TypedDict, total=False):
@@ -63,12 +64,14 @@ class SolverKeys(TypedDict, total=False):
     backend: Backend
     device: Device
     shards: int
+    substeps: int | None
 
 
 class LimitKeys(TypedDict, total=False):
     parameter: str
     model: str
     equations: Mapping[str, Formula]
+    constraints: Mapping[str, Formula]
     definitions: Mapping[str, Formula]
     parameters: Mapping[str, Formula]
     boundary: Mapping[str, Mapping[str, ConditionKeys]]
@@ -85,6 +88,7 @@ class CaseKeys(TypedDict, total=False):
     model: str | Model
     densities: Sequence[str]
     equations: Mapping[str, Formula]
+    constraints: Mapping[str, Formula]
     definitions: Mapping[str, Formula]
     parameters: Mapping[str, Data]
     domain: DomainKeys

@@ -16,7 +16,7 @@ from rdsim._base.errors import InputError, nearest
 Formula = str | float
 Positive = Annotated[float, Meta(gt=0)]
 Count = Annotated[int, Meta(ge=1, le=2**31 - 1)]
-Method = Literal["auto", "rkc", "rkc3", "rk45", "stiff", "rodas5", "imex", "etdrk4", "euler", "rk4"]
+Method = Literal["auto", "rkc", "rkc3", "rk45", "stiff", "rodas5", "imex", "etdrk4", "heun", "euler", "rk4"]
 Space = Literal["finite-volume", "fourth-order", "eighth-order", "twelfth-order", "spectral"]
 # These are the discretisations by stencils, with their orders.
 STENCIL_ORDERS = {"finite-volume": 2, "fourth-order": 4, "eighth-order": 8, "twelfth-order": 12}
@@ -51,6 +51,7 @@ class Solver(Struct, frozen=True):
     backend: Backend = "auto"
     device: Device = "auto"
     shards: Count = 1
+    substeps: Annotated[int, Meta(ge=1, le=2**16)] | None = None
 
 
 class GridSection(Struct):
@@ -61,6 +62,7 @@ class GridSection(Struct):
     periodic: bool | str | list[str] = False
     mask: Any = None
     refine: Count = 1
+    symmetry: Literal["none", "cylindrical", "spherical"] = "none"
 
 
 class NetworkSection(Struct):
@@ -84,6 +86,7 @@ class Limit(Struct):
     parameter: str = "eps"
     model: str | None = None
     equations: dict[str, Formula] = field(default_factory=dict)
+    constraints: dict[str, Formula] = field(default_factory=dict)
     definitions: dict[str, Formula] = field(default_factory=dict)
     parameters: dict[str, Formula] = field(default_factory=dict)
     boundary: dict[str, Any] = field(default_factory=dict)
@@ -100,6 +103,7 @@ class Document(Struct):
     model: Any = None
     densities: list[str] | None = None
     equations: dict[str, Any] = field(default_factory=dict)
+    constraints: dict[str, Any] = field(default_factory=dict)
     definitions: dict[str, Any] = field(default_factory=dict)
     parameters: dict[str, Any] = field(default_factory=dict)
     domain: dict[str, Any] = field(default_factory=dict)

@@ -35,6 +35,14 @@ def require_room(key: str, domain: Geometry) -> None:
     require_memory(key, 32 * math.prod(domain.shape), "Use fewer cells.")
 
 
+def _plain_extent(key: str, domain: Geometry) -> list[tuple[float, float]]:
+    if domain.bound_names or domain.grows:
+        raise InputError(
+            f"{key}.crop: the domain's bounds must then be plain numbers, in the file's coordinates."
+        )
+    return domain.extent({})
+
+
 def read_data(key: str, value: Any, domain: Geometry) -> np.ndarray:
     """An array with one value per cell or patch."""
     if isinstance(value, Mapping) and "python" in value:
@@ -42,7 +50,11 @@ def read_data(key: str, value: Any, domain: Geometry) -> np.ndarray:
     require_room(key, domain)
     if isinstance(value, Mapping | str):
         source = MapFile(value) if isinstance(value, str) else convert(key, value, MapFile)
-        return domain.refined(read_map(key, source, domain.given_shape, domain.axes, domain.shape))
+        return domain.refined(
+            read_map(
+                key, source, domain.given_shape, domain.axes, domain.shape, lambda: _plain_extent(key, domain)
+            )
+        )
     try:
         array = np.array(value, dtype=float) if not np.iscomplexobj(value) else None
     except (TypeError, ValueError, OverflowError):

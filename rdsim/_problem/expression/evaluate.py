@@ -1,6 +1,7 @@
 """Nodes to values, in NumPy or in JAX."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from types import ModuleType
 from typing import Any
 
@@ -34,6 +35,8 @@ class Evaluator:
         if node.kind == "partial":
             return self._partial(*node.arguments)
         arguments = [self(argument) for argument in node.arguments]
+        if node.kind == "coded":
+            return node.value(self._xp, *arguments)
         if not node.names:
             return float(IMPLEMENTATIONS[node.kind](np, *arguments))
         if node.kind == "^" and not node.arguments[1].names and arguments[1].is_integer():
@@ -49,8 +52,9 @@ class Evaluator:
         def along(position: Any) -> Any:
             return Evaluator({**self._values, coordinate.value: position}, jnp)(node)
 
-        position = jnp.asarray(self._values[coordinate.value])
-        return jax.jvp(along, (position,), (jnp.ones_like(position),))[1]
+        with jax.enable_x64() if self._xp is np else nullcontext():
+            position = 1.0 * jnp.asarray(self._values[coordinate.value])
+            return self._xp.asarray(jax.jvp(along, (position,), (jnp.ones_like(position),))[1])
 
 
 def evaluate(node: Node, values: Mapping[str, Any], xp: ModuleType = np) -> Any:

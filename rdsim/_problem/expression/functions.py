@@ -102,17 +102,25 @@ IMPLEMENTATIONS: dict[str, Callable[..., Any]] = {
 }
 
 DERIVATIVES = frozenset(["laplace", "div", "grad", "dx", "dy", "dz"])
-SPATIAL = DERIVATIVES | {"vector"}
+SPATIAL = DERIVATIVES | {"vector", "dot"}
+# These need more than the state here and now. Lowering makes each an auxiliary field.
+NONLOCAL = frozenset(["delay", "integral", "mean", "convolve", "white_noise"])
+NOT_POINTWISE = SPATIAL | NONLOCAL
 JUMPS = frozenset([*_LOGIC, *(name for name, function in FUNCTIONS.items() if function.jumps)])
 COMPARISONS = frozenset(_COMPARISONS)
 
-# Derivatives and the last three are rewritten before anything is evaluated, so they need no implementation.
+# All but the pointwise functions are rewritten before anything is evaluated, so they need no implementation.
 ARITY: dict[str, tuple[int, int]] = {
     **{name: function.arity for name, function in FUNCTIONS.items()},
     **dict.fromkeys(sorted(DERIVATIVES), (1, 1)),
     "pow": (2, 2),
     "noise": (0, 0),
     "radius": (0, 0),
+    "dot": (2, 2),
+    "integral": (1, 1),
+    "mean": (1, 1),
+    "convolve": (2, 3),
+    "white_noise": (0, 0),
 }
 SYNONYMS = {
     "ln": "log",

@@ -3,7 +3,7 @@ evaluated once, however often it is used."""
 
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 _interned: "weakref.WeakValueDictionary[tuple, Node]" = weakref.WeakValueDictionary()
@@ -62,3 +62,25 @@ def call(kind: str, *arguments: Node) -> Node:
 
 ZERO = number(0)
 ONE = number(1)
+
+
+def _without_zeros(kind: str, value: Any, arguments: tuple[Node, ...]) -> Node:
+    if (kind == "*" and ZERO in arguments) or (kind in ("/", "negate") and arguments[0] is ZERO):
+        return ZERO
+    if kind in ("+", "-") and arguments[1] is ZERO:
+        return arguments[0]
+    return arguments[1] if kind == "+" and arguments[0] is ZERO else make(kind, value, arguments)
+
+
+def substitution(values: Mapping[str, Node]) -> Callable[[Node], Node]:
+    """Replaces names by nodes. Terms that become zero are dropped."""
+    done: dict[Node, Node] = {name(text): node for text, node in values.items()}
+
+    def replaced(node: Node) -> Node:
+        if node.names.isdisjoint(values):
+            return node
+        if node not in done:
+            done[node] = _without_zeros(node.kind, node.value, tuple(map(replaced, node.arguments)))
+        return done[node]
+
+    return replaced

@@ -8,8 +8,8 @@ from typing import NoReturn
 from rdsim._base import input_limits
 from rdsim._base.errors import InputError, nearest
 from rdsim._problem.expression.evaluate import evaluate
-from rdsim._problem.expression.functions import ARITY, COMPARISONS, SPATIAL, SYNONYMS
-from rdsim._problem.expression.nodes import Node, call, name, number
+from rdsim._problem.expression.functions import ARITY, COMPARISONS, NOT_POINTWISE, SYNONYMS
+from rdsim._problem.expression.nodes import ZERO, Node, call, make, name, number, substitution
 from rdsim._problem.expression.point import AxisCells, bound_names, point_on_grid, point_on_network
 from rdsim._problem.expression.tokens import Token, normalise, tokenise
 
@@ -34,6 +34,14 @@ _STRAY_HINTS = {
 _RUN = 16  # Sums are chained in runs of this many terms, so that a long sum is not a deep one.
 
 
+def _is_shifted_time(node: Node) -> bool:
+    """Whether the node is t, plus or minus terms that do not depend on it."""
+    if node.kind not in ("+", "-"):
+        return node is name("t")
+    left, right = node.arguments
+    return _is_shifted_time(left) and "t" not in right.names
+
+
 class Parser:
     """Parses one expression. `resolve` turns a declared name into its node."""
 
@@ -45,6 +53,7 @@ class Parser:
         coordinates: tuple[str, ...],
         cells: tuple[AxisCells, ...],
         resolve: Callable[[str], Node],
+        species: Collection[str] = (),
     ) -> None:
         if len(text) > input_limits.EXPRESSION_LENGTH:
             raise InputError(
@@ -54,7 +63,7 @@ class Parser:
         self._key, self._text = key, normalise(text)
         self._declared, self._coordinates, self._resolve = declared, coordinates, resolve
         self._cells, self._tokens = cells, tokenise(self._text)
-        self._index = self._nesting = 0
+        self._species, self._index, self._nesting = species, 0, 0
 
     def mentions(self) -> list[str]:
         """Every name that the text may refer to."""
@@ -145,7 +154,7 @@ class Parser:
         return reduce(lambda both, link: call("and", both, link), links)
 
     def _power(self, token: Token, base: Node, exponent: Node) -> Node:
-        if not exponent.names and not exponent.kinds & SPATIAL:
+        if not exponent.names and not exponent.kinds & NOT_POINTWISE:
             value = evaluate(exponent, {})
             if not abs(value) <= input_limits.EXPONENT:
                 self._fail(f"the exponent {value:g} is beyond the limit of ±{input_limits.EXPONENT}", token)
@@ -181,7 +190,10 @@ class Parser:
     def _named(self, token: Token) -> Node:
         text = token.text
         if text in self._declared:
-            return self._resolve(text)
+            node = self._resolve(text)
+            at_a_time = [other.text for other in self._tokens[self._index : self._index + 2]] == ["(", "t"]
+            changes = text != "t" and not node.names.isdisjoint([*self._species, "t"])
+            return self._earlier(token, node) if at_a_time and changes else node
         if text in ("pi", "π"):
             return number(math.pi)
         if text == "not":
@@ -195,6 +207,22 @@ class Parser:
                 self._fail(f"a power of '{text}' is ambiguous", token, f"Write Δ({text[1:]}^2).")
             return call("laplace", self._resolve(text[1:]))
         self._fail(f"unknown name '{text[:80]}'", token, self._advice(text))
+
+    def _earlier(self, token: Token, node: Node) -> Node:
+        """A species, or a definition, at the time in the brackets that follow."""
+        self._take()
+        time = self._expression(_OR)
+        self._expect(")")
+        if not _is_shifted_time(time):
+            remedy = f"Write a constant delay as {token.text}(t - tau), and a product as {token.text}*(…)."
+            self._fail("the time in brackets is not t less a delay,", token, remedy)
+        if "white_noise" in node.kinds:
+            self._fail("white noise has no past,", token, "Delay a species that the noise drives.")
+        if time is name("t"):
+            return node
+        lag = call("negate", substitution({"t": ZERO})(time))
+        earlier = {species: call("delay", name(species), lag) for species in self._species}
+        return substitution({**earlier, "t": time})(node)
 
     def _advice(self, text: str) -> str:
         if text in ARITY:
@@ -219,10 +247,11 @@ class Parser:
             self._fail(f"{function}() takes {wanted} argument(s), not {len(arguments)},", token)
         if function == "pow":
             return self._power(token, *arguments)
-        if function == "noise":
+        if function in ("noise", "white_noise"):
             # Each call is its own random field. No user's name can contain a space.
-            calls_before = sum(other.text == "noise" for other in self._tokens[: self._index])
-            return name(f"noise {self._key} {calls_before}")
+            calls_before = sum(other.text == function for other in self._tokens[: self._index])
+            label = f"noise {self._key} {calls_before}"
+            return name(label) if function == "noise" else make(function, label)
         if function == "radius":
             axes = [axis for axis in self._coordinates if axis != "patch"]
             if not axes:
@@ -237,7 +266,7 @@ class Parser:
             if not self._coordinates:
                 self._fail("point() needs a [domain] or a [network]", token)
             self._fail(f"point() has {len(place)} argument(s)", token, remedy)
-        if any(at.kinds & SPATIAL or at.names & set(self._coordinates) for at in place):
+        if any(at.kinds & NOT_POINTWISE or at.names & set(self._coordinates) for at in place):
             self._fail("the place of a point() cannot depend on the coordinates,", token)
         if not self._cells:
             return point_on_network(*place)

@@ -4,7 +4,7 @@ import graphlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from rdsim._base.errors import InputError
-from rdsim._problem.expression.functions import SPATIAL
+from rdsim._problem.expression.functions import NOT_POINTWISE
 from rdsim._problem.expression.nodes import Node, name
 from rdsim._problem.expression.parser import Parser
 from rdsim._problem.expression.point import AxisCells
@@ -20,7 +20,10 @@ def in_order(needs: Mapping[str, Iterable[str]], key: Callable[[str], str], advi
 
 
 class Scope:
-    """Parses expressions over `variables`, with `definitions` (name → (key, text)) substituted."""
+    """Parses expressions over `variables`, with `definitions` (name → (key, text)) substituted.
+
+    The `species` can be delayed. `ready` are further definitions, which need no parsing.
+    """
 
     def __init__(
         self,
@@ -28,11 +31,13 @@ class Scope:
         coordinates: tuple[str, ...] = (),
         definitions: Mapping[str, tuple[str, str]] | None = None,
         cells: tuple[AxisCells, ...] = (),
+        species: Collection[str] = (),
+        ready: Mapping[str, Node] | None = None,
     ) -> None:
         definitions = definitions or {}
-        self._coordinates, self._cells = coordinates, cells
-        self.declared = dict.fromkeys([*variables, *definitions, *coordinates])
-        self.defined: dict[str, Node] = {}
+        self._coordinates, self._cells, self._species = coordinates, cells, species
+        self.defined: dict[str, Node] = dict(ready or {})
+        self.declared = dict.fromkeys([*variables, *definitions, *self.defined, *coordinates])
         self.mentioned: set[str] = set()
         parsers = {defined: self._parser(*source) for defined, source in definitions.items()}
         needs = {defined: set(parser.mentions()) & parsers.keys() for defined, parser in parsers.items()}
@@ -40,7 +45,7 @@ class Scope:
             self.defined[defined] = parsers[defined].parse()
 
     def _parser(self, key: str, text: str) -> Parser:
-        return Parser(key, text, self.declared, self._coordinates, self._cells, self._resolve)
+        return Parser(key, text, self.declared, self._coordinates, self._cells, self._resolve, self._species)
 
     def _resolve(self, text: str) -> Node:
         self.mentioned.add(text)
@@ -52,10 +57,14 @@ class Scope:
     def pointwise(self, key: str, text: str | float, allowed: Collection[str], noise: bool = False) -> Node:
         """An expression with no spatial derivative that depends on the `allowed` variables alone."""
         node = self.parse(key, text)
-        if node.kinds & SPATIAL:
-            raise InputError(f"{key}: {min(node.kinds & SPATIAL)} can only be used in [equations].")
+        check_pointwise(key, node)
         check_names(key, node, allowed, noise)
         return node
+
+
+def check_pointwise(key: str, node: Node) -> None:
+    if found := node.kinds & NOT_POINTWISE:
+        raise InputError(f"{key}: {min(found).replace('delay', 'a delay')} can only be used in [equations].")
 
 
 def check_names(key: str, node: Node, allowed: Collection[str], noise: bool = False) -> None:

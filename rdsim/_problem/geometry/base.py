@@ -29,12 +29,16 @@ class Geometry(ABC):
         periodic: For each direction, whether it wraps around.
         mask: True for the cells that belong to the habitat; None if all do.
         mask_parameters: The parameters on which that depends.
+        curved: With symmetry, the number of directions around the radius x: 1 in a cylinder, and 2 in a ball.
+        grows: Whether its ends depend on time. Unless the parameters hold `t`, it is then as at the start.
     """
 
     shape: tuple[int, ...]
     periodic: tuple[bool, ...] = ()
     mask: np.ndarray | None = None
     mask_parameters: frozenset[str] = frozenset()
+    curved: int = 0
+    grows: bool = False
 
     @property
     def dimension(self) -> int:
@@ -90,8 +94,18 @@ class Geometry(ABC):
     def faces(self) -> np.ndarray:
         """The two cells that each inner face joins, [2, face]."""
 
-    def cell_volume(self, parameters: Values) -> float:
-        return float(math.prod(self.spacing(parameters)))
+    def volumes(self, parameters: Values, xp: ModuleType = np) -> Any:
+        """Of the whole cells: one number, or an array that broadcasts over them. A patch has the volume 1."""
+        return math.prod(self.spacing(parameters, xp))
+
+    def volume(self, parameters: Values) -> float:
+        """Of the whole habitat."""
+        cells = math.prod(self.shape) if self.mask is None else self.mask.sum()
+        return float(self.volumes(parameters) * cells)
+
+    def with_rim(self, values: Any) -> Any:
+        """Values [..., *cells], carried over to any cells that evolve although they lie outside the mask."""
+        return values
 
     def boundary_cells(self) -> dict[Boundary, np.ndarray]:
         """For each tag, the cells that have a face on that part of the boundary."""

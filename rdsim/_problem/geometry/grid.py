@@ -3,15 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from types import ModuleType
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from rdsim._base.errors import InputError
-from rdsim._problem.expression import Node, evaluate
+from rdsim._problem.expression import Node, call, evaluate, name, number
+from rdsim._problem.expression.point import shell_area
 from rdsim._problem.geometry.base import Boundary, Geometry, Values
 from rdsim._problem.geometry.refinement import refined
+
+SYMMETRIES = ("cylindrical", "spherical")
+EDGE = -1
+"""The `axis` of a condition that holds on the edge of the mask."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,8 @@ class Grid(Geometry):
     periodic: tuple[bool, ...]
     refinement: int = 1  # Each cell of the case is divided into this many along every axis.
     smooth: bool = False  # If so, arrays are then interpolated, rather than repeated.
+    curved: int = 0
+    start: float = 0.0  # A growing domain has its first size at this time.
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -31,15 +39,51 @@ class Grid(Geometry):
     @property
     def box(self) -> "Grid":
         """The whole rectangle, which can be hashed and so decide what is compiled."""
-        return Grid(self.shape, self.bounds, self.periodic, self.refinement, self.smooth)
+        return Grid(
+            self.shape, self.bounds, self.periodic, self.refinement, self.smooth, self.curved, self.start
+        )
 
     @property
     def axis_parameters(self) -> dict[str, frozenset[str]]:
         return {
-            axis: low.names | high.names for axis, (low, high) in zip(self.axes, self.bounds, strict=True)
+            axis: (low.names | high.names) - {"t"}
+            for axis, (low, high) in zip(self.axes, self.bounds, strict=True)
         }
 
+    @property
+    def grows(self) -> bool:  # type: ignore[override]
+        return any("t" in bound.names for ends in self.bounds for bound in ends)
+
+    @property
+    def dilution(self) -> Node:
+        """The rate at which a growing cell's volume increases, relative to that volume."""
+        sizes = [call("-", high, low) for low, high in self.bounds]
+        if self.curved:
+            low, high = (call("^", bound, number(self.curved + 1)) for bound in self.bounds[0])
+            sizes[0] = call("-", high, low)
+        volume = reduce(partial(call, "*"), sizes)
+        return call("/", call("partial", volume, name("t")), volume)
+
+    def volumes(self, parameters: Values, xp: ModuleType = np) -> Any:
+        volume = super().volumes(parameters, xp)
+        if not self.curved:
+            return volume
+        return volume * shell_area(
+            self.curved, self.centres(parameters, xp)[0], self.spacing(parameters, xp)[0]
+        )
+
+    def volume(self, parameters: Values) -> float:
+        if not self.curved:
+            return super().volume(parameters)
+        return float(
+            np.sum(
+                np.broadcast_to(self.volumes(parameters), self.shape), where=self.mask is None or self.mask
+            )
+        )
+
     def at(self, parameters: Values) -> Self:
+        if self.curved and (low := self.extent(parameters)[0][0]) < 0:
+            raise InputError(f"domain.x: with symmetry, x is the radius, which cannot start at {low:g}.")
         for axis, (low, high) in zip(self.axes, self.extent(parameters), strict=True):
             if not (low < high and math.isfinite(high - low)):
                 raise InputError(
@@ -60,7 +104,8 @@ class Grid(Geometry):
         return [(1 + ring) * np.pi / (high - low) for (low, high), ring in sides]
 
     def extent(self, parameters: Values, xp: ModuleType = np) -> list[tuple[Any, Any]]:
-        return [(evaluate(low, parameters, xp), evaluate(high, parameters, xp)) for low, high in self.bounds]
+        values = {"t": self.start, **parameters}
+        return [(evaluate(low, values, xp), evaluate(high, values, xp)) for low, high in self.bounds]
 
     def positions(self, cells: Sequence[np.ndarray], parameters: Values, xp: ModuleType = np) -> list[Any]:
         sides = zip(self.extent(parameters, xp), cells, self.shape, strict=True)
@@ -107,7 +152,8 @@ class Grid(Geometry):
         return tuple(count // self.refinement for count in self.shape)
 
     def attributes(self, parameters: Values) -> dict[str, Any]:
-        return {"bounds": [[float(low), float(high)] for low, high in self.extent(parameters)]}
+        bounds = [[float(low), float(high)] for low, high in self.extent(parameters)]
+        return {"bounds": bounds, **({"symmetry": SYMMETRIES[self.curved - 1]} if self.curved else {})}
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rdsim._problem.expression import Evaluator
+from rdsim._problem.expression import Evaluator, Node
 
 Parameters = Mapping[str, Any]
 """Values by name: scalars, or for maps arrays that broadcast with the state."""
@@ -36,7 +36,7 @@ class Terms(NamedTuple):
     transport: tuple[Transport, ...]
 
 
-class AbstractModel(ABC):
+class PointwiseModel(ABC):
     """Immutable and hashable by its definition; parameter values are always arguments."""
 
     species: tuple[str, ...]
@@ -45,34 +45,6 @@ class AbstractModel(ABC):
     @abstractmethod
     def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: ArrayLike) -> Terms:
         """All terms, elementwise. Arguments are scalars, or arrays of one rank that broadcast together."""
-
-    @abstractmethod
-    def dependencies(self, parameters: Iterable[str]) -> Terms:
-        """In place of each term, the set of species, parameters, coordinates and `t` that it depends on."""
-
-    def inputs(self, parameters: Iterable[str]) -> frozenset[str]:
-        """The parameters, coordinates and `t` that any term depends on."""
-        return frozenset().union(*jax.tree.leaves(self.dependencies(parameters))) - set(self.species)
-
-    @property
-    @abstractmethod
-    def transported(self) -> tuple[bool, ...]:
-        """For each species, whether it has a transport term."""
-
-    @abstractmethod
-    def sample_reactions(self, u: np.ndarray, values: Parameters) -> np.ndarray:
-        """f at states [species, sample], on the host. `values` include the coordinates and `t`."""
-
-    @abstractmethod
-    def under_roots(self, typical: np.ndarray, values: Parameters) -> tuple[bool, ...]:
-        """For each species, whether the model takes a fractional power of it. `typical` is a positive state."""
-
-    @abstractmethod
-    def continued(self, under_roots: tuple[bool, ...]) -> "AbstractModel":
-        """The model for time stepping, in which those powers are zero where a species has undershot zero.
-
-        Analyses use the model as it is, since this one has a false slope of zero at the root itself.
-        """
 
     def evaluator(
         self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: ArrayLike
@@ -133,6 +105,46 @@ class AbstractModel(ABC):
                 ]
             )
         return Linearised(terms, derivatives, diffusion)
+
+
+class AbstractModel(PointwiseModel):
+    """A model as a case gives it, typed or coded."""
+
+    @abstractmethod
+    def dependencies(self, parameters: Iterable[str]) -> Terms:
+        """In place of each term, the set of species, parameters, coordinates and `t` that it depends on."""
+
+    def inputs(self, parameters: Iterable[str]) -> frozenset[str]:
+        """The parameters, coordinates and `t` that any term depends on."""
+        return frozenset().union(*jax.tree.leaves(self.dependencies(parameters))) - set(self.species)
+
+    @property
+    @abstractmethod
+    def transported(self) -> tuple[bool, ...]:
+        """For each species, whether it has a transport term."""
+
+    @abstractmethod
+    def sample_reactions(self, u: np.ndarray, values: Parameters) -> np.ndarray:
+        """f at states [species, sample], on the host. `values` include the coordinates and `t`."""
+
+    @abstractmethod
+    def under_roots(self, typical: np.ndarray, values: Parameters) -> tuple[bool, ...]:
+        """For each species, whether the model takes a fractional power of it. `typical` is a positive state."""
+
+    @abstractmethod
+    def continued(self, under_roots: tuple[bool, ...]) -> "AbstractModel":
+        """The model for time stepping, in which those powers are zero where a species has undershot zero.
+
+        Analyses use the model as it is, since this one has a false slope of zero at the root itself.
+        """
+
+    @abstractmethod
+    def substituted(self, values: Mapping[str, Node]) -> "AbstractModel":
+        """The model with expressions in place of some fields."""
+
+    @abstractmethod
+    def diluted(self, rate: Node, which: Sequence[bool]) -> "AbstractModel":
+        """The model in which some species also thin out at this rate per head."""
 
 
 class Linearised(NamedTuple):

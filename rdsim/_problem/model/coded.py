@@ -1,9 +1,12 @@
 """Models given as JAX functions."""
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,7 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rdsim._base.errors import InputError
-from rdsim._problem.expression import Node, check_name, normalise
+from rdsim._problem.expression import Node, check_name, nodes, normalise
 from rdsim._problem.model.base import AbstractModel, Parameters, Terms, Transport, stack
 
 _ROLES = ("reaction", "potential", "diffusion", "drift")
@@ -35,6 +38,10 @@ class Model:
     - `diffusion`: D, [species, species], or [species] for a diagonal
     - `drift`: b, [species, axis]
 
+    `fields` gives the functions what is not local, as further entries of `p`. Each is typed, such as `"u(t - tau)"`,
+    `"convolve(K, food)"`, `"white_noise()"` or `"laplace(u)"`, or is a function as above that returns one number and
+    that the typed ones can use. The right-hand side of a species listed in `constraints` is zero at all times.
+
     Example:
         >>> logistic = rdsim.Model(["u"], reaction=lambda u, p: p["r"] * u * (1 - u))
         >>> rdsim.Case(model=logistic, parameters={"r": 2}).species
@@ -46,6 +53,8 @@ class Model:
     potential: Callable[..., Any] | None = field(default=None, kw_only=True)
     diffusion: Callable[..., Any] | None = field(default=None, kw_only=True)
     drift: Callable[..., Any] | None = field(default=None, kw_only=True)
+    fields: Mapping[str, str | Callable[..., Any]] = field(default_factory=dict, kw_only=True, hash=False)
+    constraints: Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         names = tuple(normalise(str(name)) for name in self.species)
@@ -54,19 +63,93 @@ class Model:
         object.__setattr__(self, "species", names)
         for species in self.species:
             check_name("Model", species)
+        if not isinstance(self.fields, Mapping):
+            raise InputError(
+                f"Model: fields must be a dictionary of texts and functions; found {self.fields!r:.80}."
+            )
+        object.__setattr__(
+            self, "fields", {normalise(str(name)): value for name, value in self.fields.items()}
+        )
+        object.__setattr__(self, "constraints", tuple(normalise(str(name)) for name in self.constraints))
+        if not set(self.constraints) < set(names):
+            raise InputError(
+                f"Model: constraints must list some of the species, not all; found {self.constraints!r:.80}."
+            )
         if all(getattr(self, role) is None for role in _ROLES):
             raise InputError(f"Model: give at least one of {', '.join(_ROLES)}.")
 
 
+def _called(function: Callable[..., Any], role: str, arguments: tuple) -> Array:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        arguments = arguments[:2]
+    try:
+        return jnp.asarray(function(*arguments), arguments[0].dtype)
+    except KeyError as error:
+        raise InputError(f"Model.{role}: the parameter {error} has no value in the case.") from error
+
+
+def _sources(function: Callable[..., Any], names: Sequence[str]) -> Any:
+    """In place of each result of a function of numbers, the names of those that it depends on."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*[1.0] * len(names))
+    sources = {id(given): frozenset([name]) for name, given in zip(names, traced.jaxpr.invars, strict=True)}
+    for equation in traced.jaxpr.eqns:
+        used = frozenset().union(*(sources.get(id(variable), ()) for variable in equation.invars))
+        sources.update(dict.fromkeys(map(id, equation.outvars), used))
+    found = [sources.get(id(variable), frozenset()) for variable in traced.jaxpr.outvars]
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+@dataclass(frozen=True)
+class _CodedField:
+    """A user's function as an operation on its `used` arguments, elementwise. The others are given as ones."""
+
+    function: Callable[..., Any]
+    role: str
+    groups: tuple[tuple[str, ...], ...]  # These name the species, the parameters and the coordinates.
+    used: tuple[str, ...]
+
+    def at_point(self, *values: Any) -> Array:
+        named, dtype = dict(zip(self.used, values, strict=True)), jnp.result_type(*values, 1.0)
+        u, p, x, (t,) = ([named.get(name, 1.0) for name in group] for group in (*self.groups, ("t",)))
+        arguments = jnp.array(u, dtype), dict(zip(self.groups[1], p, strict=True)), jnp.array(x, dtype), t
+        if (value := _called(self.function, self.role, arguments)).size != 1:
+            raise InputError(f"Model.{self.role} returns shape {value.shape}; expected one number.")
+        return value.reshape(())
+
+    def __call__(self, xp: ModuleType, *values: Any) -> Any:
+        with jax.enable_x64() if xp is np else nullcontext():
+            return xp.asarray(jnp.vectorize(self.at_point)(*jnp.broadcast_arrays(*values)))
+
+
+def coded_node(function: Callable[..., Any], role: str, *groups: tuple[str, ...]) -> Node:
+    """A function among a model's `fields`, as an expression in the species, the parameters and the coordinates."""
+    everything = _CodedField(function, role, groups, (*itertools.chain(*groups), "t"))
+    with jax.enable_x64():
+        used = tuple(sorted(_sources(everything.at_point, everything.used)))
+        if not used:
+            return nodes.number(float(everything.at_point(*[1.0] * len(everything.used))))
+    return nodes.make("coded", replace(everything, used=used), tuple(map(nodes.name, used)))
+
+
 @dataclass(frozen=True)
 class CodedModel(AbstractModel):
-    """A `Model` on a domain. `derived` are the parameters that the case gives as expressions."""
+    """A `Model` on a domain. `derived` are its fields, and the parameters that the case gives as expressions."""
 
     functions: Model
     species: tuple[str, ...]
     coordinates: tuple[str, ...]
     derived: tuple[tuple[str, Node], ...]
     clamped: tuple[bool, ...] = ()  # The functions see these species as zero where they are negative.
+    thinning: tuple[Node, ...] = ()  # A growing domain dilutes each species at this rate.
+
+    def substituted(self, values: Mapping[str, Node]) -> "CodedModel":
+        replaced = nodes.substitution(values)
+        return replace(self, derived=tuple((name, replaced(node)) for name, node in self.derived))
+
+    def diluted(self, rate: Node, which: Sequence[bool]) -> "CodedModel":
+        return replace(self, thinning=tuple(rate if thins else nodes.ZERO for thins in which))
 
     def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: ArrayLike) -> Terms:
         if any(self.clamped):
@@ -82,22 +165,19 @@ class CodedModel(AbstractModel):
         at_points = self._at_point
         for _ in shape:
             at_points = jax.vmap(at_points, axes)
-        return at_points(
+        terms = at_points(
             *jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape) if jnp.ndim(leaf) else leaf, arguments)
         )
+        if not self.thinning:
+            return terms
+        parts = zip(terms.reaction, self.thinning, u, strict=True)
+        return terms._replace(reaction=tuple(f - evaluate(rate) * own for f, rate, own in parts))
 
     def _call(self, role: str, shapes: Sequence[tuple[int, ...]], arguments: tuple) -> Array | None:
         function = getattr(self.functions, role)
         if function is None:
             return None
-        try:
-            inspect.signature(function).bind(*arguments)
-        except TypeError:
-            arguments = arguments[:2]
-        try:
-            value = jnp.asarray(function(*arguments), arguments[0].dtype)
-        except KeyError as error:
-            raise InputError(f"Model.{role}: the parameter {error} has no value in the case.") from error
+        value = _called(function, role, arguments)
         if value.shape == () and shapes[0] == (1,):
             value = value[None]
         if value.shape not in shapes:
@@ -152,15 +232,7 @@ class CodedModel(AbstractModel):
             u, x = ([named[name] for name in group] for group in (self.species, self.coordinates))
             return self.terms(u, {key: named[key] for key in keys}, x, named["t"])
 
-        traced, shapes = jax.make_jaxpr(terms, return_shape=True)(*[1.0] * len(names))
-        sources = {
-            id(given): frozenset([name]) for name, given in zip(names, traced.jaxpr.invars, strict=True)
-        }
-        for equation in traced.jaxpr.eqns:
-            used = frozenset().union(*(sources.get(id(variable), ()) for variable in equation.invars))
-            sources.update(dict.fromkeys(map(id, equation.outvars), used))
-        found = [sources.get(id(variable), frozenset()) for variable in traced.jaxpr.outvars]
-        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+        return _sources(terms, names)
 
 
 @partial(jax.jit, static_argnums=0)

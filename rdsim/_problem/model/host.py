@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdsim._problem.model.base import AbstractModel, Parameters
+from rdsim._problem.model.base import Parameters, PointwiseModel
 from rdsim_kernels.cpu import HostFunction
 
-Pointwise = Callable[[AbstractModel, Array, Parameters], Array]
+Pointwise = Callable[[PointwiseModel, Array, Parameters], Array]
 
 
 @functools.lru_cache(maxsize=256)
 def _traced(
-    function: Pointwise, model: AbstractModel, shared: tuple[str, ...], own: tuple[str, ...]
+    function: Pointwise, model: PointwiseModel, shared: tuple[str, ...], own: tuple[str, ...]
 ) -> HostFunction:
     count = len(model.species)
 
@@ -28,7 +28,7 @@ def _traced(
     return HostFunction(of_vectors, (len(shared), count + len(own)), (function, model, shared, own))
 
 
-def on_host(function: Pointwise, model: AbstractModel, values: Parameters) -> Callable[..., np.ndarray]:
+def on_host(function: Pointwise, model: PointwiseModel, values: Parameters) -> Callable[..., np.ndarray]:
     """The function at states [species, point], with the points on the last axis of its result.
 
     `values` are numbers, or arrays over the points. They may hold the coordinates and `t`. If the states are those of
@@ -49,12 +49,12 @@ def on_host(function: Pointwise, model: AbstractModel, values: Parameters) -> Ca
     return at
 
 
-def rate_and_jacobian(model: AbstractModel, u: Array, values: Parameters) -> Array:
+def rate_and_jacobian(model: PointwiseModel, u: Array, values: Parameters) -> Array:
     """f as the first column, and then ∂f/∂u."""
     jacobian, rate = jax.jacfwd(lambda u: (model.kinetics(u, values),) * 2, has_aux=True)(u)
     return jnp.concatenate([rate[:, None], jacobian], axis=1)
 
 
-def transport_matrices(model: AbstractModel, u: Array, values: Parameters) -> Array:
+def transport_matrices(model: PointwiseModel, u: Array, values: Parameters) -> Array:
     """The diffusion matrix, and then that of the drift along each axis."""
     return jnp.concatenate([model.diffusion_matrix(u, values)[None], model.drift_matrices(u, values)])

@@ -1,12 +1,12 @@
 """Equivalent forms of typed expressions that hold up where a species is tiny, or has undershot zero."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Set
 
 from rdsim._problem.expression import ONE, ZERO, Node, call, number
 from rdsim._problem.expression.nodes import make
 
 
-def _rewriter(kinds: set[str], rule: Callable[[Node], Node]) -> Callable[[Node], Node]:
+def rewriter(kinds: Set[str], rule: Callable[[Node], Node]) -> Callable[[Node], Node]:
     """Applies a rule from the leaves up, within the expressions that contain any of these kinds of node."""
     done: dict[Node, Node] = {}
 
@@ -31,7 +31,7 @@ def without_cancellation(species: Collection[str]) -> Callable[[Node], Node]:
             return call("expm1", *left.arguments)
         return call("negate", call("expm1", *right.arguments)) if right.kind == "exp" else node
 
-    return _rewriter({"exp"}, rule)
+    return rewriter({"exp"}, rule)
 
 
 def vanishing_with(node: Node, species: Collection[str]) -> frozenset[str]:
@@ -56,4 +56,4 @@ def continued_below_zero(species: Collection[str]) -> Callable[[Node], Node]:
         whole = exponent.kind == "number" and exponent.value.is_integer()
         return node if whole else call("density_power", node.arguments[0], exponent)
 
-    return _rewriter({"^", "sqrt"}, rule)
+    return rewriter({"^", "sqrt"}, rule)

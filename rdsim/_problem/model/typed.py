@@ -1,6 +1,6 @@
 """Models typed as on paper."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from rdsim._problem.expression import Evaluator, Node
-from rdsim._problem.expression.nodes import walk
+from rdsim._problem.expression import Evaluator, Node, call, name
+from rdsim._problem.expression.nodes import substitution, walk
 from rdsim._problem.model.base import AbstractModel, Parameters, Terms, Transport
 from rdsim._problem.model.lowering import Lowering
 from rdsim._problem.model.rewriting import continued_below_zero, vanishing_with
@@ -23,11 +23,21 @@ class TypedModel(AbstractModel):
 
     @classmethod
     def lower(
-        cls, equations: Mapping[str, Node], maps: Collection[str], coordinates: tuple[str, ...]
+        cls, lowering: Lowering, equations: Mapping[str, tuple[str, Node]], coordinates: tuple[str, ...]
     ) -> "TypedModel":
-        lowering = Lowering(tuple(equations), maps, coordinates)
-        reaction, transport = zip(*(lowering.lower(*item) for item in equations.items()), strict=True)
-        return cls(tuple(equations), coordinates, Terms(reaction, transport))
+        """`equations` has the key and the right-hand side of each species."""
+        lowered = (lowering.lower(key, species, node) for species, (key, node) in equations.items())
+        return cls(tuple(equations), coordinates, Terms(*zip(*lowered, strict=True)))
+
+    def substituted(self, values: Mapping[str, Node]) -> "TypedModel":
+        return replace(self, nodes=jax.tree.map(substitution(values), self.nodes))
+
+    def diluted(self, rate: Node, which: Sequence[bool]) -> "TypedModel":
+        terms = zip(self.species, self.nodes.reaction, which, strict=True)
+        reaction = tuple(
+            call("-", own, call("*", rate, name(species))) if thins else own for species, own, thins in terms
+        )
+        return replace(self, nodes=self.nodes._replace(reaction=reaction))
 
     def terms(self, u: Sequence[Any], parameters: Parameters, x: Sequence[Any], t: ArrayLike) -> Terms:
         return jax.tree.map(self.evaluator(u, parameters, x, t), self.nodes)
@@ -40,7 +50,7 @@ class TypedModel(AbstractModel):
         nodes = walk(jax.tree.leaves(self.continued(()).nodes))
         bases = (node.arguments[0] for node in nodes if node.kind == "density_power")
         found = frozenset().union(*(vanishing_with(base, self.species) for base in bases))
-        return tuple(name in found for name in self.species)
+        return tuple(species in found for species in self.species)
 
     def continued(self, under_roots: tuple[bool, ...]) -> "TypedModel":
         reaction = tuple(map(continued_below_zero(self.species), self.nodes.reaction))

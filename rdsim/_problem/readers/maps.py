@@ -7,7 +7,7 @@ Images and tables are read as they look: columns run along x, and the top row is
 import json
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ import numpy as np
 
 from rdsim._base import input_limits
 from rdsim._base.errors import InputError, nearest, warn
+from rdsim._problem.readers.geotiff import INSTALL, is_geotiff, read_geotiff
 from rdsim._problem.readers.tables import read_table
 from rdsim._problem.readers.text import check_file
 
@@ -35,6 +36,8 @@ class MapFile(msgspec.Struct, forbid_unknown_fields=True):
     variable: str | None = None
     resample: str | None = None
     range: tuple[float, float] | None = None  # Black and white in an image stand for these values.
+    band: int | None = None
+    crop: bool = False  # The domain's bounds are a GeoTIFF's own coordinates, and only that part is read.
 
 
 def names_file(value: object) -> bool:
@@ -172,12 +175,35 @@ def _check_total(key: str, path: Path, array: np.ndarray, resampled: np.ndarray)
         )
 
 
+def read_raster(
+    key: str, source: MapFile, dimension: int, extent: Callable[[], Sequence[tuple[float, float]]]
+) -> np.ndarray | None:
+    """The values of a GeoTIFF. None for any other file, or if it is to be read as a picture."""
+    path, asked = Path(source.file), source.crop or source.band is not None
+    if source.range or dimension != 2 or not is_geotiff(key, path):
+        if asked:
+            raise InputError(
+                f"{key}: band and crop are for a GeoTIFF in a 2D domain, with no range; found '{path}'."
+            )
+        return None
+    try:
+        return read_geotiff(key, path, source.band, extent() if source.crop else None)
+    except ImportError:
+        if asked:
+            raise InputError(f"{key}: reading the GeoTIFF '{path}' needs rasterio. {INSTALL}") from None
+        warn(
+            f"{key}: '{path}' is a GeoTIFF, but is read as a picture, without its units or missing values. {INSTALL}"
+        )
+        return None
+
+
 def read_map(
     key: str,
     source: MapFile,
     shape: tuple[int, ...],
     axes: Sequence[str],
     finer: tuple[int, ...] | None = None,
+    extent: Callable[[], Sequence[tuple[float, float]]] = list,
 ) -> np.ndarray:
     """The file's values on a grid of this shape, or of the `finer` one if that is the file's own.
 
@@ -189,7 +215,9 @@ def read_map(
         raise InputError(f"{key}.resample: expected 'nearest' or 'linear'; found {resample!r}.")
     if source.range and suffix not in IMAGES:
         raise InputError(f"{key}.range: only an image has a range; '{path}' holds its own values.")
-    if suffix == ".npy":
+    if (raster := read_raster(key, source, len(shape), extent)) is not None:
+        array, resample = raster, resample or "nearest"
+    elif suffix == ".npy":
         array = read_array(key, path)
     elif suffix in IMAGES:
         black, white = source.range or (0, 1)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from rdsim._solve.adjoint.pullback import Bind
 from rdsim._solve.operator import System
 from rdsim._solve.stepper import Settings
+from rdsim._solve.stepper.impulses import kick
 from rdsim._solve.stepper.loop import Passage
 from rdsim._solve.stepper.timeline import Timeline
 
@@ -49,6 +50,8 @@ class Jumps:
         self._settings, self._passage = settings, passage
         self._switched = passage.jump > 0 if settings.forcing else None
         self._fired = ~jnp.isnan(passage.event_time) if settings.events else None
+        self._kicked = ~jnp.isnan(passage.noise_from) if settings.noisy else None
+        self._end = passage.step.t + passage.step.length
 
     def _switch(self, system: System, u: Array) -> Array:
         after = self._passage.step.t
@@ -57,11 +60,23 @@ class Jumps:
         return u + delay * (_rate(system, u, before) - _rate(system, u, after))
 
     def _events(self, system: System, u: Array) -> Array:
-        timeline, (_, _, when, slack) = Timeline(system, self._settings, u), self._passage
+        timeline, (_, _, when, slack, *_) = Timeline(system, self._settings, u), self._passage
         moving = timeline.next_event(when - 2 * slack, slack)
         delay = (moving - lax.stop_gradient(moving)).astype(u.dtype)
         changed = timeline.apply_events(u + delay * _rate(system, u, when - slack), when + delay, slack)
-        return changed - delay * _rate(system, changed, when + slack)
+        return system.settle(changed - delay * _rate(system, changed, when + slack), when)
+
+    def _kick(self, system: System, u: Array) -> Array:
+        return system.settle(
+            kick(system, self._settings, u, self._passage.noise_from, self._passage.noise_to), self._end
+        )
+
+    def settled(self, system: System, u: Array) -> Array:
+        """The state after a step, with its constraints solved."""
+        return system.settle(u, self._end)
+
+    def _shaken(self, system: System, u: Array) -> Array:
+        return u if self._kicked is None else lax.cond(self._kicked, lambda: self._kick(system, u), lambda: u)
 
     def before(self, system: System, u: Array) -> Array:
         return (
@@ -71,13 +86,20 @@ class Jumps:
         )
 
     def after(self, system: System, u: Array) -> Array:
-        return u if self._fired is None else lax.cond(self._fired, lambda: self._events(system, u), lambda: u)
+        u = u if self._fired is None else lax.cond(self._fired, lambda: self._events(system, u), lambda: u)
+        return self._shaken(system, u)
 
-    def apply_events(self, system: System, u: Array) -> Array:
-        """The value of `after`, for a system that cannot be differentiated."""
-        return Timeline(system, self._settings, u).apply_events(
+    def _plain_events(self, system: System, u: Array) -> Array:
+        if self._fired is None:
+            return u
+        changed = Timeline(system, self._settings, u).apply_events(
             u, self._passage.event_time, self._passage.slack
         )
+        return system.settle(changed, self._end)
+
+    def repeat(self, system: System, u: Array) -> Array:
+        """The value of `after`, for a system that cannot be differentiated."""
+        return self._shaken(system, self._plain_events(system, u))
 
     def pull_before(self, bind: Bind, parameters: Any, u: Array, bar: Array) -> tuple[Any, Array]:
         return _pull(self._switched, self._switch, bind, parameters, lambda: u, bar)
@@ -86,4 +108,14 @@ class Jumps:
         self, bind: Bind, parameters: Any, stepped: Callable[[], Array], bar: Array
     ) -> tuple[Any, Array]:
         """`stepped` computes the state before the events, which few passes need."""
-        return _pull(self._fired, self._events, bind, parameters, stepped, bar)
+        applies = [flag for flag in (self._fired, self._kicked) if flag is not None]
+        return _pull(
+            jnp.any(jnp.array(applies)) if applies else None, self.after, bind, parameters, stepped, bar
+        )
+
+    def pull_settled(
+        self, bind: Bind, parameters: Any, stepped: Callable[[], Array], bar: Array
+    ) -> tuple[Any, Array]:
+        return _pull(
+            True if bind(parameters).is_constrained else None, self.settled, bind, parameters, stepped, bar
+        )

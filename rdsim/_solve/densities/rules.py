@@ -8,6 +8,7 @@ import numpy as np
 
 from rdsim._problem.case.case import Case
 from rdsim._problem.model import AbstractModel, TypedModel
+from rdsim._solve.densities.fields import signed_by_fields
 from rdsim._solve.densities.samples import DECADES, REMEMBERED, ROUNDING, SAMPLES, Ranges, Samples
 from rdsim._solve.densities.start import lowest_initial_values
 from rdsim._solve.initial import equilibrium_names
@@ -21,6 +22,7 @@ def find_densities(
     A list declared in the case always wins. Otherwise a species is a density unless it plainly changes sign:
 
     - it starts negative somewhere, or a wall or an event gives it a negative value;
+    - it has derivatives above second order, or its own past drives it below zero;
     - other species alone carry it, as they do the velocity of a wave;
     - where it is zero, a forcing or the other species can drive it both down and up.
 
@@ -36,11 +38,11 @@ def find_densities(
         return tuple(name in case.densities for name in case.species)
     everyone = frozenset(range(len(case.species)))
     lowest = lowest_initial_values(case) if lowest is None else lowest
-    signed = frozenset(i for i in everyone if lowest[i] < 0)
+    signed = frozenset(i for i in everyone if lowest[i] < 0) | signed_by_fields(case)
     if signed != everyone:
         samples = Samples(case, ranges or {})
         with np.errstate(all="ignore"):
-            signed |= _negative_at_walls(samples) | _carried_by_others(case.model)
+            signed |= _negative_at_walls(samples) | _carried_by_others(case.all_terms)
             unproved = (i for i in everyone - signed if samples.may_fall(i, signed))
             signed |= {i for i in unproved if _takes_both_signs(samples.forcing(i))}
             signed = _with_driven_species(samples, signed)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from rdsim._problem.case.case import Case
 from rdsim._problem.expression import Node, evaluate
-from rdsim._problem.geometry import Wall
+from rdsim._problem.geometry import EDGE, MaskedGrid, Wall
 from rdsim._problem.model import AbstractModel, Parameters, TypedModel
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -141,7 +141,13 @@ class Samples:
     def at_wall(self, wall: Wall) -> np.ndarray:
         """The expression of a wall that holds a fixed value."""
         grid, values = self.case.domain, self._values
-        if wall.expression.names & self._spatial:
+        if wall.axis == EDGE and wall.expression.names & self._spatial:
+            assert isinstance(grid, MaskedGrid) and grid.crossings is not None
+            cells = list(np.nonzero(grid.crossings.conductance.any(axis=0)))
+            points = dict(zip(grid.axes, grid.crossings.point[:, *cells], strict=True))
+            chosen = {name: np.resize(value, SAMPLES) for name, value in points.items()}
+            values = self._values_in([np.resize(along, SAMPLES) for along in cells]) | chosen
+        elif wall.expression.names & self._spatial:
             cells = self._even_cells()
             cells[wall.axis] = np.full(SAMPLES, wall.upper * (grid.shape[wall.axis] - 1))
             values = self._values_in(cells)

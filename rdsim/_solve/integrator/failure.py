@@ -8,7 +8,9 @@ from jax import Array
 from rdsim._base.compiling import Program
 from rdsim._problem.case import Case
 from rdsim._problem.model import Parameters
-from rdsim._solve.integrator.plan import Plan
+from rdsim._solve.densities.fields import shaken_through_zero
+from rdsim._solve.integrator.extras import no_solution
+from rdsim._solve.integrator.plan import Plan, fixed_step
 from rdsim._solve.operator import Operator, over_cells
 from rdsim._solve.stepper import METHODS, Control, Status
 from rdsim._solve.stepper.tolerance import is_negative, is_spoiled
@@ -22,11 +24,14 @@ _PAST_TIMES = 32
 _ADAPT = 'remove solver.dt and use method = "auto"'
 
 
-def place(case: Case, flat_index: int) -> str:
+def place(case: Case, flat_index: int, t: float) -> str:
     """The end of a sentence that says where a cell is."""
     domain = case.domain
     index = np.unravel_index(flat_index, domain.shape)
-    along = [centres.ravel()[i] for centres, i in zip(domain.centres(case.parameters), index, strict=True)]
+    along = [
+        centres.ravel()[i]
+        for centres, i in zip(domain.centres({**case.parameters, "t": t}), index, strict=True)
+    ]
     named = ", ".join(f"{axis} = {value:.6g}" for axis, value in zip(domain.axes, along, strict=True))
     return f", at {named}" if named else ""
 
@@ -76,7 +81,10 @@ def explain_negative(
     signed = " If it may change sign, list the species that may not: densities = [...]." * (
         case.densities is None
     )
-    if by_reaction or (by_rate and not smooth):
+    if shaken_through_zero(case)[species]:
+        example = f"sqrt({case.species[species]})*white_noise()"
+        cause = f"Its noise does not vanish where it does, as {example} would; nothing was clipped."
+    elif by_reaction or (by_rate and not smooth) or case.fields("delay"):
         cause = f"Its equation drives it below zero; nothing was clipped.{signed}"
     elif any(species in dict(event.assignments) for event in case.events):
         cause = "Its equation keeps it positive, so check the events that set it; nothing was clipped."
@@ -93,7 +101,8 @@ def explain_negative(
         )
         cause = f"Its equation keeps it positive, so this is the solver's error. {remedy}."
     lowest = control.magnitudes.lowest[species]
-    return f"{case.species[species]} is negative at t = {control.t:.6g}: {lowest:.3g}{place(case, cell)}. {cause}"
+    where = place(case, cell, control.t)
+    return f"{case.species[species]} is negative at t = {control.t:.6g}: {lowest:.3g}{where}. {cause}"
 
 
 def _after_blow_up(
@@ -101,7 +110,7 @@ def _after_blow_up(
 ) -> str:
     """The cause and the remedy. A density that has left its range was brought there by something else."""
     negative = is_negative(plan.settings(case), control.magnitudes, np) & plan.densities
-    if case.solver.dt is not None:
+    if fixed_step(case) is not None:
         return f"The fixed step dt = {case.solver.dt:g} may be unstable: lower it, or {_ADAPT}."
     if (
         spoiled := is_spoiled(plan.settings(case), control.magnitudes, np) & (control.magnitudes.least < 0)
@@ -120,11 +129,18 @@ def _after_blow_up(
 
 
 def explain_failure(case: Case, plan: Plan, operator: Operator, u: Array, control: Control) -> str:
-    when, dt = f"t = {control.t:.9g}", case.solver.dt
+    when, dt = f"t = {control.t:.9g}", fixed_step(case)
     if control.status == Status.BAD_EVENT:
         return (
             f"an event at {when} sets a value that is not finite (NaN or infinite). Look for a division by zero, "
             "or a root or logarithm of a negative number, in [[events]]."
+        )
+    if control.status == Status.NO_SOLUTION:
+        return no_solution(case, f"at {when}")
+    if control.status == Status.BAD_NOISE:
+        return (
+            f"the strength of the noise is not finite (NaN or infinite) at {when}. If it is the root of something that "
+            "can be negative, write sqrt(max(…, 0))."
         )
     with jax.enable_x64():
         sizes, places, speeds, broken = map(
@@ -137,8 +153,10 @@ def explain_failure(case: Case, plan: Plan, operator: Operator, u: Array, contro
         growth = np.nan_to_num(np.where(plan.sizes, sizes / plan.sizes, speeds * (control.t - case.times[0])))
     if growth.max() > _BLOWN_UP or (dt is not None and not broken[:2].any()):
         i = int(growth.argmax())
-        what = f"{case.species[i]} blew up at {when}: it reached {sizes[i]:.3g}{place(case, places[i])}."
+        what = f"{case.species[i]} blew up at {when}: it reached {sizes[i]:.3g}{place(case, places[i], control.t)}."
         return f"{what} {_after_blow_up(case, plan, operator, u, control, i)}"
+    if (broken[:-1] & np.array(case.constrained)[None]).any():
+        return no_solution(case, f"just after {when}")
     if broken.any():
         name = case.species[broken[broken.any(axis=1).argmax()].argmax()]
         fixed = f" A fixed step can also overshoot: lower solver.dt, or {_ADAPT}." if dt is not None else ""

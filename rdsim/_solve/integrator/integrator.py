@@ -14,6 +14,7 @@ from rdsim._base.compiling import Program
 from rdsim._base.devices import device_memory, device_name, devices, is_gpu
 from rdsim._base.errors import ComputationError, topic_of, warn
 from rdsim._problem.case import Case
+from rdsim._solve.capabilities import is_basic
 from rdsim._solve.initial import initial_state
 from rdsim._solve.integrator.checkpoint import Checkpoint
 from rdsim._solve.integrator.compiled import (
@@ -23,6 +24,15 @@ from rdsim._solve.integrator.compiled import (
     scalar_advance,
     serial_advance,
     stencil_advance,
+)
+from rdsim._solve.integrator.extras import (
+    consistent,
+    first_capacity,
+    first_past,
+    has_rim,
+    longest_lag,
+    needs_extras,
+    roomier,
 )
 from rdsim._solve.integrator.failure import explain_failure
 from rdsim._solve.integrator.graphs import SLOWER, graph_objection
@@ -35,12 +45,14 @@ from rdsim._solve.integrator.plan import (
     may_resize,
     memory_needed,
     objections,
+    with_noise,
 )
 from rdsim._solve.integrator.survey import Survey, survey
 from rdsim._solve.operator import Operator
 from rdsim._solve.operator.base import FRAME_VALUES
 from rdsim._solve.operator.fluxes import carries
 from rdsim._solve.stepper import METHODS, Control, Settings, Status, start_control
+from rdsim._solve.stepper.past import Past, needed
 from rdsim._solve.stepper.state import after_switch, pack, unpack
 
 # This much work, in evaluations times unknowns, is done between returns to Python, where Ctrl-C is answered.
@@ -56,7 +68,7 @@ _WORTH_GRAPHS = 60
 # Up to this many values, XLA's loops over a state are quicker on one thread.
 _SERIAL_VALUES = 10**5
 
-_REPLANNING = (Status.SWITCH, Status.NEEDS_LIMITER, Status.OUTGROWN)
+_REPLANNING = (Status.SWITCH, Status.NEEDS_LIMITER, Status.OUTGROWN, Status.PAST_FULL)
 
 State = np.ndarray | dict[range, np.ndarray]
 """An array [species, *cells]. A sharded run gives the parts that its process holds, by their rows."""
@@ -72,10 +84,12 @@ class AbstractIntegrator(ABC):
         report: It is given the warnings.
         checkpoint: Where to go on from. Without one, the plan is made from the state.
         largest: The elementwise maximum over the processes of a run, if there are several.
+        extras: With a checkpoint, the `extras` that went with it.
     """
 
     state: Any
     operator: Operator
+    past: Past | None = None
     _settings: tuple[Plan, Case, Settings] | None = None
 
     def __init__(
@@ -86,9 +100,11 @@ class AbstractIntegrator(ABC):
         report: Callable[[str], None] = warn,
         checkpoint: Checkpoint | None = None,
         largest: Callable[[Survey], Survey] = lambda found: found,
+        extras: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self.case, self.device = case, device
         if checkpoint is None:
+            state = state if isinstance(state, dict) else consistent(case, state, case.times[0])
             parts = state if isinstance(state, dict) else {range(0): state}
             surveys = [survey(case, part, rows.start) for rows, part in parts.items()]
             found = largest(jax.tree.map(lambda *leaves: np.max(leaves, axis=0), *surveys))
@@ -96,8 +112,16 @@ class AbstractIntegrator(ABC):
                 report(message)
             self.control = start_control(float(case.times[0]), len(case.species))
             self.plan = self._first_plan(found)
+            if case.fields("white_noise"):
+                whole = initial_state(case) if isinstance(state, dict) else state
+                self.plan, warnings = with_noise(self.plan, case, whole)
+                for message in warnings:
+                    report(message)
         else:
             self.plan, self.control = checkpoint
+            state = (extras or {}).get("state", state)
+        step = self.plan.noise_step / (case.solver.substeps or 1) or case.solver.dt
+        self._capacity = first_capacity(case, step, device) if case.fields("delay") else 0
         self.state = state.get if isinstance(state, dict) else state
         # This is the latest end that the slowest stretch so far would not have ruled out.
         self._horizon = math.inf
@@ -105,6 +129,12 @@ class AbstractIntegrator(ABC):
         self._build_operator()
         if checkpoint is None:
             self._apply_first_events()
+            if self._capacity:
+                self.past = first_past(case, state, self.state, self._capacity)  # type: ignore[arg-type]
+        elif extras and self._capacity:
+            self.past = roomier(
+                case, Past(*(extras[name] for name in Past._fields)), self.control.t, self._capacity, device
+            )
 
     @abstractmethod
     def _build_operator(self) -> None:
@@ -139,6 +169,15 @@ class AbstractIntegrator(ABC):
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(self.plan, self.control)
 
+    def extras(self) -> dict[str, np.ndarray]:
+        """What a run needs to go on besides its last frame and its checkpoint. Mostly that is nothing."""
+        hidden = {"state": np.array(self.state)} if has_rim(self.case) else {}
+        return (
+            hidden
+            if self.past is None
+            else hidden | needed(self.past, self.control.t, longest_lag(self.case))._asdict()
+        )
+
     @property
     def statistics(self) -> dict[str, Any]:
         return self.checkpoint.statistics
@@ -146,7 +185,10 @@ class AbstractIntegrator(ABC):
     @property
     def _budget(self) -> np.floating:
         fused = (
-            self.operator.backend == "native" and not self.plan.limited and METHODS[self.plan.method].fused
+            self.operator.backend == "native"
+            and not self.plan.limited
+            and METHODS[self.plan.method].fused
+            and is_basic(self.case)
         )
         work = _WORK_NATIVE if fused else _WORK_CPU if self.device.platform == "cpu" else _WORK_GPU
         # A call spends one evaluation on the rate before its first step, so it needs two to make progress.
@@ -173,13 +215,16 @@ class AbstractIntegrator(ABC):
         steps, gained = control.accepted - self.control.accepted, control.t - self.control.t
         recovering = control.step > 2 * self.control.step  # Steps grow so through an initial layer.
         if (
-            self.case.solver.dt is None
+            self.settings.dt is None
             and steps >= _PACE_STEPS
             and not recovering
             and control.status not in _REPLANNING
         ):
             self._horizon = min(self._horizon, control.t + _STALLED * gained / steps)
         self.control = control
+        if self.past is not None and control.status in _REPLANNING:
+            least = self.past.capacity * (1 + (control.status == Status.PAST_FULL))
+            self.past = roomier(self.case, self.past, control.t, int(least), self.device)
         if control.status in _REPLANNING:
             self.control = control._replace(status=0.0)
             if control.status == Status.SWITCH:
@@ -214,7 +259,11 @@ class Integrator(AbstractIntegrator):
     def change(self, parameters: Mapping[str, float] | None = None, state: np.ndarray | None = None) -> None:
         """Goes on with other values of some parameters, or from another state, as after an event."""
         self.case = self._monitor.case = self.case.at(parameters or {})
-        self.state = np.asarray(self.state if state is None else state, self.case.solver.dtype)
+        self.state = consistent(
+            self.case,
+            np.asarray(self.state if state is None else state, self.case.solver.dtype),
+            self.control.t,
+        )
         found = survey(self.case, self.state)
         for message in objections(self.case, found):
             self._monitor.say(topic_of(message), message)
@@ -225,6 +274,7 @@ class Integrator(AbstractIntegrator):
             alternatives=plan.alternatives,
             limited=plan.limited or fresh.limited,
             resizable=plan.resizable,
+            noise_step=plan.noise_step,
         ).kept_up_with(self.case, self.control)
         self._monitor.settings = self.settings
         self.control = self.control._replace(restart=1.0, restarted_at=self.control.t)
@@ -254,7 +304,12 @@ class Integrator(AbstractIntegrator):
         """All of them trace the same function, and differ in how XLA compiles it."""
         case, settings, operator = self.case, self.settings, self.operator
         if is_gpu(self.device):
-            if self._graphs is None and self._seconds > _WORTH_GRAPHS and operator.mesh is None:
+            if (
+                self._graphs is None
+                and self._seconds > _WORTH_GRAPHS
+                and operator.mesh is None
+                and is_basic(case)
+            ):
                 progress = np.asarray(self.state), pack(self.control), times
                 objection = graph_objection(self.device, case, self.plan, operator, *progress)
                 if objection not in ("", SLOWER):
@@ -276,7 +331,7 @@ class Integrator(AbstractIntegrator):
         shape = (len(self.case.species), *self.case.domain.shape)
         count = (
             1
-            if self.operator.mesh is not None
+            if self.operator.mesh is not None or needs_extras(self.case)
             else min(max(FRAME_VALUES // math.prod(shape), 1), _CALL_FRAMES)
         )
         times = np.append(times[: count + 1], np.full((_CALL_FRAMES - count) * self._has_room, np.nan))
@@ -284,8 +339,15 @@ class Integrator(AbstractIntegrator):
         program, start = self._program(times), time.perf_counter()
         with jax.enable_x64():
             state = self.operator.place(self.device, self.state, {})[0] if self._has_room else self.state
-            state, frames, controls, _ = program(
-                self._placed, self._values, settings, state, pack(self.control), times, self._budget
+            state, frames, controls, _, self.past = program(
+                self._placed,
+                self._values,
+                settings,
+                state,
+                pack(self.control),
+                times,
+                self._budget,
+                self.past,
             )
         self.state = np.asarray(state)[corner] if self._has_room else state
         states = (

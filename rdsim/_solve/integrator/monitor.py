@@ -14,8 +14,9 @@ from rdsim._base.errors import Notice
 from rdsim._problem.case import Case
 from rdsim._problem.case.schema import STENCIL_ORDERS
 from rdsim._problem.model import Parameters
+from rdsim._problem.model.fields import DERIVATIVES
 from rdsim._solve.integrator.failure import explain_negative
-from rdsim._solve.integrator.plan import Plan
+from rdsim._solve.integrator.plan import Plan, fixed_step
 from rdsim._solve.integrator.survey import has_limiter
 from rdsim._solve.operator import Operator, over_cells
 from rdsim._solve.operator.spectral import Spectral
@@ -40,6 +41,8 @@ _SMOOTHED = 10
 _CARRIED = 40
 # A fixed step may exceed the estimated stability limit by this factor, since that is only a bound.
 _STABILITY_MARGIN = 1.05
+# At this product of the noise's step and a rate of decay, a seventh of the variance is lost.
+_NOISE_OUTRUN = 1.0
 
 
 @Program
@@ -65,7 +68,7 @@ def _dammed(operator: Operator, values: Parameters, u: Array, t: Array) -> Array
 
 def _has_rough_inputs(case: Case) -> bool:
     """Whether the case itself asks for detail the size of a cell, by a point source or a map that jumps about."""
-    typed = jax.tree.leaves(getattr(case.model, "nodes", ()))
+    typed = jax.tree.leaves(getattr(case.all_terms, "nodes", ()))
     if any("point" in node.kinds for node in (*typed, *case.derived.values())):
         return True
     bends = (
@@ -78,7 +81,11 @@ def _steps_mislead(case: Case, plan: Plan, control: Control) -> tuple[Any, Any]:
     """Whether round-off in fast reactions exceeds the tolerance, and whether a fixed step is unstable."""
     solver, bounds, stepper = case.solver, control.bounds, METHODS[plan.method]
     noisy = np.finfo(solver.dtype).eps * control.last_step * bounds.reaction > 10 * solver.rtol
-    limit = _STABILITY_MARGIN * stepper.stability_limit if solver.dt and stepper.stability_limit else np.inf
+    limit = (
+        _STABILITY_MARGIN * stepper.stability_limit
+        if fixed_step(case) and stepper.stability_limit
+        else np.inf
+    )
     unstable = control.last_step * np.maximum(bounds.diffusion, bounds.reaction) > limit
     return noisy & (stepper.direct and bool(case.domain.shape)), unstable
 
@@ -121,6 +128,12 @@ class Monitor:
         self.case, self.settings, self._report = case, settings, report
         self._said: set[str] = set()
         self._may_dam = bool(case.walls) and has_limiter(case)
+        # White noise makes a solution rough on any grid, unless a kernel smooths it first.
+        direct = (
+            frozenset().union(*jax.tree.leaves(case.extended.dependencies)) if case.extended else frozenset()
+        )
+        unsmoothed = direct.union(*(field.names for field in case.fields(*DERIVATIVES)))
+        self._is_rough = any(field.name in unsmoothed for field in case.fields("white_noise"))
 
     def say(self, topic: str, message: str) -> None:
         if topic not in self._said:
@@ -142,12 +155,13 @@ class Monitor:
                     f"negative {case.species[i]}",
                     f"{name} is negative at {when}, and its fractional powers are taken as zero there.",
                 )
-        if isinstance(operator, Spectral):
-            self._check_tails(u, operator, when)
-        elif case.domain.dimension > 0 and case.solver.space != "finite-volume":
-            self._check_differences(u, when)
-        elif case.domain.dimension > 0 and "grid" not in self._said:
-            self._check_roughness(plan, control, when)
+        if case.domain.dimension > 0 and not self._is_rough and "grid" not in self._said:
+            if isinstance(operator.plain, Spectral):
+                self._check_tails(u, operator.plain, when)
+            elif case.solver.space != "finite-volume":
+                self._check_differences(u, when)
+            else:
+                self._check_roughness(plan, control, when)
         if self._may_dam and "dam" not in self._said:
             self._check_dams(u, operator, control, when)
         self._check_steps(plan, control, when)
@@ -165,6 +179,13 @@ class Monitor:
                 cause, remedy = "solver.atol", "Leave that key out, or make it smaller."
             elif self.settings.spectral:
                 cause, remedy = "the round-off of a spectral grid", 'Use space = "finite-volume".'
+                if case.solver.space != "spectral":
+                    cause = "the round-off of the transforms"
+                    remedy = (
+                        'Use method = "stiff".'
+                        if plan.method == "etdrk4"
+                        else "Cut off growth at tiny values, or use a line."
+                    )
             elif level <= 2 * underflow_limit(dtype):
                 cause = f"near which {dtype} underflows"
                 remedy = (
@@ -197,6 +218,15 @@ class Monitor:
                 "long step",
                 f"At {when}, dt = {control.last_step:g} is beyond the stability limit of {plan.method}, about "
                 f'{limit / bounds.total:.3g}. Lower solver.dt, or use method = "auto".',
+            )
+        if (
+            solver.method == "auto"
+            and plan.noise_step / (solver.substeps or 1) * bounds.reaction > _NOISE_OUTRUN
+        ):
+            self.say(
+                "noise step",
+                f"At {when}, the reactions (rates up to {bounds.reaction:.1e}) have outrun the noise's step "
+                f"of {plan.noise_step:g}, so the variance may be wrong. Give a shorter solver.dt.",
             )
         if control.unresolved_at < np.inf:
             cause = (
@@ -241,8 +271,6 @@ class Monitor:
             )
 
     def _check_tails(self, u: Any, operator: Spectral, when: str) -> None:
-        if "grid" in self._said:
-            return
         with jax.enable_x64():
             tails = np.asarray(_tails(operator, u))
         if tails.max() > _TAIL:
@@ -253,8 +281,6 @@ class Monitor:
             )
 
     def _check_differences(self, u: Any, when: str) -> None:
-        if "grid" in self._said:
-            return
         order, name = STENCIL_ORDERS[self.case.solver.space], self.case.solver.space.removesuffix("-order")
         with jax.enable_x64():
             roughness = (

@@ -45,7 +45,7 @@ def _may_recover(
 ) -> np.ndarray:
     """False for a species that, when rare, declines whatever the others do, and gives rise to none of them."""
     count, recovers = len(typical), np.ones(typical.shape, bool)
-    if case.walls or case.events or not case.inputs <= case.parameters.keys():
+    if case.walls or case.events or case.extended or not case.inputs <= case.parameters.keys():
         return recovers
     generator = np.random.default_rng(0)
     others = 10 ** generator.uniform(-_DECADES, _DECADES, (count, _TRIALS)) * generator.choice(
@@ -81,7 +81,7 @@ def near_zero_of_members(
         case, typical[..., None, None] * factors[:, None], values
     )  # [reaction, member, probed species, share]
     first = {name: np.ravel(value)[0] for name, value in values.items()}
-    under_roots = np.broadcast_to(case.model.under_roots(typical[:, 0], first), sizes.shape)
+    under_roots = np.broadcast_to(case.all_terms.under_roots(typical[:, 0], first), sizes.shape)
     with np.errstate(all="ignore"):
         slopes = (rates[..., :-1] - rates[..., -1:]) / _SHARES
         steepening = (np.abs(slopes[..., 4]) > _STEEPENING * np.abs(slopes[..., 0])).any(axis=0)

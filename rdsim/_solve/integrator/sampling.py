@@ -5,7 +5,6 @@ not tell the whole story, and those are subdivided until it does.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,12 +13,13 @@ import jax
 import numpy as np
 
 from rdsim._base.errors import Notice
-from rdsim._numerics.intervals import SWITCHING, Enclosure, Interval
 from rdsim._problem.case import Case
 from rdsim._problem.expression import Node, evaluate
+from rdsim._problem.expression.averages import Integrand
 from rdsim._problem.expression.nodes import walk
-from rdsim._problem.geometry import Boundary, Grid
-from rdsim._solve.tracing import CELLWISE, Traced, TracedModel, trace_expressions, trace_model
+from rdsim._problem.expression.traced import CELLWISE, Traced, trace_expressions
+from rdsim._problem.geometry import EDGE, Boundary, Grid, MaskedGrid
+from rdsim._solve.tracing import TracedModel, trace_model
 from rdsim_kernels.ir.graph import SPACE, STATE, TIME
 
 # The sampled total of a term may be off by this share. The steady response to a source is off by as much.
@@ -28,22 +28,16 @@ _TERM_ERROR = 0.02
 _INITIAL_ERROR = 0.05
 # Cell by cell, samples may miss this share of a term's departure from its usual value, as on a thin barrier.
 _DETAIL_ERROR = 0.3
-# Subdivision stops at this many boxes in a round, or at boxes whose corners round to the same numbers.
-_MOST_BOXES, _MOST_ROUNDS = 200_000, 44
-# It also stops once the boxes still in doubt could change a total by no more than this share.
+# Subdivision stops once the boxes still in doubt could change a total by no more than this share.
 _ENOUGH = 1e-3
-# The two-point Gauss–Legendre rule, in widths of a box.
-_GAUSS = (-0.5 / math.sqrt(3), 0.5 / math.sqrt(3))
 # Terms that move are looked at this many times in the run.
 _MOMENTS = 3
-# Boxes are shrunk by this fraction, which is well above the rounding of their ends.
-_INSET = 1e-9
 # A point whose mass is off by more than this has lost some of it.
 _LOST_MASS = 1e-6
 
 
 def traced_terms(case: Case) -> TracedModel:
-    return trace_model(case.model, case.walls, tuple(case.parameters), tuple(case.maps))
+    return trace_model(case.all_terms, case.walls, tuple(case.parameters), tuple(case.maps))
 
 
 class _Totals(NamedTuple):
@@ -58,73 +52,27 @@ class _Part:
     """An expression in position alone, integrated over the cells along the axes that it depends on."""
 
     def __init__(self, traced: Traced, index: int, grid: Grid, known: dict[Any, float]) -> None:
-        self._graph, self._index = traced.graph, index
-        self._known = {name: Interval.exactly(np.float64(value)) for name, value in known.items()}
-        self._nodes = [
-            i for i in sorted(traced.graph.needed([index])) if traced.graph.nodes[i].varies & SPACE
-        ]
-        used = [axis for axis, name in enumerate(grid.axes) if traced.inputs[name] in self._nodes]
+        needed = traced.graph.needed([index])
+        used = [axis for axis, name in enumerate(grid.axes) if traced.inputs[name] in needed]
         centres, spacing = grid.centres(known), grid.spacing(known)
-        self._names, self._centres = [grid.axes[axis] for axis in used], [centres[axis] for axis in used]
-        self._spacing = np.array([spacing[axis] for axis in used])
+        self._integrand = Integrand(traced, index, [grid.axes[axis] for axis in used], known)
+        self._centres, self._spacing = (
+            [centres[axis] for axis in used],
+            np.array([spacing[axis] for axis in used]),
+        )
         self._shape = np.broadcast_shapes(*(along.shape for along in self._centres))
         self._volume = math.prod(spacing)
 
-    def _over(self, centres: Sequence[np.ndarray], widths: np.ndarray | None = None) -> Enclosure:
-        boxes = map(Interval.exactly, centres)
-        if widths is not None:  # A jump on a face belongs to neither cell.
-            boxes = map(lambda x, half: Interval(x - half, x + half), centres, widths / 2 * (1 - _INSET))
-        return Enclosure(self._graph, {**self._known, **dict(zip(self._names, boxes, strict=True))})
-
-    def _is_undecided(self, terms: Enclosure, shape: tuple[int, ...]) -> np.ndarray:
-        flags = [terms.unresolved(index) for index in self._nodes]
-        flags += [
-            terms.pieces(i).width > 0 for i in self._nodes if self._graph.nodes[i].operation in SWITCHING
-        ]
-        return functools.reduce(
-            np.logical_or, (flag for flag in flags if flag is not None), np.zeros(shape, bool)
-        )
-
-    def _mean(self, centres: Sequence[np.ndarray], widths: np.ndarray) -> np.ndarray:
-        offsets = [widths * shift for shift in itertools.product(_GAUSS, repeat=len(widths))]
-        return sum(self._over(list(map(np.add, centres, shift)))[self._index].low for shift in offsets) / len(
-            offsets
-        )
-
-    def _cell_means(self, undecided: np.ndarray) -> np.ndarray:
-        means = np.where(undecided, 0, self._mean(self._centres, self._spacing)).ravel()
-        cells, widths, share = np.flatnonzero(undecided), self._spacing, 1.0
-        centres = np.array([np.broadcast_to(along, self._shape)[undecided] for along in self._centres])
-        corners = np.array(list(itertools.product((-0.25, 0.25), repeat=len(widths)))).T
-        for rounds_left in reversed(range(_MOST_ROUNDS)):
-            centres = (centres[:, :, None] + (widths[:, None] * corners)[:, None]).reshape(len(widths), -1)
-            cells, widths, share = cells.repeat(corners.shape[1]), widths / 2, share / corners.shape[1]
-            terms, parts = self._over(centres, widths), share * self._mean(centres, widths)
-            undecided = self._is_undecided(terms, cells.shape)
-            at_stake = share * np.sum(terms[self._index].width, where=undecided)
-            scale = np.abs(means - np.median(means)).sum() + np.abs(parts).sum()
-            if (
-                not rounds_left
-                or undecided.sum() * corners.shape[1] > _MOST_BOXES
-                or at_stake <= _ENOUGH * scale
-            ):
-                undecided[:] = False
-            means += np.bincount(cells[~undecided], parts[~undecided], len(means))
-            centres, cells = centres[:, undecided], cells[undecided]
-            if not len(cells):
-                break
-        return means.reshape(self._shape)
-
     def totals(self, inside: np.ndarray) -> _Totals | None:
         """None if the cells resolve the expression beyond doubt."""
-        undecided = self._is_undecided(self._over(self._centres, self._spacing), self._shape)
+        undecided = self._integrand.undecided(self._centres, self._spacing)
         if not undecided.any():
             return None
         others = tuple(axis for axis, count in enumerate(self._shape) if count == 1)
         weights = self._volume * inside.sum(axis=others, keepdims=True)
         counted = weights > 0
-        sampled = np.broadcast_to(self._over(self._centres)[self._index].low, self._shape)[counted]
-        true, weights = self._cell_means(undecided & counted)[counted], weights[counted]
+        sampled, weights = self._integrand(self._centres)[counted], weights[counted]
+        true = self._integrand.cell_means(self._centres, self._spacing, undecided & counted, _ENOUGH)[counted]
         usual = float(np.median(sampled))
         departure = weights @ np.maximum(np.abs(true - usual), np.abs(sampled - usual))
         missed = weights @ np.abs(true - sampled) / (departure or 1)
@@ -183,7 +131,7 @@ def _unresolved(case: Case, grid: Grid, traced: Traced) -> Iterator[str]:
     for axis, ends in enumerate(grid.extent(case.parameters)):
         known[axis, False], known[axis, True] = ends
     mask, said = None if case.mask is None else case.mask.tobytes(), set()
-    for key, index, inputs in _parts(traced):
+    for key, index, inputs in (part for part in _parts(traced) if not part[0].endswith(".edge")):
         initial = key.startswith("initial.")
         moments = (
             case.times[:1]
@@ -210,12 +158,12 @@ def _unresolved(case: Case, grid: Grid, traced: Traced) -> Iterator[str]:
 
 def _lost_points(case: Case, expressions: Sequence[Node]) -> Iterator[str]:
     domain, inside = case.domain, True if case.mask is None else case.mask
-    volume = domain.cell_volume(case.parameters)
+    volumes = domain.volumes(case.parameters)
     values = {**case.values, **dict(zip(domain.axes, domain.centres(case.parameters), strict=True))}
     for node in (node for node in walk(expressions) if node.kind == "point" and node.names <= {*values, "t"}):
         for t in case.times[[0, -1]]:
-            now = {**values, "t": t}
-            mass = volume * np.sum(np.broadcast_to(evaluate(node, now), domain.shape), where=inside)
+            now = {**values, "t": case.times[0] if domain.grows else t}
+            mass = np.sum(np.broadcast_to(volumes * evaluate(node, now), domain.shape), where=inside)
             if abs(mass - 1) > _LOST_MASS:
                 place = ", ".join(f"{np.mean(evaluate(at, now)):.6g}" for at in node.arguments[1:])
                 yield (
@@ -227,11 +175,19 @@ def _lost_points(case: Case, expressions: Sequence[Node]) -> Iterator[str]:
 
 def _idle_walls(case: Case) -> Iterator[str]:
     cells = case.domain.boundary_cells()
-    touched = {wall.key for wall in case.walls if len(cells[Boundary(wall.axis, wall.upper)])}
-    for key in dict.fromkeys(wall.key for wall in case.walls if wall.key not in touched):
+    walls = [wall for wall in case.walls if wall.axis != EDGE]
+    touched = {wall.key for wall in walls if len(cells[Boundary(wall.axis, wall.upper)])}
+    grid = case.domain
+    assert isinstance(grid, MaskedGrid)
+    if not any(
+        np.any(part) for part in (grid.cut and grid.cut.area, grid.crossings and grid.crossings.conductance)
+    ):
+        for key in (wall.key for wall in case.walls if wall.axis == EDGE):
+            yield f"{key}: the mask covers the whole box, so it has no edge. For the walls, write all."
+    for key in dict.fromkeys(wall.key for wall in walls if wall.key not in touched):
         yield (
             f"{key}: this condition touches no cell, so it has no effect. It holds on the walls of the box, which "
-            "the mask does not reach; the edge of a mask is always no-flux."
+            "the mask does not reach. For the edge of the mask, write edge in its place."
         )
 
 
@@ -241,7 +197,7 @@ def _expressions(case: Case) -> tuple[list[Node], tuple[tuple[str, Node], ...]]:
     given += [(event.key, node) for event in case.events for _, node in event.assignments]
     typed = [
         *(node for _, node in given),
-        *jax.tree.leaves(getattr(case.model, "nodes", ())),
+        *jax.tree.leaves(getattr(case.all_terms, "nodes", ())),
         *case.derived.values(),
     ]
     spatial = tuple((key, node) for key, node in given if node.names.intersection(case.domain.axes))

@@ -5,8 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdsim._problem.case import Case
+from rdsim._problem.case.extension import masses
 from rdsim._problem.model import Parameters
+from rdsim._problem.model.fields import DERIVATIVES
 from rdsim._problem.model.host import on_host, transport_matrices
+from rdsim._problem.model.symbol import Waves, symbol
+from rdsim._problem.model.uniform import uniform_coefficients, uniform_fields
+from rdsim._solve.initial import typical_parameters
 from rdsim._solve.operator.fluxes import convected
 from rdsim._solve.stepper.loop import MONOTONE_PECLET
 
@@ -16,6 +21,8 @@ _SAMPLES = 256
 _ROUNDING = 1e-9
 # Stabilised methods are stable only about this close to the real axis.
 _SKEW = 0.02
+# The highest derivatives decide alone at these wavenumbers, in units of one over the cell size.
+_FAR_BEYOND = (1e3, 1e4)
 
 
 class Survey(NamedTuple):
@@ -34,6 +41,7 @@ def has_limiter(case: Case) -> bool:
     return (
         case.domain.dimension > 0
         and case.solver.space == "finite-volume"
+        and not case.fields(*DERIVATIVES)
         and any(convected(case.model, tuple(case.values)))
     )
 
@@ -54,7 +62,16 @@ def _sample_transport(case: Case, u: np.ndarray, values: Parameters, first_row: 
         for name, v in values.items()
     }
     states = u.reshape(count, -1, cells)[..., chosen].swapaxes(0, 1).reshape(u.shape[1], -1)
-    matrices = np.moveaxis(on_host(transport_matrices, case.model, flat)(states.astype(float)), -1, 0)
+    model = case.model
+    if (
+        case.extended is not None
+    ):  # The fields are held at the values that they would have if the state were uniform.
+        model = case.extended.model
+        flat |= uniform_fields(
+            case.extended, states, flat | masses(case.extended, case.domain, case.parameters)
+        )
+    matrices = np.moveaxis(on_host(transport_matrices, model, flat)(states.astype(float)), -1, 0)
+    matrices = matrices * np.logical_not(np.logical_or.outer(case.constrained, case.constrained))
     matrices = matrices.reshape(count, len(chosen), *matrices.shape[1:])
     usable = np.isfinite(matrices[:, :, 0]).all(axis=(2, 3)) & (
         True if case.mask is None else case.mask[index]
@@ -62,12 +79,36 @@ def _sample_transport(case: Case, u: np.ndarray, values: Parameters, first_row: 
     return np.where(usable[..., None, None, None], matrices, 0)
 
 
+def _short_waves_explode(case: Case, u: np.ndarray) -> bool:
+    """Whether growth rises like k² or faster far beyond the grid, about the mean of a state [species, cell]."""
+    assert case.extended is not None
+    if not case.domain.dimension or any(case.constrained):
+        return False
+    values = typical_parameters(case) | masses(case.extended, case.domain, case.parameters)
+    k = np.array(_FAR_BEYOND) / min(case.domain.spacing(case.parameters))
+    for heading in np.eye(case.domain.dimension):
+        waves = Waves([-((k * part) ** 2) for part in heading], [-1j * k * part for part in heading], {})
+        with np.errstate(all="ignore"):
+            matrices = symbol(
+                case.extended,
+                uniform_coefficients(case.extended, u.mean(axis=1, keepdims=True), values),
+                waves,
+            )
+        eigenvalues = np.linalg.eigvals(np.nan_to_num(matrices[..., : len(u)]))
+        near, far = eigenvalues.real.max(axis=1)
+        if near > 0 and far > max(near * (k[1] / k[0]) ** 1.5, _ROUNDING * np.abs(eigenvalues).max()):
+            return True
+    return False
+
+
 def survey_members(case: Case, u: np.ndarray, values: Parameters, first_row: int = 0) -> Survey:
     """Of states [member, species, *cells]. `values` are numbers or arrays over the members, as the entries then are."""
     flat, none = u.reshape(*u.shape[:2], -1), np.zeros(len(u), bool)
     found = Survey(flat.max(axis=2), -flat.min(axis=2), none, none, none, np.zeros(len(u)))
-    if not any(case.model.transported) or not case.domain.shape:
+    if not any(case.transported) or not case.domain.shape:
         return found
+    if case.fields(*DERIVATIVES):
+        return found._replace(ill_posed=np.array([_short_waves_explode(case, own) for own in flat]))
     matrices = _sample_transport(case, u, values, first_row)
     diffusion, drift = matrices[:, :, 0], matrices[:, :, 1:]
     if has_limiter(case):

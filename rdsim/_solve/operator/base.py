@@ -14,9 +14,11 @@ from jax.typing import ArrayLike, DTypeLike
 from rdsim._problem.expression import Evaluator
 from rdsim._problem.model import AbstractModel, Parameters
 from rdsim._problem.model.base import Linearised, stack
+from rdsim._problem.model.fields import Field
 from rdsim._solve.operator.band import Band
 from rdsim._solve.operator.fluxes import carries
 from rdsim._solve.operator.modes import Modes
+from rdsim._solve.operator.splitting import Splitting
 from rdsim_kernels.ir.stages import Pullback, Stages
 from rdsim_kernels.ir.turns import CPU_TURNS
 
@@ -72,6 +74,12 @@ class System(ABC):
 
     kernel: Stages
     active: Array | None = None  # This marks the cells that evolve, if not all do.
+    # Only systems with fields differ in these.
+    is_local = True  # A cell's reactions depend on no other cell, and on no constraint.
+    is_noisy = is_constrained = False
+    order = 2  # This bounds the order of the derivatives.
+    lags: tuple[Array, ...] = ()
+    has_splitting = False
 
     def __init__(self, model: AbstractModel, values: Mapping[str, Any]) -> None:
         self.model = model
@@ -123,9 +131,25 @@ class System(ABC):
         """The number of cells along it."""
         return max(u.shape[1:], default=0)
 
-    def band(self) -> Band | None:
-        """How the Jacobian is laid out, if it is narrow enough for a direct solve."""
+    def band(self, halo: int | None = None) -> Band | None:
+        """How the Jacobian is laid out, if it is narrow enough for a direct solve. `halo` replaces the stencil's."""
         return None
+
+    def settle(self, u: Array, t: ArrayLike) -> Array:
+        """The state with its constraints solved. They are NaN if there is no solution."""
+        return u
+
+    def volumes(self) -> Any:
+        """Of the cells, as one number or an array. They are zero outside a mask."""
+        return 1.0
+
+    def differentiate(self, field: Field, species: Sequence[int], known: Mapping[str, Any]) -> Any:
+        """An inner derivative, which is computed from these species. `known` has all that its expressions use."""
+        return 0.0
+
+    def shortest_waves(self) -> tuple[list[Any], list[Any]]:
+        """For each axis, bounds on the second and on the first derivative of a field of size one."""
+        return [0.0] * 3, []
 
     def _arguments(self, u: Array, t: ArrayLike) -> tuple:
         return (
@@ -162,6 +186,18 @@ class System(ABC):
         """The Laplacian's eigenvectors, where fast transforms give them."""
         return None
 
+    def box_modes(self, dtype: DTypeLike) -> Modes | None:
+        """Those of the whole box, even if a mask leaves out part of it."""
+        return None
+
+    def transport_symbol(self, u: Array, t: ArrayLike, modes: Modes) -> Array | None:
+        """The transport's mean Jacobian [species, species, *modes], if the diffusion matrices do not tell all of it."""
+        return None
+
+    def splitting(self, u: Array, t: ArrayLike) -> Splitting:
+        """For an exponential step from this state."""
+        raise NotImplementedError
+
     def pullback(self, names: Sequence[str]) -> Pullback | None:
         """The kernel's own pull-back of a stabilised step to these parameters, if it has one."""
         return None
@@ -189,6 +225,11 @@ class System(ABC):
 
         Unlike power iteration they need no extra evaluations and no history.
         """
+        blocks = self.jacobian_bounds(u, t)
+        return SpectralBounds(*perron_root(blocks)), blocks[:2]
+
+    def jacobian_bounds(self, u: Array, t: ArrayLike) -> Array:
+        """[part, species, species], for the parts that `SpectralBounds` has."""
         linear, fused = cache(partial(self.linearise, u, t)), self.kernel.largest_jacobian_entries(u, t)
         if fused is None:
             reaction = self._largest([slope.reaction for slope in linear().derivatives], u.dtype)
@@ -196,8 +237,7 @@ class System(ABC):
         else:
             reaction, entries = fused.reshape(2, len(u), len(u)).mT
         diffusion, drift, walls = self._transport_bounds(u, t, linear, entries)
-        blocks = jnp.stack([diffusion + drift + walls + reaction, diffusion, drift, reaction])
-        return SpectralBounds(*perron_root(blocks)), blocks[:2]
+        return jnp.stack([diffusion + drift + walls + reaction, diffusion, drift, reaction])
 
     def _drift_bounds(
         self,
@@ -257,6 +297,15 @@ class Operator(ABC):
 
     def differentiable(self) -> "Operator":
         """The same operator on the XLA back end."""
+        return self
+
+    def on_xla(self) -> "Operator":
+        """With its stencil on the XLA back end. Its transforms stay, and may only be differentiable forwards."""
+        return self
+
+    @property
+    def plain(self) -> "Operator":
+        """The discretisation itself, without any fields around it."""
         return self
 
 

@@ -13,9 +13,13 @@ from rdsim._base.errors import InputError, warn
 from rdsim._problem.case import Case
 from rdsim._problem.case.schema import STENCIL_ORDERS
 from rdsim._problem.geometry import Grid, Network
-from rdsim._solve.capabilities import BASIC, Capabilities, Need, is_spectral, require
+from rdsim._problem.model import AbstractModel, Parameters
+from rdsim._problem.model.extended import Extended
+from rdsim._problem.model.fields import DERIVATIVES
+from rdsim._solve.capabilities import BASIC, EVERYTHING, Capabilities, Need, is_basic, is_spectral, require
 from rdsim._solve.operator.band import load_band
 from rdsim._solve.operator.base import Operator
+from rdsim._solve.operator.fields.assembly import halo, with_fields
 from rdsim._solve.operator.finite_volume import FiniteVolume
 from rdsim._solve.operator.modes import grid_axes, suits_native
 from rdsim._solve.operator.patches import Kinetics, Patches
@@ -28,10 +32,10 @@ from rdsim_kernels.ir.turns import GPU_TURNS
 from rdsim_kernels.xla.ordered_sums import summing_tables
 from rdsim_kernels.xla.transforms import prefers_dense
 
-_SMOOTH = BASIC & ~(Need.MASK | Need.WALLS | Need.NETWORK)
+_SMOOTH = EVERYTHING & ~(Need.MASK | Need.WALLS | Need.NETWORK | Need.SYMMETRY | Need.EDGE | Need.OPEN_KERNEL)
 _NO_ALIASING = Capabilities(
     'solver.dealias: space = "{solver.space}"',
-    BASIC & ~Need.DEALIASING,
+    EVERYTHING & ~Need.DEALIASING,
     'Only space = "spectral" has aliasing to remove. Leave this key out.',
 )
 _SPACES = {
@@ -54,10 +58,16 @@ _SPACES = {
 }
 _FUSED_KERNELS = Capabilities(
     'solver.backend: "{solver.backend}"',
-    BASIC & ~(Need.NO_GRID | Need.SHARDS),
+    EVERYTHING & ~(Need.NO_GRID | Need.SHARDS),
     'It runs a grid on one device. Use backend = "xla".',
 )
-_SHARDING = Capabilities("solver.shards: sharding", BASIC & ~Need.NO_GRID, "They run on one device.")
+_CUDA = Capabilities('solver.backend: "cuda"', BASIC, 'Use backend = "xla".')
+_SHARDING = Capabilities(
+    "solver.shards: sharding",
+    (BASIC | Need.NOISE | Need.TOTALS | Need.DERIVATIVES | Need.GROWTH) & ~Need.NO_GRID,
+    "They run on one device.",
+)
+_DEALIASING = Capabilities("solver.dealias: de-aliasing", BASIC, "Leave this key out, and use more cells.")
 
 # A small grid shares the program of the first of these sizes that has room for it, by its number of axes.
 _ROOMS = {1: (256, 1024), 2: (32, 128), 3: (32,)}
@@ -84,7 +94,7 @@ def room_for(case: Case) -> tuple[int, ...] | None:
     """The shape of the arrays in which the case's grid would share a program with others. None if there is none."""
     shape, solver = case.domain.shape, case.solver
     if (
-        not case.domain.dimension
+        not (case.domain.dimension and is_basic(case))
         or solver.space not in STENCIL_ORDERS
         or min(shape) < STENCIL_ORDERS[solver.space]
     ):
@@ -95,11 +105,9 @@ def room_for(case: Case) -> tuple[int, ...] | None:
 def has_direct_solver(case: Case) -> bool:
     """Whether the case's line can be solved in C. In plain JAX a direct solve is too slow to be chosen."""
     try:
-        return load_band(
-            len(case.species),
-            STENCIL_ORDERS[case.solver.space] // 2,
-            case.domain.periodic[0],
-            case.solver.dtype,
+        reach = halo(case)
+        return reach is not None and load_band(
+            len(case.species), reach, case.domain.periodic[0], case.solver.dtype
         )
     except Unavailable:
         return False
@@ -122,19 +130,19 @@ def _has_native_series(case: Case, device: jax.Device | None) -> bool:
 def prefetch_kernel(case: Case, resizable: bool) -> None:
     """Starts compiling the native kernel that the case most likely needs, while its initial state is being found."""
     densities = [case.densities is None or name in case.densities for name in case.species]
-    if isinstance(operator := build_operator(case, densities), FiniteVolume):
+    if case.extended is None and isinstance(operator := build_operator(case, densities), FiniteVolume):
         room = room_for(case) if resizable else None
         native = operator.with_room(room) if room else operator
         cpu.prefetch(*native.kernel_arguments(case.values, case.solver.dtype))
 
 
 def _on_cpu(
-    operator: FiniteVolume, case: Case, threads: int | None, resizable: bool, direct: bool
+    operator: FiniteVolume, case: Case, values: Parameters, threads: int | None, resizable: bool, direct: bool
 ) -> FiniteVolume:
     room = room_for(case) if resizable else None
     native = operator.with_room(room) if room else operator
     try:
-        library = cpu.load(*native.kernel_arguments(case.values, case.solver.dtype))
+        library = cpu.load(*native.kernel_arguments(values, case.solver.dtype))
     except Unavailable as reason:
         if case.solver.backend == "native":
             raise InputError(
@@ -144,7 +152,7 @@ def _on_cpu(
         return operator
     if len(operator.shape) == 1 and direct:
         has_direct_solver(case)  # A program from the cache is not traced, so this must register its solver.
-    elif direct:
+    elif direct or case.fields("convolve", *DERIVATIVES) or any(case.constrained):
         native = replace(native, native_series=_has_native_series(case, devices("cpu")[0]))
     return replace(native, backend="native", threads=threads or thread_count(), library=library.name)
 
@@ -211,6 +219,73 @@ def dense_axes(case: Case, device: jax.Device) -> tuple[bool, ...]:
     )
 
 
+def _discretised(
+    case: Case,
+    model: AbstractModel,
+    extended: Extended | None,
+    densities: tuple[bool, ...],
+    device: jax.Device | None,
+    dense: Sequence[bool] | None,
+    limited: bool,
+) -> Operator:
+    domain, solver, spreads = case.domain, case.solver, []
+    if extended is not None and extended.of(*DERIVATIVES):
+        densities = (False,) * len(densities)  # The bound on a flux must know all of its diffusion.
+        for field in extended.of("spread"):
+            sources = extended.behind(field.operand.names)
+            spreads.append((field.name, tuple(i for i, name in enumerate(case.species) if name in sources)))
+    operator: Operator = Kinetics(model, densities)
+    if isinstance(domain, Network):
+        operator = Patches(
+            model, densities, domain.edges, domain.conductances(case.parameters), domain.evolving
+        )
+    elif isinstance(domain, Grid) and solver.space == "spectral":
+        dense, native = tuple(dense or dense_axes(case, device)), _has_native_series(case, device)
+        operator = Spectral(model, domain, densities, dense, solver.dealias, native_series=native)
+    elif isinstance(domain, Grid):
+        order, cut = STENCIL_ORDERS[solver.space], getattr(domain, "cut", None)
+        operator = FiniteVolume(
+            model,
+            domain.box,
+            case.walls,
+            densities,
+            domain.evolving,
+            order,
+            limited,
+            crossings=getattr(domain, "crossings", None),
+            cut=cut and cut._replace(nearest=()),
+            spreads=tuple(spreads),
+        )
+    return for_gpu(operator) if is_gpu(device) else operator
+
+
+def _on_device(
+    operator: FiniteVolume,
+    case: Case,
+    values: Parameters,
+    device: jax.Device,
+    threads: int | None,
+    resizable: bool,
+    direct: bool,
+) -> FiniteVolume:
+    solver = case.solver
+    if solver.shards > 1:
+        return replace(operator, mesh=shard_mesh(case))
+    if solver.backend == "xla":
+        return operator
+    if solver.backend == "pallas":
+        _say_once(
+            'solver.backend: "pallas" now means "auto", which on a GPU tries the CUDA kernel. Leave this key out.'
+        )
+    if is_gpu(device):
+        return _on_gpu(operator, case, device) if is_basic(case) or solver.backend == "native" else operator
+    if solver.backend == "cuda":
+        raise InputError(
+            'solver.backend: "cuda" is for NVIDIA GPUs, and this run is on a CPU. Use backend = "auto".'
+        )
+    return _on_cpu(operator, case, values, threads, resizable, direct)
+
+
 def build_operator(
     case: Case,
     densities: Sequence[bool] | None = None,
@@ -221,54 +296,37 @@ def build_operator(
     under_roots: tuple[bool, ...] = (),
     resizable: bool = False,
     direct: bool = False,
+    order: int = 3,
 ) -> Operator:
     """With no `device` the operator is plain JAX; with one, it uses the fastest back end for that device.
 
     `densities` marks the species whose sign the fluxes preserve; by default, those that the case declares.
     `limited` passes drift through the limiter. Fractional powers of species `under_roots` are zero below zero.
-    A `resizable` native kernel serves other cell counts too. `direct` says that steps will be implicit.
+    A `resizable` native kernel serves other cell counts too. `direct` says that steps will be implicit, and
+    `order` is theirs.
     """
     flags = (
         tuple(name in (case.densities or ()) for name in case.species)
         if densities is None
         else tuple(densities)
     )
-    domain, solver = case.domain, case.solver
-    model = case.model.continued(under_roots) if any(under_roots) else case.model
-    require(case, *_SPACES[solver.space])
+    solver = case.solver
+    require(case, *_SPACES[solver.space], *[_DEALIASING] * solver.dealias)
     # Without a device, a grid's operator is plain JAX on one device, whatever the case asks for.
-    if device is not None or not domain.dimension:
+    if device is not None or not case.domain.dimension:
         require(
             case,
             *[_FUSED_KERNELS] * (solver.backend in ("native", "cuda", "pallas")),
+            *[_CUDA] * (solver.backend == "cuda"),
             *[_SHARDING] * (solver.shards > 1),
         )
-    on_device = for_gpu if is_gpu(device) else lambda operator: operator
-    if not isinstance(domain, Grid):
-        if isinstance(domain, Network):
-            return on_device(
-                Patches(model, flags, domain.edges, domain.conductances(case.parameters), domain.evolving)
-            )
-        return on_device(Kinetics(model, flags))
-    if solver.space == "spectral":
-        dense, native = tuple(dense or dense_axes(case, device)), _has_native_series(case, device)
-        return on_device(Spectral(model, domain, flags, dense, solver.dealias, native_series=native))
-    operator = on_device(
-        FiniteVolume(model, domain.box, case.walls, flags, case.mask, STENCIL_ORDERS[solver.space], limited)
-    )
-    assert isinstance(operator, FiniteVolume)
-    if device is not None and solver.shards > 1:
-        return replace(operator, mesh=shard_mesh(case))
-    if device is None or solver.backend == "xla":
-        return operator
-    if solver.backend == "pallas":
-        _say_once(
-            'solver.backend: "pallas" now means "auto", which on a GPU tries the CUDA kernel. Leave this key out.'
-        )
-    if is_gpu(device):
-        return _on_gpu(operator, case, device)
-    if solver.backend == "cuda":
-        raise InputError(
-            'solver.backend: "cuda" is for NVIDIA GPUs, and this run is on a CPU. Use backend = "auto".'
-        )
-    return _on_cpu(operator, case, threads, resizable, direct)
+
+    def plain(model: AbstractModel, extended: Extended | None, further: Parameters) -> Operator:
+        operator = _discretised(case, model, extended, flags, device, dense, limited)
+        if device is None or not isinstance(operator, FiniteVolume):
+            return operator
+        return _on_device(operator, case, {**case.values, **further}, device, threads, resizable, direct)
+
+    if case.extended is not None:
+        return with_fields(case, flags, under_roots, order, plain)
+    return plain(case.model.continued(under_roots) if any(under_roots) else case.model, None, {})

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -19,15 +19,25 @@ from rdsim._base.pytrees import STATIC
 from rdsim._problem.geometry import Grid, Wall
 from rdsim._problem.model import AbstractModel, Parameters
 from rdsim._problem.model.base import Linearised, stack
+from rdsim._problem.model.fields import Field
 from rdsim._solve.operator.band import Band, band_of_line
 from rdsim._solve.operator.base import FRAME_VALUES, Operator, System, TransportBounds, as_values, over_cells
+from rdsim._solve.operator.differences import Differences
 from rdsim._solve.operator.fluxes import carried, convected, flux_rules
 from rdsim._solve.operator.limiter import LimitedFlux
+from rdsim._solve.operator.metric import (
+    cell_kinds,
+    conductance_key,
+    face_key,
+    metric_inputs,
+    spacing_key,
+    volume_key,
+)
 from rdsim._solve.operator.modes import Modes, grid_axes
-from rdsim._solve.operator.stencil import ModelStencil, spacing_key
+from rdsim._solve.operator.stencil import ModelStencil
 from rdsim_kernels import cpu
 from rdsim_kernels.cuda.kernel import CudaKernel
-from rdsim_kernels.ir.stages import Pullback, RateStages
+from rdsim_kernels.ir.stages import Pullback, RateStages, per_component
 from rdsim_kernels.ir.stencil import INSIDE, Unavailable, count_key
 from rdsim_kernels.ir.turns import CPU_TURNS
 from rdsim_kernels.xla.kernel import XlaKernel, cut
@@ -60,6 +70,10 @@ class FiniteVolume(Operator):
     counts: Any = None
     turns: tuple[int, ...] = field(default=CPU_TURNS, metadata=STATIC)
     native_series: bool = field(default=False, metadata=STATIC)
+    native_band: bool = field(default=False, metadata=STATIC)  # A line is solved in C, whatever the back end.
+    crossings: Any = None  # These two describe the edge of the mask, if conditions hold there.
+    cut: Any = None
+    spreads: tuple[tuple[str, tuple[int, ...]], ...] = field(default=(), metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,8 +100,12 @@ class FiniteVolume(Operator):
         )
         return replace(roomy, mask=roomy._padded(self.mask))
 
+    def on_xla(self) -> "FiniteVolume":
+        native = self.native_band or self.backend == "native"
+        return replace(self, backend="xla", threads=1, library="", native_band=native)
+
     def differentiable(self) -> "FiniteVolume":
-        plain = replace(self, backend="xla", threads=1, library="", native_series=False)
+        plain = replace(self.on_xla(), native_series=False, native_band=False)
         if self.counts is None:
             return plain
         grid = replace(self.grid, shape=tuple(np.asarray(self.counts).tolist()))
@@ -129,6 +147,8 @@ class FiniteVolume(Operator):
             maps,
             self.order,
             self.counts is not None,
+            cell_kinds(len(self.densities), self.walls, self.grid.curved, self.cut is not None),
+            self.spreads,
         )
 
     def in_use(self) -> Grid:
@@ -143,6 +163,7 @@ class FiniteVolume(Operator):
             inputs |= {count_key(axis): count for axis, count in enumerate(grid.shape)}
             cells = [xp.minimum(index, count - 1) for index, count in zip(cells, grid.shape, strict=True)]
         inputs |= zip(grid.axes, grid.positions(cells, parameters, xp), strict=True)
+        inputs |= metric_inputs(grid, self.crossings, self.cut, parameters, xp)
         return inputs if self.mask is None else {**inputs, INSIDE: self.mask}
 
     def kernel_arguments(
@@ -179,15 +200,53 @@ class _FiniteVolumeSystem(System):
             self.kernel = CudaKernel(stencil, values, weights, dtype, operator.library)
         elif operator.mesh is not None:
             self.kernel = self._xla = ShardedKernel(stencil, values, weights, operator.turns, operator.mesh)
-        if operator.limited:  # The limiter reaches further than a generated kernel can, so XLA adds its part.
-            diffusive = self.kernel
-            self.kernel = RateStages(
-                lambda u, t: diffusive.rate(u, t) + self._limited_inflow(u, t), operator.turns
-            )
+        self._divided = any(volume_key(cells) in values for cells in stencil.cells)
+        if operator.limited or self._divided:
+            fused = self.kernel
+            self.kernel = RateStages(lambda u, t: self._completed(fused.rate(u, t), u, t), operator.turns)
+
+    def _completed(self, rate: Array, u: Array, t: ArrayLike) -> Array:
+        """The limiter reaches further than a generated kernel can, and none divides by volumes, so XLA does both."""
+        rate = rate + self._limited_inflow(u, t) if self._operator.limited else rate
+        return rate / stack(self._stencil.volumes(self.values), u[0]) if self._divided else rate
+
+    def _edge_inflow(self, u: Array, t: ArrayLike) -> Array:
+        return stack(self._stencil.edge_inflows(tuple(u), self.values, jnp.asarray(t, u.dtype)), u[0])
 
     def transport(self, u: Array, t: ArrayLike) -> Array:
         rate = self._xla.transport(u, t)
-        return rate + self._limited_inflow(u, t) if self._operator.limited else rate
+        return self._completed(rate + self._edge_inflow(u, t) if self._stencil.cells else rate, u, t)
+
+    def volumes(self) -> Any:
+        whole, cut = self._operator.grid.volumes(self.values, jnp), self._operator.cut
+        part = self.active if cut is None else cut.volume
+        return whole if part is None else whole * part
+
+    def differentiate(self, field: Field, species: Sequence[int], known: Mapping[str, Any]) -> Any:
+        differences = Differences(self._stencil, self.active, field, species, known)
+        return differences.slope(*field.axes) if field.kind == "slope" else differences.spread()
+
+    def _crowding(self, axis: int) -> Any:
+        """By how much the faces along an axis, over their cell's volume, exceed those of a plain box at most."""
+        ratios = (
+            (self.values[face_key(cells, axis, False)] + self.values[face_key(cells, axis, True)])
+            / (2 * volume)
+            for cells, volume in dict(
+                zip(self._stencil.cells, self._stencil.volumes(self.values), strict=True)
+            ).items()
+        )
+        return functools.reduce(jnp.maximum, map(jnp.max, ratios), 1.0)
+
+    def _slope_weight(self) -> float:
+        return sum(abs(weight) * distance for distance, weight in enumerate(self._stencil.stencil_weights, 1))
+
+    def shortest_waves(self) -> tuple[list[Any], list[Any]]:
+        second = [
+            4 * weight * self._symbol(1) * self._crowding(axis)
+            + jnp.max(self.values.get(conductance_key(axis), 0.0))
+            for axis, weight in enumerate(self._weights)
+        ]
+        return second, [self._slope_weight() / h for h in self._spacing]
 
     def _shift(self, array: Array, cells: int, axis: int) -> Array:
         """The values that many cells further along, around the cells in use."""
@@ -229,13 +288,17 @@ class _FiniteVolumeSystem(System):
     def longest_axis(self, u: Array) -> Any:
         return jnp.max(self._operator.counts) if self._stencil.resizable else super().longest_axis(u)
 
-    def band(self) -> Band | None:
+    def band(self, halo: int | None = None) -> Band | None:
         operator = self._operator
         if len(operator.shape) > 1 or operator.limited or operator.mesh is not None:
             return None
-        native = operator.backend == "native"
+        native = operator.backend == "native" or operator.native_band
         return band_of_line(
-            len(self.model.species), operator.shape[0], operator.order // 2, operator.grid.periodic[0], native
+            len(self.model.species),
+            operator.shape[0],
+            halo or operator.order // 2,
+            operator.grid.periodic[0],
+            native,
         )
 
     def _through_wall(self, u: Array, t: Array, species: int, axis: int, upper: bool) -> Any:
@@ -260,11 +323,14 @@ class _FiniteVolumeSystem(System):
                     spacing, self._stencil.periodic[axis], self._operator.densities[species], walls
                 )
             ) is not None:
+                if self._stencil.cells:
+                    fluxes *= self.values[face_key(self._stencil.cells[species], axis, True)]
                 rates[species] += self._weights[axis] * (jnp.roll(fluxes, 1, axis) - fluxes)
         return jnp.stack(rates)
 
     def pullback(self, names: Sequence[str]) -> Pullback | None:
-        if self._operator.grid.bound_names.intersection(names):  # The kernel holds its grid fixed.
+        # The kernel holds its grid fixed.
+        if self._operator.grid.bound_names.intersection(names):
             return None
         try:
             return self.kernel.pullback(names)
@@ -274,14 +340,17 @@ class _FiniteVolumeSystem(System):
 
     def modes(self, u: Array) -> Modes | None:
         """Walls with a value or a flux count as no-flux: these only serve to precondition."""
+        return self.box_modes(u.dtype) if self.active is None else None
+
+    def box_modes(self, dtype: DTypeLike) -> Modes | None:
         grid = self._operator.grid
-        if self.active is not None or self._operator.mesh is not None:
+        if self._operator.mesh is not None:
             return None
         axes = grid_axes(grid, [count <= _MOST_DENSE for count in grid.shape], self._operator.native_series)
 
         def squares(axis: int, numbers: np.ndarray) -> Array:
             sines = np.sin(numbers * axes[axis].span / axes[axis].count / 2)
-            return 4 * self._weights[axis] * jnp.asarray(self._symbol(sines**2), u.dtype)
+            return 4 * self._weights[axis] * jnp.asarray(self._symbol(sines**2), dtype)
 
         return Modes.of(axes, squares)
 
@@ -362,7 +431,8 @@ class _FiniteVolumeSystem(System):
 
         def outflow(cells: Array) -> Array:
             points = (tuple(cells[0]), first), (tuple(cells[1]), second)
-            return stack(self._stencil.wall(axis, upper, *points, jnp.asarray(t, u.dtype)), near[0])
+            fluxes = stack(self._stencil.wall(axis, upper, *points, jnp.asarray(t, u.dtype)), near[0])
+            return fluxes / stack(self._stencil.volumes(first), near[0]) if self._divided else fluxes
 
         cells = jnp.array([near, far])
         push = jax.linearize(outflow, cells)[1]
@@ -382,14 +452,16 @@ class _FiniteVolumeSystem(System):
             if count == 1:
                 excess += self._weights[axis] * sum(walls)
             else:  # A cell has two faces, of which one may be a wall.
-                diffusion += self._weights[axis] * 4 * entries
+                diffusion += self._weights[axis] * 4 * entries * self._crowding(axis)
                 excess += self._weights[axis] * (jnp.stack([2 * entries, *walls]).max(axis=0) - 2 * entries)
         drift = self._drift_bounds(linear, self._steepness, [1 / h for h in self._spacing], u.dtype)
-        reach = sum(
-            abs(coefficient) * distance
-            for distance, coefficient in enumerate(self._stencil.stencil_weights, 1)
-        )
+        if self._stencil.cells:
+            volumes = stack(self._stencil.volumes(self.values), u[0])
+            push = jax.linearize(lambda state: self._edge_inflow(state, t) / volumes, u)[1]
+            excess += self._largest(
+                [push(per_component(unit, u) + 0 * u) for unit in np.eye(len(u))], u.dtype
+            )
         # The limiter can double the weight of the slope upstream.
         return TransportBounds(
-            self._symbol(1) * diffusion, (1 + self._operator.limited) * reach * drift, excess
+            self._symbol(1) * diffusion, (1 + self._operator.limited) * self._slope_weight() * drift, excess
         )

@@ -35,7 +35,13 @@ class Modes(NamedTuple):
     """The eigenvectors of a grid's Laplacian, with no-flux or periodic axes."""
 
     axes: Sequence[Axis]
-    squares: Array  # These are the eigenvalues of −Δ, shaped as the amplitudes of one species.
+    numbers: Sequence[np.ndarray]  # For each axis, the number of each mode. They broadcast over one species.
+    parts: Sequence[Array]  # For each axis, the eigenvalues of −∂².
+
+    @property
+    def squares(self) -> Array:
+        """The eigenvalues of −Δ, shaped as the amplitudes of one species."""
+        return jnp.asarray(sum(self.parts))
 
     @classmethod
     def of(cls, axes: Sequence[Axis], squares: Callable[[int, np.ndarray], Array]) -> "Modes":
@@ -44,7 +50,8 @@ class Modes(NamedTuple):
         if _by_fourier(axes):
             numbers = [np.abs(np.fft.fftfreq(axis.count, 1 / axis.count)) for axis in axes]
             numbers[-1] = numbers[-1][: axes[-1].count // 2 + 1]
-        return cls(axes, jnp.asarray(sum(squares(i, along) for i, along in enumerate(np.ix_(*numbers)))))
+        spread = np.ix_(*numbers)
+        return cls(axes, spread, [squares(axis, along) for axis, along in enumerate(spread)])
 
     def forward(self, u: Array) -> Array:
         if _by_fourier(self.axes):

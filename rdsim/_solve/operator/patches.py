@@ -1,6 +1,6 @@
 """Networks of patches, and the single patch of an ODE."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from rdsim._base.pytrees import STATIC
+from rdsim._problem.expression import Evaluator
 from rdsim._problem.model import AbstractModel, Parameters
 from rdsim._problem.model.base import Linearised
+from rdsim._problem.model.fields import Field
 from rdsim._solve.operator.base import Operator, System, TransportBounds, as_values
 from rdsim._solve.operator.fluxes import flux, flux_rules, side
 from rdsim_kernels.ir.stages import RateStages
@@ -102,14 +104,32 @@ class _PatchSystem(System):
             )
         return self.where_active(jnp.stack(rates))
 
+    def differentiate(self, field: Field, species: Sequence[int], known: Mapping[str, Any]) -> Any:
+        """With the weights of the first of the species."""
+        g, c = (
+            jnp.broadcast_to(Evaluator(known, jnp)(node), self._free.shape)
+            for node in (field.operand, field.coefficient)
+        )
+        along = (
+            self._weights[min(species, default=0)]
+            * (self._at(0)(c) + self._at(1)(c))
+            / 2
+            * (self._at(0)(g) - self._at(1)(g))
+        )
+        return self._collect(-along, along)
+
+    def _degrees(self) -> Array:
+        return jnp.stack([self._collect(weights, weights).max() for weights in self._weights])
+
+    def shortest_waves(self) -> tuple[list[Any], list[Any]]:
+        return [2 * self._degrees().max()], []
+
     def _transport_bounds(
         self, u: Array, t: ArrayLike, linear: Callable[[], Linearised], entries: Array
     ) -> TransportBounds:
-        degrees = jnp.stack([self._collect(weights, weights).max() for weights in self._weights])
-
         def steepness(g: Array) -> Array:
             jump = self._weights.max(axis=0) * jnp.abs(self._at(1)(g) - self._at(0)(g))
             return self._collect(jump, jump) / 2
 
-        diffusion = 2 * degrees[:, None] * entries
+        diffusion = 2 * self._degrees()[:, None] * entries
         return TransportBounds(diffusion, self._drift_bounds(linear, steepness, (), u.dtype))

@@ -1,7 +1,7 @@
 """Pseudo-spectral derivatives: cosine series between no-flux walls, Fourier series on periodic axes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -13,15 +13,17 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from rdsim._base.pytrees import STATIC
+from rdsim._problem.expression import ONE, Evaluator
 from rdsim._problem.geometry import Grid
 from rdsim._problem.model import AbstractModel, Parameters, Transport
 from rdsim._problem.model.base import Linearised, total
+from rdsim._problem.model.fields import Field
 from rdsim._solve.operator.base import Operator, System, TransportBounds, as_values
 from rdsim._solve.operator.modes import Modes, grid_axes
+from rdsim._solve.operator.splitting import Splitting
 from rdsim._solve.tracing import linear_diffusion
 from rdsim_kernels.ir.stages import RateStages
 from rdsim_kernels.ir.turns import CPU_TURNS
-from rdsim_kernels.xla import blocks
 from rdsim_kernels.xla.transforms import Axis
 
 
@@ -85,6 +87,8 @@ def _resample(x: Array, source: Sequence[Axis], target: Sequence[Axis]) -> Array
 
 
 class SpectralSystem(System):
+    has_splitting = True
+
     def __init__(
         self,
         model: AbstractModel,
@@ -95,7 +99,7 @@ class SpectralSystem(System):
     ) -> None:
         centres = dict(zip(grid.axes, grid.centres(parameters, jnp), strict=True))
         super().__init__(model, as_values(parameters, centres, dtype))
-        self.axes, self.dealiased = axes, False
+        self.axes, self.dealiased, self._volume = axes, False, grid.volumes(parameters, jnp)
         maps = tuple(name for name in parameters if np.ndim(parameters[name]))
         self._pattern = linear_diffusion(model, tuple(name for name in parameters if name not in maps), maps)
         lengths = [high - low for low, high in grid.extent(parameters, jnp)]
@@ -108,7 +112,9 @@ class SpectralSystem(System):
         ]
         self.kernel = RateStages(lambda u, t: self.reaction(u, t) + self.transport(u, t))
 
-    def _species_transport(self, own: Array, transport: Transport) -> Array:
+    def _species_transport(self, own: Array, transport: Transport, only: Sequence[int] = ()) -> Array:
+        """Along all axes, or `only` these."""
+
         def full(value: ArrayLike) -> Array:
             return jnp.broadcast_to(jnp.asarray(value, own.dtype), own.shape)
 
@@ -119,6 +125,8 @@ class SpectralSystem(System):
         pairs = [*transport.taxis, *([] if transport.diffusivity is None else [(transport.diffusivity, own)])]
         parts = []
         for index, (axis, unit) in enumerate(zip(self.axes, self._units, strict=True)):
+            if only and index not in only:
+                continue
             if transport.potential is not None:
                 parts.append(unit**2 * axis.second(varying(transport.potential)))
             drift = [-full(b) for b in transport.drift[index : index + 1] if b is not None]
@@ -149,16 +157,30 @@ class SpectralSystem(System):
         return TransportBounds(diffusion, self._drift_bounds(linear, steepness, self._highest, u.dtype))
 
     def modes(self, u: Array) -> Modes:
+        return self.box_modes(u.dtype)
+
+    def box_modes(self, dtype: DTypeLike) -> Modes:
         return Modes.of(
-            self.axes, lambda axis, numbers: (self._units[axis] * jnp.asarray(numbers, u.dtype)) ** 2
+            self.axes, lambda axis, numbers: (self._units[axis] * jnp.asarray(numbers, dtype)) ** 2
         )
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the rate is the reactions plus DΔu, with a constant matrix D."""
-        return self._pattern is not None and not self.dealiased
+    def volumes(self) -> Any:
+        return self._volume
 
-    def constant_diffusion(self, u: Array, t: ArrayLike) -> Array:
+    def shortest_waves(self) -> tuple[list[Any], list[Any]]:
+        return [k**2 for k in self._highest], self._highest
+
+    def differentiate(self, field: Field, species: Sequence[int], known: Mapping[str, Any]) -> Any:
+        evaluate, shape = Evaluator(known, jnp), tuple(axis.count for axis in self.axes)
+        g = jnp.broadcast_to(jnp.asarray(evaluate(field.operand), self._units[0].dtype), shape)
+        if field.kind == "slope":
+            return self._units[field.axes[0]] * self.axes[field.axes[0]].gradient(g - g.ravel()[0])
+        flux = (
+            Transport(g) if field.coefficient is ONE else Transport(taxis=((evaluate(field.coefficient), g),))
+        )
+        return self._species_transport(g, flux, field.axes)
+
+    def _constant_diffusion(self, u: Array, t: ArrayLike) -> Array:
         """D, or only its diagonal if that is all of it. If it varies, the largest value of each diagonal entry."""
         matrices = self.diffusion_matrices(u, t).reshape(len(u), len(u), -1)
         if self._pattern is None:
@@ -166,10 +188,9 @@ class SpectralSystem(System):
             return jnp.take_along_axis(own, own.argmax(axis=0, keepdims=True), axis=0)[0]
         return matrices[..., 0] if self._pattern == "coupled" else jnp.diagonal(matrices[..., 0])
 
-    def remainder(self, u: Array, amplitudes: Array, t: ArrayLike, diffusion: Array) -> Array:
-        """The amplitudes of the rate less DΔu, given those of u."""
-        modes = self.modes(u)
-        if self.is_linear:
-            return modes.forward(self.reaction(u, t))
-        apply = blocks.multiply if diffusion.ndim == 2 else jnp.multiply
-        return modes.forward(self.rate(u, t)) - apply(modes.laplacian(diffusion), amplitudes)
+    def splitting(self, u: Array, t: ArrayLike) -> Splitting:
+        modes, is_linear = self.modes(u), self._pattern is not None and not self.dealiased
+        linear = modes.laplacian(self._constant_diffusion(u, t))
+        return Splitting(
+            modes, linear, self.rate, self.reaction if is_linear else None, self._pattern is not None
+        )

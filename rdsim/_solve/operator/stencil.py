@@ -8,15 +8,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from rdsim._problem.geometry import Wall
+from rdsim._problem.geometry import EDGE, Wall
 from rdsim._problem.model import AbstractModel
+from rdsim._problem.model.base import total
+from rdsim._problem.model.fields import PREFIX
 from rdsim._solve.operator.fluxes import FluxRule, carriers, flux, side
+from rdsim._solve.operator.metric import edge_inflows, face_key, spacing_key, volume_key
 from rdsim._solve.operator.walls import WallFace
 from rdsim_kernels.ir.stencil import INSIDE, Point, Stencil, Values
-
-
-def spacing_key(axis: int) -> str:
-    return f"spacing {axis}"
 
 
 def extrapolation_weights(order: int) -> tuple[float, ...]:
@@ -47,6 +46,10 @@ def _face(rules: Sequence[FluxRule], axis: int, lower: Any, upper: Any, span: Ar
     fluxes = [
         flux(rule, axis, low, high, span) for rule, low, high in zip(rules, lower[0], upper[0], strict=True)
     ]
+    if lower[2]:
+        fluxes = [
+            None if own is None else own * faces[axis] for own, faces in zip(fluxes, lower[2], strict=True)
+        ]
     return _only_where(None if lower[1] is None else lower[1] == upper[1], fluxes)
 
 
@@ -60,6 +63,12 @@ class ModelStencil(Stencil):
     maps: tuple[str, ...]
     order: int = 2
     resizable: bool = False
+    cells: tuple[
+        str, ...
+    ] = ()  # If the cells are not plain boxes, this names each species' kind; see `metric`.
+    spreads: tuple[
+        tuple[str, tuple[int, ...]], ...
+    ] = ()  # These fields are second derivatives, of these species.
 
     @property
     def components(self) -> int:
@@ -67,7 +76,7 @@ class ModelStencil(Stencil):
 
     @property
     def open_walls(self) -> tuple[tuple[int, bool], ...]:
-        return tuple(sorted({(wall.axis, wall.upper) for wall in self.walls}))
+        return tuple(sorted({(wall.axis, wall.upper) for wall in self.walls if wall.axis != EDGE}))
 
     @property
     def stencil_weights(self) -> tuple[float, ...]:
@@ -82,7 +91,24 @@ class ModelStencil(Stencil):
         sides = tuple(side(*each, spacing) for each in zip(self.rules, u, terms.transport, strict=True))
         # NaN equals nothing, so one comparison of two marks tells whether a face is open.
         mark = jnp.where(_inside(values), values[INSIDE], jnp.nan) if INSIDE in values else None
-        return _only_where(_inside(values), terms.reaction), (sides, mark)
+        faces = tuple(
+            [values[face_key(cells, axis, True)] for axis in range(len(self.shape))] for cells in self.cells
+        )
+        sources: Sequence[Any] = terms.reaction
+        if self.cells:
+            parts = zip(sources, self.volumes(values), self.edge_inflows(u, values, t), strict=True)
+            sources = [total([volume * reaction, inflow]) for reaction, volume, inflow in parts]
+        return _only_where(_inside(values), sources), (sides, mark, faces)
+
+    def volumes(self, values: Values) -> list[Any]:
+        """What each species' result must be divided by."""
+        return [values.get(volume_key(cells), 1) for cells in self.cells]
+
+    def edge_inflows(self, u: Sequence[Any], values: Values, t: ArrayLike) -> Sequence[Any]:
+        inflows = edge_inflows(
+            self.model, self.walls, self.rules, [name for name, _ in self.spreads], u, values, t
+        )
+        return _only_where(_inside(values), inflows)
 
     def face(self, axis: int, lower: Any, upper: Any, span: ArrayLike = 1) -> Sequence[Any]:
         return _face(self.rules, axis, lower, upper, span)
@@ -104,6 +130,8 @@ class ModelStencil(Stencil):
         (u, values), (next_u, next_values) = first, second
         walls = [wall for wall in self.walls if (wall.axis, wall.upper) == (axis, upper)]
 
+        spreads = dict(self.spreads)
+
         def extrapolate(near: Any, far: Any) -> Any:
             return near + _only_where(_inside(next_values), [0.5 * (near - far)])[0]
 
@@ -112,6 +140,10 @@ class ModelStencil(Stencil):
                 return near + (0.5 if upper else -0.5) * values[spacing_key(axis)]
             if name not in self.maps:
                 return near
+            if name in spreads:  # It is zero where its species have values, and level elsewhere.
+                return near * all(wall.kind != "value" or wall.species not in spreads[name] for wall in walls)
+            if name.startswith(PREFIX):
+                return extrapolate(near, next_values[name])
             # A map can jump; a coefficient must not change its sign, or vanish, on the way to the wall.
             there = extrapolate(near, next_values[name])
             return jnp.where(jnp.abs(there - near) <= 0.5 * jnp.abs(near), there, near)
@@ -125,4 +157,6 @@ class ModelStencil(Stencil):
         fluxes: list[Any] = [None] * self.components
         for wall in walls:
             fluxes[wall.species] = face.outflow(wall, self.rules[wall.species])
+            if self.cells and fluxes[wall.species] is not None:
+                fluxes[wall.species] *= values[face_key(self.cells[wall.species], axis, upper)]
         return _only_where(_inside(values), fluxes)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from rdsim._solve.capabilities import BASIC, Capabilities, Need
+from rdsim._solve.capabilities import EVERYTHING, Capabilities, Need
 from rdsim._solve.operator import System
 from rdsim_kernels.ir.stages import ErrorNorm, StepResult, per_component
 
@@ -18,6 +18,7 @@ class Step(NamedTuple):
     radius: Array  # It bounds the spectral radius of the Jacobian.
     repeats: Any = 1  # Only steppers with `batches` are given more.
     root_level: Array | None = None  # [species]. See `away_from_roots`.
+    wanted: Any = None  # This would be its length, had it not to end at a given time.
 
 
 def away_from_roots(u: Array, level: Array | None) -> Array:
@@ -44,10 +45,13 @@ class Stepper(ABC):
     fused = False  # The native kernel runs many of its stages in one call.
     direct = False  # On a line, it solves with the banded Jacobian.
     state_copies = StateCopies()
+    # Between impulses of noise, an error estimate up to this share of the last impulse is allowed. An impulse excites
+    # the shortest waves, and it would be wasteful to follow their decay to many digits.
+    noise_allowance = 0.05
 
     @property
     def capabilities(self) -> Capabilities:
-        can = BASIC if self.estimate_order else BASIC & ~Need.STEP_CONTROL
+        can = EVERYTHING if self.estimate_order else EVERYTHING & ~Need.STEP_CONTROL
         key = "solver.method" if self.estimate_order else "solver.dt"
         return Capabilities(f'{key}: method "{self.name}"', can, 'Give dt, or use method = "auto".')
 

@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rdsim._solve.operator import System
+from rdsim._solve.operator import System, over_cells
+from rdsim._solve.stepper import impulses
 from rdsim._solve.stepper.base import Step
 from rdsim._solve.stepper.controller import RADIUS_MARGIN, next_length, refresh_bounds, root_level
+from rdsim._solve.stepper.delays import Delays
 from rdsim._solve.stepper.methods import METHODS, better_method
+from rdsim._solve.stepper.past import Past, is_full
 from rdsim._solve.stepper.stabilised import Stabilised
 from rdsim._solve.stepper.state import Control, LoopState, Settings, Status, as_floats, choose
 from rdsim._solve.stepper.timeline import CROSSING, Timeline
@@ -63,6 +66,10 @@ class Passage(NamedTuple):
     jump: Array  # The time that was skipped to cross a switch before the step; otherwise zero.
     event_time: Array  # The time of the events that followed the step; otherwise NaN.
     slack: Array  # Events within this of that time were applied.
+    noise_from: Any = np.nan  # The noise between these two times followed the step; otherwise they are NaN.
+    noise_to: Any = np.nan
+    remembered: Any = 0.0  # The past had this many states before the step.
+    added: Any = 0.0  # The step added this many.
 
 
 class _Proposal(NamedTuple):
@@ -70,10 +77,17 @@ class _Proposal(NamedTuple):
     end: Array  # The time after it.
     longest: Array  # The longest step that the method may take.
     slack: Array  # Times this close to the end count as the same.
+    noise: Any  # These are the ends of the next piece of noise, if there is any.
+    piece: Any  # With delays, these are the end of the smooth piece and the level of the breakpoint there.
 
 
 def _slack(timeline: Timeline, t: Array, span: Span) -> Array:
     return (CROSSING + 1) * timeline.margin(t, span[1] - span[0])
+
+
+def _keeps_rate(system: System, settings: Settings) -> bool:
+    """Whether the rate at the end of one step serves the next. Impulses and new windows spoil it."""
+    return METHODS[settings.method].uses_rate and not (system.is_noisy or system.lags)
 
 
 def _first_length(control: Control, span: Span) -> Array:
@@ -82,7 +96,7 @@ def _first_length(control: Control, span: Span) -> Array:
 
 def _prepare(system: System, settings: Settings, now: LoopState, span: Span) -> LoopState:
     """Crosses a switch, if there is one here, and brings the rate, the bounds and the tolerances up to date."""
-    u, f, control = now
+    u, f, control, past = now
     if settings.forcing or settings.events:
         timeline = Timeline(system, settings, u)
         margin = timeline.margin(control.t, span[1] - span[0])
@@ -94,7 +108,7 @@ def _prepare(system: System, settings: Settings, now: LoopState, span: Span) -> 
             restart=jnp.maximum(control.restart, crossing),
             restarted_at=jnp.where(crossing, control.t, control.restarted_at),
         )
-        if METHODS[settings.method].uses_rate:
+        if _keeps_rate(system, settings):
             stale = (control.restart > 0) | jnp.isnan(f.ravel()[0])
             f = lax.cond(stale, lambda: METHODS[settings.method].carried(system, u, control.t), lambda: f)
             control = control._replace(evaluations=control.evaluations + control.restart)
@@ -105,16 +119,17 @@ def _prepare(system: System, settings: Settings, now: LoopState, span: Span) -> 
     )
     if settings.dt is None or settings.spectral:
         control = update_tolerance(system, settings, u, f, control)
-    return LoopState(u, f, control)
+    return LoopState(u, f, control, past)
 
 
 def _propose(
     system: System, settings: Settings, now: LoopState, span: Span, batched: bool
 ) -> tuple[_Proposal, Control]:
     """The next step: one of equal pieces up to the next saved time, event or switch."""
-    stepper, fixed, (u, _, control) = METHODS[settings.method], settings.dt is not None, now
+    stepper, fixed, (u, _, control, past) = METHODS[settings.method], settings.dt is not None, now
     t, radius, timeline = control.t, RADIUS_MARGIN * control.bounds.total, Timeline(system, settings, u)
     longest = stepper.longest(system, u, radius, control.bounds.drift * (not fixed))
+    longest = jnp.full_like(longest, jnp.inf) if fixed and stepper.stability_limit else longest
     if fixed:
         wanted = jnp.asarray(settings.dt, t.dtype)
     else:
@@ -123,9 +138,20 @@ def _propose(
         )
     # After a batch has failed, single steps find the time at which it did.
     size = np.clip(_BATCH_WORK // u.size, _SMALLEST_BATCH, _LARGEST_BATCH)
-    batch = jnp.where(control.rejected > 0, 1, size) if stepper.batches and batched else 1
-
-    stop = span[1]
+    batch = jnp.where(control.rejected > 0, 1, size) if stepper.batches and batched and past is None else 1
+    stop, noise, piece = span[1], None, None
+    if past is not None:
+        allowed, *piece = Delays(system, settings, past).limits(
+            timeline, t, wanted, _slack(timeline, t, span)
+        )
+        wanted, stop = (
+            jnp.minimum(wanted, allowed),
+            jnp.where(piece[0] >= stop - _slack(timeline, stop, span), stop, piece[0]),
+        )
+    if system.is_noisy:
+        noise = impulses.next_piece(settings, t, span)
+        stop = jnp.minimum(stop, (noise[0] + noise[1]) / 2)
+        wanted = jnp.minimum(wanted, _STRETCH * settings.noise_step / settings.substeps)
     if settings.events:
         event = timeline.next_event(t, _slack(timeline, t, span))
         stop = jnp.where(event >= stop - _slack(timeline, stop, span), stop, event)
@@ -150,13 +176,13 @@ def _propose(
     spare = 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) + _SPARE * wanted if fixed else 0
     pieces = jnp.maximum(jnp.ceil((remaining - spare) / wanted), 1)
     h, repeats = remaining / pieces, jnp.minimum(pieces, batch)
-    step = Step(t, h, radius, repeats.astype(jnp.int32), root_level(settings, control))
+    step = Step(t, h, radius, repeats.astype(jnp.int32), root_level(settings, control), wanted)
     end = jnp.where(repeats == pieces, stop, t + repeats * h)
-    return _Proposal(step, end, longest, _slack(timeline, end, span)), control
+    return _Proposal(step, end, longest, _slack(timeline, end, span), noise, piece), control
 
 
 def _error_norm(system: System, settings: Settings, now: LoopState, h: Array, span: Span) -> ErrorNorm:
-    u, _, control = now
+    u, _, control, _ = now
     size, ones = jnp.asarray(system.unknowns(u), u.dtype), jnp.ones(len(u))
     if settings.dt is not None:  # Huge tolerances keep a finite state's error finite.
         return ErrorNorm(ones, ones[0], 0 * ones, size, jnp.asarray(jnp.inf, u.dtype))
@@ -167,6 +193,8 @@ def _error_norm(system: System, settings: Settings, now: LoopState, h: Array, sp
     margin = Timeline(system, settings, u).margin(control.t, span[1] - span[0])
     instant = short & (h <= jnp.maximum(_INSTANT * (span[1] - span[0]), _FEWEST_MARGINS * margin))
     atol = jnp.where(instant & (magnitudes.size <= magnitudes.atol), jnp.inf, atol)
+    if system.is_noisy:
+        atol = jnp.maximum(atol, METHODS[settings.method].noise_allowance * magnitudes.kick)
     positive = jnp.array(settings.densities) & ~is_negative(settings, magnitudes)
     return ErrorNorm(atol, rtol, positive, size, jnp.ones((), u.dtype))
 
@@ -175,7 +203,7 @@ def _judge(
     settings: Settings, control: Control, proposal: _Proposal, error: Array, accepted: Array, span: Span
 ) -> Control:
     """The status after an attempt, the length to try next, and the method that the attempt speaks for."""
-    stepper, (t, h, _, repeats, _), longest = METHODS[settings.method], proposal.step, proposal.longest
+    stepper, (t, h, _, repeats, *_), longest = METHODS[settings.method], proposal.step, proposal.longest
     if settings.dt is not None:
         status = jnp.where(accepted | (repeats > 1), Status.RUNNING, Status.NOT_FINITE)
         return control._replace(step=h, status=jnp.where(h > longest, Status.UNSTABLE, status))
@@ -216,14 +244,41 @@ def _count(
     )
 
 
+def _settle(system: System, u: Array, control: Control, t: Array, due: Array) -> tuple[Array, Control]:
+    if not system.is_constrained:
+        return u, control
+    solved = lax.cond(due, lambda: system.settle(u, t), lambda: u)
+    found = jnp.isfinite(solved).all()
+    return jnp.where(found, solved, u), control._replace(
+        status=jnp.where(found, control.status, Status.NO_SOLUTION)
+    )
+
+
+def _shake(
+    system: System, settings: Settings, u: Array, control: Control, piece: tuple[Array, Array], due: Array
+) -> tuple[Array, Control]:
+    """Applies the noise of a piece, if it is due."""
+
+    def kicked() -> tuple[Array, Array]:
+        moved = impulses.kick(system, settings, u, *piece)
+        size = jnp.sqrt(over_cells(jnp.sum, (moved - u) ** 2) * len(u) / system.unknowns(u))
+        return moved, size.astype(control.magnitudes.kick.dtype)
+
+    u, size = lax.cond(due, kicked, lambda: (u, control.magnitudes.kick))
+    status = jnp.where(jnp.isfinite(size).all(), control.status, Status.BAD_NOISE)
+    return u, control._replace(magnitudes=control.magnitudes._replace(kick=size), status=status)
+
+
 def _arrive(
     system: System, settings: Settings, now: LoopState, proposal: _Proposal, accepted: Array, span: Span
-) -> tuple[LoopState, Array]:
-    """Moves the clock to the end of an accepted step, and applies the events there. Also gives their time."""
-    u, f, control = now
+) -> tuple[LoopState, Passage]:
+    """Moves the clock to the end of an accepted step, and applies the events and the noise there."""
+    u, f, control, past = now
     end, slack, event_time = proposal.end, proposal.slack, jnp.full_like(control.t, jnp.nan)
-    if settings.forcing or settings.events:
+    if settings.forcing or settings.events or past is not None:
         end = jnp.where(span[1] - end <= slack, span[1], end)
+    u, control = _settle(system, u, control, end, accepted)
+    stepped, passage = u, Passage(proposal.step, 0 * end, event_time, slack)
     if settings.events:
         timeline = Timeline(system, settings, u)
         event = timeline.next_event(control.t, _slack(timeline, control.t, span))
@@ -238,6 +293,24 @@ def _arrive(
             magnitudes=before,
             status=status,
         )
+        u, control = _settle(system, u, control, end, due)
+    if system.is_noisy:
+        start, stop = proposal.noise
+        due = accepted & ((start + stop) / 2 <= end + slack)
+        u, control = _settle(system, *_shake(system, settings, u, control, proposal.noise, due), end, due)
+        passage = passage._replace(noise_from=jnp.where(due, start, jnp.nan), noise_to=stop)
+    if past is not None:
+        count, past = (
+            past.count,
+            Delays(system, settings, past).remember(
+                proposal.step, end, (stepped, u), accepted, proposal.piece, slack
+            ),
+        )
+        passage = passage._replace(remembered=count, added=past.count - count)
+        full = is_full(system, past, jnp.where(accepted, end, control.t))  # type: ignore[arg-type]
+        control = control._replace(
+            status=jnp.where(full & (control.status == Status.RUNNING), Status.PAST_FULL, control.status)
+        )
     control = control._replace(
         t=jnp.where(accepted, end, control.t),
         magnitudes=count_turns(settings, measure(system, u, control.magnitudes)),
@@ -248,14 +321,18 @@ def _arrive(
             outgrown |= has_rare_cells(settings, control.magnitudes)
         running = control.status == Status.RUNNING
         control = control._replace(status=jnp.where(outgrown & running, Status.OUTGROWN, control.status))
-    return LoopState(u, f, as_floats(control)), event_time
+    return LoopState(u, f, as_floats(control), past), passage._replace(event_time=event_time)
 
 
 def take_step(
     system: System, settings: Settings, now: LoopState, span: Span, batched: bool = True
 ) -> tuple[LoopState, Passage]:
     """Tries one step towards the end of the save interval."""
-    now = _prepare(system, settings, now, span)
+    stepper, delays = (
+        METHODS[settings.method],
+        None if now.past is None else Delays(system, settings, now.past),
+    )
+    now = _prepare(delays.at(now.control.t) if delays else system, settings, now, span)
     proposal, control = _propose(system, settings, now, span, batched)
     step, error_norm = proposal.step, _error_norm(system, settings, now, proposal.step.length, span)
     # Without the limiter, a step would leave ripples. It is thrown away, and the host changes the operator.
@@ -263,9 +340,14 @@ def take_step(
     fixed = settings.dt is not None
     if not fixed:
         error_norm = error_norm._replace(threshold=jnp.where(unfit, -1, error_norm.threshold))
-    (u, f, error), evaluations = METHODS[settings.method].attempt(
-        system, now.u, now.f, step, error_norm, exact=fixed
-    )
+    if delays:
+        system, misfit = delays.over(step, now.u, error_norm)
+        error_norm = error_norm._replace(threshold=jnp.where(misfit > 1, -1, error_norm.threshold))
+    fresh = stepper.uses_rate and not _keeps_rate(system, settings)
+    start = stepper.carried(system, now.u, step.t) if fresh else now.f
+    (u, f, error), evaluations = stepper.attempt(system, now.u, start, step, error_norm, exact=fixed)
+    f, evaluations = now.f if fresh else f, evaluations + fresh
+    error = jnp.maximum(error, misfit) if delays else error
     accepted, error = (error <= error_norm.threshold) & ~jnp.asarray(unfit), error.astype(step.length.dtype)
     if fixed and settings.watch_drift:
         u, f = jnp.where(unfit, now.u, u), jnp.where(unfit, now.f, f)
@@ -280,18 +362,22 @@ def take_step(
     judged = judged._replace(
         error_sum=control.error_sum + jnp.where(accepted, error * error_norm.rtol, 0) * (not fixed)
     )
+    if delays:
+        judged = judged._replace(
+            step=jnp.where(accepted, delays.next_length(judged.step, step, u, error_norm), judged.step)
+        )
     if settings.watch_drift:
         stopped = control._replace(status=Status.NEEDS_LIMITER, bounds_left=0)
         judged = choose(unfit, stopped, judged)
-    now, event_time = _arrive(system, settings, LoopState(u, f, judged), proposal, accepted, span)
-    return now, Passage(step, control.jump, event_time, proposal.slack)
+    now, passage = _arrive(system, settings, LoopState(u, f, judged, now.past), proposal, accepted, span)
+    return now, passage._replace(jump=control.jump)
 
 
-def begin(system: System, settings: Settings, u: Array, control: Control) -> LoopState:
+def begin(system: System, settings: Settings, u: Array, control: Control, past: Past | None) -> LoopState:
     """The rate is not part of what is remembered, so that a resumed run repeats an unbroken one."""
     control = control._replace(magnitudes=measure(system, u, control.magnitudes))
-    if not METHODS[settings.method].uses_rate:
-        return LoopState(u, jnp.zeros((), u.dtype), as_floats(control))
+    if not _keeps_rate(system, settings):
+        return LoopState(u, jnp.zeros((), u.dtype), as_floats(control), past)
     # With switches or events, a step can find the rate for itself, and NaN asks it to. That is compiled only once.
     carried = partial(METHODS[settings.method].carried, system, u, control.t)
     f = jnp.full_like(jax.eval_shape(carried), jnp.nan) if settings.forcing or settings.events else carried()
@@ -301,7 +387,7 @@ def begin(system: System, settings: Settings, u: Array, control: Control) -> Loo
 def apply_first_events(system: System, settings: Settings, u: Array) -> Array:
     """The state after the events at the very start."""
     timeline, start = Timeline(system, settings, u), jnp.asarray(settings.start)
-    return timeline.apply_events(u, start, _slack(timeline, start, (0.0, 1.0)))
+    return system.settle(timeline.apply_events(u, start, _slack(timeline, start, (0.0, 1.0))), start)
 
 
 def advance(
@@ -314,7 +400,8 @@ def advance(
     notes: Notes,
     watch: Callable[[Notes, LoopState, Passage], Notes],
     batched: bool = True,
-) -> tuple[Array, Control, Notes]:
+    past: Past | None = None,
+) -> tuple[Array, Control, Notes, Past | None]:
     """Steps through the save intervals between `times`, until the status changes or no more work is `allowed`.
 
     This is the only loop over steps. After each try, `watch` brings the caller's `notes` up to date.
@@ -330,7 +417,7 @@ def advance(
         now, passage = take_step(system, settings, now, span, batched)
         return interval + (now.control.t >= span[1]), now, watch(notes, now, passage)
 
-    first = jnp.int32(0), begin(system, settings, u, control), notes
-    _, (u, _, control), notes = lax.while_loop(going, step, first)
+    first = jnp.int32(0), begin(system, settings, u, control, past), notes
+    _, (u, _, control, past), notes = lax.while_loop(going, step, first)
     magnitudes = control.magnitudes._replace(roughness=system.roughness(u))
-    return u, as_floats(control._replace(magnitudes=magnitudes)), notes
+    return u, as_floats(control._replace(magnitudes=magnitudes)), notes, past

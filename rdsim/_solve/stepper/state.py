@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from rdsim._base.pytrees import STATIC
 from rdsim._problem.case.events import Event
 from rdsim._solve.operator import SpectralBounds
+from rdsim._solve.stepper.past import Past
 from rdsim._solve.tracing import TracedModel
 
 # `auto` switches once this many steps in a row have spoken for another method.
@@ -29,6 +30,9 @@ class Status(IntEnum):
     NEEDS_LIMITER = 5  # Drift has come to outweigh diffusion across a cell.
     BAD_EVENT = 6  # An event's time, or a value that it sets, is not finite.
     OUTGROWN = 7  # A program that was quick to compile no longer serves.
+    PAST_FULL = 8  # The ring of past states needs more room.
+    NO_SOLUTION = 9  # A constraint has none.
+    BAD_NOISE = 10  # Its strength is not finite.
 
 
 @jax.tree_util.register_dataclass
@@ -41,12 +45,15 @@ class Settings:
     dt: Any  # A fixed step, or None to adapt.
     start: Any
     resolution: Any  # [species]; below these values, the reactions lose their digits.
+    noise_step: Any  # The Brownian paths are drawn in steps of this length. Zero without noise.
+    substeps: Any  # Each has this many impulses.
     method: str = field(metadata=STATIC)
     alternatives: tuple[str, ...] = field(metadata=STATIC)  # `auto` may switch among these.
     densities: tuple[bool, ...] = field(metadata=STATIC)
     singular: tuple[bool, ...] = field(metadata=STATIC)  # The reactions have an infinite slope at their zero.
     recovers: tuple[bool, ...] = field(metadata=STATIC)  # Its small values can lead to large ones.
-    spectral: bool = field(metadata=STATIC)
+    spectral: bool = field(metadata=STATIC)  # Transforms spread round-off over all cells.
+    noisy: bool = field(metadata=STATIC)
     watch_drift: bool = field(metadata=STATIC)  # Stop when the limiter is needed.
     forcing: TracedModel | None = field(metadata=STATIC)  # The terms, if any depends on time.
     events: tuple[Event, ...] = field(metadata=STATIC)
@@ -73,6 +80,7 @@ class Magnitudes(NamedTuple):
     roughness: Any  # The largest second difference, at the last return from the loop.
     furthest: Any  # How far the middle of the range has gone since it last turned.
     turns: Any  # How often it has turned. It falls after an odd number.
+    kick: Any  # The root mean square of the last impulse of the noise.
 
 
 class Control(NamedTuple):
@@ -109,6 +117,7 @@ class LoopState(NamedTuple):
     u: Array
     f: Array
     control: Control
+    past: Past | None = None
 
 
 _SCALARS = len(Control._fields) - 2

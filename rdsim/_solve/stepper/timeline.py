@@ -19,7 +19,7 @@ from rdsim._numerics.intervals import SWITCHING, Enclosure, Interval
 from rdsim._problem.case.events import Event
 from rdsim._problem.expression import evaluate
 from rdsim._solve.operator import System
-from rdsim._solve.operator.stencil import spacing_key
+from rdsim._solve.operator.metric import spacing_key
 from rdsim._solve.stepper.state import Settings
 from rdsim_kernels.ir.graph import STATE, TIME
 
@@ -154,7 +154,7 @@ class Timeline:
 
     def is_calm(self, t: Array) -> Array:
         """Whether nothing depends on time from t on."""
-        calm = self.next_event(t, 0 * t) == jnp.inf
+        calm = (self.next_event(t, 0 * t) == jnp.inf) & (not self._system.lags)
         if self._forcing is None:
             return calm
         unmixed = self._forcing.graph.frontier(

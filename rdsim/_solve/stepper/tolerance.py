@@ -64,6 +64,8 @@ def underflow_limit(dtype: DTypeLike) -> float:
 
 def relative_tolerance(settings: Settings, control: Control, dtype: DTypeLike) -> Array:
     """Errors add up over a long run, most of all in the phase of an oscillation, so later steps are more accurate."""
+    if settings.noisy:  # Noise wipes out what went before.
+        return jnp.asarray(settings.rtol)
     tightening = jnp.clip(control.error_sum / _ERROR_BUDGET, 1, _MOST_TIGHTENING)
     if not (settings.forcing or settings.events):
         halvings = control.magnitudes.turns.max() - _FREE_TURNS

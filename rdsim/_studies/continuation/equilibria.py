@@ -171,21 +171,27 @@ class Equilibria(Steady):
             "a multiple branch point" if any(after < min(before, _AT_HUB) for before, after in gaps) else ""
         )
 
+    def _normal_form(self, crossing: Crossing, sample: Sample) -> dict:
+        if crossing.block or crossing.multiplicity > 1:
+            return {}
+        coefficient = normal_forms.lyapunov(
+            self.field, self.z(sample.x), crossing.frequency, self.scale(sample.x)
+        )
+        return {"lyapunov": coefficient, "criticality": normal_forms.criticality(coefficient)}
+
     def describe(self, crossing: Crossing, unstable: int) -> Iterator[Row]:
         sample, setting, block = crossing.sample, self.setting, crossing.block
         if crossing.kind == "branch" and block == 0:
             if (polished := self._polish(sample.x)) is not None:
                 sample = Sample(polished, sample.tangent)
             self.junctions.append((sample, crossing.multiplicity))
-        z, scale = self.z(sample.x), self.scale(sample.x)
+        z = self.z(sample.x)
         details: dict = {"multiplicity": crossing.multiplicity} if crossing.multiplicity > 1 else {}
         if not sample.exact:
             details["approximate"] = True
         if crossing.kind == "hopf":
             details["frequency"] = crossing.frequency
-            if block == 0 and crossing.multiplicity == 1:
-                coefficient = normal_forms.lyapunov(self.field, z, crossing.frequency, scale)
-                details |= {"lyapunov": coefficient, "criticality": normal_forms.criticality(coefficient)}
+            details |= self._normal_form(crossing, sample)
         if block:
             details["unstable_side"] = "above" if crossing.change * sample.tangent[-1] > 0 else "below"
         moved = self._pushed_below_zero(sample, crossing)

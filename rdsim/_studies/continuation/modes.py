@@ -25,8 +25,13 @@ class Modes:
 NO_MODES = Modes([[]], np.zeros((1, 1)), np.zeros((0, 1)))
 
 
-def list_modes(setting: ContinuationContext, grid: Grid, count: int, drifts: int) -> Modes:
-    """The uniform mode and the `count` longest waves that the grid can hold. `drifts` counts drifting axes."""
+def list_modes(
+    setting: ContinuationContext, grid: Grid, count: int, drifts: int, apart: bool = False
+) -> Modes:
+    """The uniform mode and the `count` longest waves that the grid can hold.
+
+    `drifts` counts drifting axes. With `apart`, waves of one length differ even without those.
+    """
     # Two unrelated points of the ranges: modes share a block only if they do so for any size of the domain.
     fractions = np.array([[0.382, 0.707], [0.854, 0.236]])[:, : len(setting.names)]
     places = setting.ranges[:, 0] + fractions * np.diff(setting.ranges)[:, 0]
@@ -45,7 +50,9 @@ def list_modes(setting: ContinuationContext, grid: Grid, count: int, drifts: int
     order = np.lexsort((-numbers[:, 0], *squares.T.astype(np.float32)))[: count + 1]
 
     def key(index: int) -> tuple:
-        return tuple(numbers[index]) if drifts else tuple(f"{value:.11e}" for value in squares[index])
+        return (
+            tuple(numbers[index]) if drifts or apart else tuple(f"{value:.11e}" for value in squares[index])
+        )
 
     members = [[tuple(numbers[i].tolist()) for i in group] for _, group in itertools.groupby(order, key)]
 

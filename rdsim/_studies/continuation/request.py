@@ -12,15 +12,18 @@ from rdsim._problem.case import Case
 from rdsim._problem.case.events import EVENTS_LEFT_OUT
 from rdsim._problem.case.values import fill_outside, read_data
 from rdsim._problem.expression import normalise
-from rdsim._solve.capabilities import BASIC, Capabilities, Need, require
+from rdsim._solve.capabilities import EVERYTHING, Capabilities, Need, require
 from rdsim._solve.densities import find_densities
 from rdsim._store import open_result
 from rdsim._studies.continuation.setting import ContinuationContext
+from rdsim._studies.continuation.uniform import with_moving_masses
 
 # Over a narrower range than this, beside its ends, the parameter's steps would be round-off.
 _NARROWEST = 1e-7
 _CAPABILITIES = Capabilities(
-    "case: continuation", BASIC & ~Need.FORCING, "They allow no steady states. Use a constant in place of t."
+    "case: continuation",
+    EVERYTHING & ~(Need.FORCING | Need.GROWTH),
+    "They allow no steady states. Use a constant in place of t.",
 )
 
 
@@ -43,7 +46,9 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Cont
         warn(EVENTS_LEFT_OUT)
     require(case, _CAPABILITIES)
     used |= case.domain.bound_names
-    if not case.domain.shape:
+    if case.extended is not None and len(ranges) == 1:
+        case = with_moving_masses(case, *next(iter(ranges.items())))
+    if not case.domain.shape and not case.fields("delay"):
         used = frozenset().union(*case.model.dependencies(case.values).reaction) | (
             used if len(ranges) == 2 else frozenset()
         )

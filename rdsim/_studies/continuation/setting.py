@@ -83,6 +83,16 @@ class ContinuationContext:
         """The unknowns that are negative, among the species marked by `which`."""
         return self.spread(which) & (u < -ZERO * self.spread(self.sizes))
 
+    def _volumes(self, parameters: np.ndarray) -> np.ndarray | None:
+        """Of one species' unknowns, if they differ."""
+        domain, cut = self.case.domain, getattr(self.case.domain, "cut", None)
+        if self.free is None or not (domain.curved or cut):
+            return None
+        volumes = domain.volumes(self.case.parameters | dict(zip(self.names, parameters, strict=True))) * (
+            cut.volume if cut else 1
+        )
+        return np.broadcast_to(volumes, domain.shape).ravel()[self.free[: len(self.free) // len(self.sizes)]]
+
     def row(self, z: np.ndarray, orbit: np.ndarray | None = None, weights: Any = None, **known: Any) -> Row:
         """`orbit` is [time, unknown] for a cycle, and `weights` are those of its mean."""
         u, parameters = z[: -len(self.names)], z[-len(self.names) :]
@@ -94,7 +104,9 @@ class ContinuationContext:
             summary = np.array([u, u, u])
         else:
             values = (u if orbit is None else orbit).reshape(-1, len(self.sizes), len(u) // len(self.sizes))
-            mean = np.average(values.mean(axis=2), axis=0, weights=weights)
+            mean = np.average(
+                np.average(values, axis=2, weights=self._volumes(parameters)), axis=0, weights=weights
+            )
             summary = np.array([mean, values.min(axis=(0, 2)), values.max(axis=(0, 2))])
         state = u
         if self.held is not None:

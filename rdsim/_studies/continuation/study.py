@@ -23,6 +23,8 @@ from rdsim._studies.continuation.patterns import Patterns
 from rdsim._studies.continuation.records import Row
 from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.sparse_field import SparseField
+from rdsim._studies.continuation.uniform import UniformStates
+from rdsim._studies.stability.setting import NOISE_LEFT_OUT, HomogeneousModel
 
 # A network with up to this many unknowns is treated as one system of ODEs, with dense matrices.
 SMALL_NETWORK = 48
@@ -30,6 +32,8 @@ SMALL_NETWORK = 48
 _SMALL_CYCLE = 24
 # A cycle is sought by simulation beside at most this many equilibria.
 _MOST_CENTRES = 150
+# With delays or kernels each mode is dear, so by default only this many are tested.
+_GENERAL_MODES = 48
 # Shares of a range at which equilibria are sought. None is round, since round values are often singular.
 _LINE = np.array([0.0131, 0.1309, 0.2417, 0.3821, 0.4903, 0.6271, 0.7529, 0.8663, 0.9871])
 _PLANE = _LINE[::2]
@@ -50,9 +54,11 @@ def _points(setting: ContinuationContext) -> list[Row]:
 
 def _unevenness(case: Case) -> str:
     """Why the uniform state and its modes do not describe this case; empty if they do."""
-    inputs = case.model.inputs(case.values)
+    inputs = case.all_terms.inputs(case.values)
     if inputs & {*case.maps, *case.domain.axes}:
         return "coefficients that vary in space"
+    if case.domain.curved:
+        return "a symmetric domain"
     return "a [boundary] section" if case.walls else "a mask" if case.mask is not None else ""
 
 
@@ -92,8 +98,12 @@ class Study:
             self.laws = seeds.conservation_laws(setting, self.kinetics, setting.sizes)[0]
 
     def run(self) -> None:
-        domain = self.case.domain
-        if isinstance(domain, Network):
+        domain, quiet = self.case.domain, self.case.extended and self.case.extended.without_noise
+        if self.case.fields("white_noise"):
+            self.setting.note(NOISE_LEFT_OUT)
+        if quiet and (quiet.fields or any(quiet.constrained)):
+            self._uniform_only()
+        elif isinstance(domain, Network):
             if (~domain.fixed).sum() * len(self.case.species) <= SMALL_NETWORK:
                 field = Field(self._whole())
                 self._small(field, NO_MODES)
@@ -113,6 +123,44 @@ class Study:
                 self._uneven(self.uneven or "a drift between walls")
             else:
                 self._rectangle(domain, drifts)
+
+    def _uniform_only(self) -> None:
+        setting, domain, terms = (
+            self.setting,
+            self.case.domain,
+            "delays, kernels, constraints or inner derivatives",
+        )
+        opened = not all(domain.periodic) and any(field.outside for field in self.case.fields("convolve"))
+        obstacle = (
+            self.uneven or "a network" * isinstance(domain, Network) or "a value outside the walls" * opened
+        )
+        if obstacle or self.options.start is not None:
+            raise InputError(
+                f"case: with {terms}, only uniform states are followed, which rules out {obstacle or '`start`'}. "
+                "Use `rdsim.sweep`, or `rdsim.analyze` for the interior."
+            )
+        if len(setting.names) == 2:
+            raise InputError(
+                f"vary: with {terms}, only one parameter can be varied. For a plane, use `rdsim.linear_sweep`."
+            )
+        modes = NO_MODES
+        if isinstance(domain, Grid):
+            analysis = HomogeneousModel(self.case.at({setting.names[0]: setting.own_values()[0]}))
+            lopsided = analysis.relation_at(0.7 * setting.sizes[:, None], analysis.values).lopsided_axes()  # type: ignore[attr-defined]
+            if any(odd and not ring for odd, ring in zip(lopsided, domain.periodic, strict=True)):
+                raise InputError(
+                    "case: the equations tell left from right, so between walls no state is uniform. Use `rdsim.sweep`."
+                )
+            count = _GENERAL_MODES if self.options.modes is None else self.options.modes
+            directed = (
+                any(lopsided)
+                or any(field.axes for field in self.case.fields("spread"))
+                or (domain.dimension > 1 and bool(self.case.fields("convolve")))
+            )
+            modes = list_modes(setting, domain, count, domain.dimension * any(lopsided), apart=directed)
+        setting.note(f"With {terms}, the cycles and patterns that are born at these points are not followed.")
+        self.options.cycles = False
+        self._small(self.kinetics, modes, UniformStates)
 
     def _whole(self) -> Equations:
         system = equations(self.case, self.setting.names, whole=True)
@@ -150,7 +198,7 @@ class Study:
             ]
         return found
 
-    def _small(self, field: Field, modes: Modes) -> None:
+    def _small(self, field: Field, modes: Modes, kind: type[Equilibria] = Equilibria) -> None:
         setting, found = self.setting, self._seeds(field)
         loose = seeds.free_roots(setting, field) if len(setting.names) == 1 else []
         if not (any(found.values()) or loose):
@@ -164,13 +212,13 @@ class Study:
         self.options.report("Following equilibria")
         starts = [np.append(u, place) for place, states in found.items() for u in states]
         starts.sort(key=lambda x: (bool((x[:-1] < 0).any()), setting.crowded * int((x[:-1] == 0).sum())))
-        problem = Equilibria(setting, field, modes, 0, np.zeros(1))
+        problem = kind(setting, field, modes, 0, np.zeros(1))
         setting.branches += trace_equilibria(
             problem, starts + loose * (field.conserves or not setting.continuum)
         )
         points = _points(setting)
         hopfs = [row for row in points if row.kind == "hopf" and not row.negative]
-        if any(any(row.mode or ()) for row in hopfs):
+        if kind is Equilibria and any(any(row.mode or ()) for row in hopfs):
             setting.note(
                 "Oscillating patterns, born at the Hopf points of modes other than 0, are not followed."
             )

@@ -9,6 +9,7 @@ from rdsim._base.errors import InputError, nearest
 from rdsim._problem.case import Case
 from rdsim._problem.case.values import fill_outside
 from rdsim._problem.expression import Evaluator, Node, normalise
+from rdsim._solve.history import history_formulas
 
 # A projection must keep the reduced species to this, which single precision can.
 _PRESERVED = 1e-5
@@ -35,17 +36,17 @@ def fields(case: Case, nodes: Sequence[Node], state: Any, t: float) -> np.ndarra
     """Expressions evaluated on a state of the case, [expression, *cells]."""
     named = zip(
         (*case.species, *case.domain.axes),
-        (*np.asarray(state), *case.domain.centres(case.parameters)),
+        (*np.asarray(state), *case.domain.centres({**case.parameters, "t": t})),
         strict=True,
     )
     evaluate = Evaluator({**case.values, **dict(named), "t": t})
     return np.stack([np.broadcast_to(evaluate(node), case.domain.shape) for node in nodes])
 
 
-def squared_norm(case: Case, values: np.ndarray) -> float:
-    """∫ Σ values² over the domain; a plain sum over patches."""
-    volume = case.domain.cell_volume(case.parameters)
-    return float(volume * np.square(values if case.mask is None else values[:, case.mask]).sum())
+def squared_norm(case: Case, values: np.ndarray, t: float | None = None) -> float:
+    """∫ Σ values² over the domain; a plain sum over patches. A growing domain is taken at t, by default the end."""
+    volumes = case.domain.volumes({**case.parameters, "t": case.times[-1] if t is None else t})
+    return float(np.sum(volumes * np.square(values).sum(axis=0), where=case.mask is None or case.mask))
 
 
 class Pair:
@@ -62,6 +63,7 @@ class Pair:
         self.fast = case = case.freed([self.parameter], "limit.parameter")
         model = {"model": declared.model} if declared.model else {"equations": declared.equations}
         sections = {
+            "constraints": declared.constraints,
             "parameters": declared.parameters,
             "definitions": declared.definitions,
             "boundary": declared.boundary,
@@ -71,10 +73,18 @@ class Pair:
             self.slow = case.sibling(**model, **sections)
         except InputError as error:
             raise InputError(f"limit.{error}") from None
-        if self.parameter in self.slow.model.inputs(self.slow.values):
+        if self.parameter in self.slow.inputs:
             raise InputError(f"limit.equations: the limit cannot depend on '{self.parameter}'.")
         if case.walls and not self.slow.walls:
             raise InputError("limit.boundary: the fast system has a [boundary], so its limit needs one too.")
+        if case.fields("white_noise") or self.slow.fields("white_noise"):
+            raise InputError(
+                "limit: the two systems cannot be compared with white_noise(). Leave the noise out."
+            )
+        if any(history_formulas(case)):
+            raise InputError(
+                "limit: the two systems can only be compared from a constant history. Remove t from [initial]."
+            )
         if case.events and not self.slow.events:
             raise InputError("limit.events: the fast system has [[events]], so its limit needs them too.")
         self.map = _parse_map("limit.map", declared.map, case, self.slow)
@@ -101,4 +111,5 @@ class Pair:
 
 
 def _checked(key: str, case: Case, state: np.ndarray) -> np.ndarray:
-    return np.stack([fill_outside(key, field, case.mask) for field in state]).astype(case.solver.dtype)
+    filled = np.stack([fill_outside(key, field, case.mask) for field in state])
+    return case.domain.with_rim(filled).astype(case.solver.dtype)  # type: ignore[no-any-return]

@@ -108,7 +108,7 @@ def _measure(
     reference = Integrator.start(slow, pair.reduce(fast, state), report).advance(end)
     nodes, weights = _quadrature(fast, eps, 12 if refinement == 1 else 20)
     frames = Integrator.start(fast, state, report).frames(np.append(nodes, end))
-    squares = [squared_norm(fast, fields(fast, pair.residual, next(frames), t)) for t in nodes]
+    squares = [squared_norm(fast, fields(fast, pair.residual, next(frames), t), t) for t in nodes]
     return fields(fast, pair.map, next(frames), end) - reference, float(np.sqrt(weights @ squares))
 
 

@@ -17,6 +17,7 @@ from rdsim._base.progress import progress_bar
 from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._solve.initial import initial_state
 from rdsim._solve.integrator.checkpoint import Checkpoint
+from rdsim._solve.integrator.extras import needs_extras
 from rdsim._solve.integrator.integrator import Integrator
 from rdsim._solve.integrator.plan import anticipate, check_solver
 from rdsim._store import ZarrWriter, check_target, open_result, provenance
@@ -57,12 +58,12 @@ class _Run:
         sharded = case.solver.shards > 1
         pieces = hosts.local_rows(case) if sharded else []
         state = hosts.together(lambda: {rows: read(rows) for rows in pieces} if sharded else read(None))
-        checkpoint = None
+        checkpoint, extras = None, stored.extras() if stored is not None and needs_extras(case) else None
         if stored is not None:
             checkpoint = Checkpoint.from_plain(
                 stored.attributes["checkpoint"], case, partial(stored.extremes, case)
             )
-        self.integrator = Integrator(case, state, device, self._report, checkpoint, hosts.largest)
+        self.integrator = Integrator(case, state, device, self._report, checkpoint, hosts.largest, extras)
         self._machine = self.integrator.machine
         if (
             stored is not None
@@ -99,6 +100,8 @@ class _Run:
             ) as show:
                 for state in integrator.frames(self.times[self.saved :], show):
                     seconds = time.perf_counter() - start
+                    if isinstance(frames, StoredFrames) and needs_extras(self.case):
+                        frames.next_extras = integrator.extras()
                     frames.append(
                         state, partial(_as_of, self.case, integrator.checkpoint, seconds, self._warnings)
                     )

@@ -1,7 +1,9 @@
 """Where the frames of a run go: to a store, or to memory."""
 
+import io
 import math
 import time
+import zipfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -9,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rdsim._base.errors import InputError
 from rdsim._base.machine import require_memory
+from rdsim._base.names import free_name
 from rdsim._problem.case import Case
 from rdsim._problem.case.values import fill_outside
 from rdsim._solve.integrator.checkpoint import Extremes
@@ -30,6 +34,28 @@ _COMMIT_SECONDS = 0.05
 
 Snapshot = Callable[[], dict[str, Any]]
 """Gives the attributes of a run as of one frame. Most frames' are never needed."""
+
+
+def _extras_file(frames: int | str) -> str:
+    """It lies inside an array's folder, where Zarr readers do not mind it."""
+    return f"time/.extras-{frames}.npz"
+
+
+def positions(case: Case, times: np.ndarray) -> dict[str, tuple[tuple[str, str], np.ndarray]]:
+    """In a growing domain, where the cells are at each time. The axes themselves say where they were at the start."""
+    if not case.domain.grows:
+        return {}
+    cells = [np.arange(count)[None] for count in case.domain.shape]
+    found = zip(
+        case.domain.axes, case.domain.positions(cells, {**case.parameters, "t": times[:, None]}), strict=True
+    )
+    return {
+        free_name(f"{axis}_position", case.species): (
+            ("time", axis),
+            np.broadcast_to(along, (len(times), along.shape[1])),
+        )
+        for axis, along in found
+    }
 
 
 def coordinates(case: Case) -> dict[str, np.ndarray]:
@@ -66,13 +92,13 @@ class MemoryFrames:
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
 
-        case, dims = self._case, ("time", *self._case.domain.axes)
+        case, dims, times = self._case, ("time", *self._case.domain.axes), self._case.times[: self._count]
         variables = {
             name: (dims, frames[: self._count])
             for name, frames in zip(case.species, self._frames, strict=True)
         }
         return xr.Dataset(
-            variables, {"time": case.times[: self._count], **coordinates(case)}, self.attributes
+            variables, {"time": times, **coordinates(case), **positions(case, times)}, self.attributes
         )
 
 
@@ -84,12 +110,22 @@ def define_run(store: ZarrWriter, case: Case) -> None:
     store.define("time", ["time"], [0], [min(len(case.times), _TIME_CHUNK)], float)
     for axis, values in coordinates(case).items():
         store.add(axis, [axis], values)
+    moving = positions(case, case.times[:1])
+    for name, (dims, values) in moving.items():
+        store.define(name, dims, (0, values.shape[1]), values.shape, float)
+    links = {"coordinates": " ".join(moving)} if moving else {}
     for name in case.species:
         chunks = (together, *(count // shards for count in shape[:1]), *shape[1:])
-        store.define(name, ("time", *case.domain.axes), (0, *shape), chunks, case.solver.dtype)
+        store.define(name, ("time", *case.domain.axes), (0, *shape), chunks, case.solver.dtype, **links)
 
 
-def commit_frames(store: ZarrWriter, case: Case, count: int) -> None:
+def commit_frames(store: ZarrWriter, case: Case, times: np.ndarray) -> None:
+    """Shows the frames at these times to readers."""
+    count, before = len(times), store.layout("time")["shape"][0]
+    for name, (_, values) in positions(case, times[before:]).items():
+        for index, row in enumerate(values, before):
+            store.write_chunk(name, (index, 0), row[None])
+        store.layout(name)["shape"][0] = count
     for name in ("time", *case.species):
         store.layout(name)["shape"][0] = count
     store.commit()
@@ -112,6 +148,16 @@ class StoredRun:
 
     def times(self) -> np.ndarray:
         return read_times(self._path, self._metadata["time/.zarray"])
+
+    def extras(self) -> dict[str, np.ndarray]:
+        path = self._path / _extras_file(self._metadata["time/.zarray"]["shape"][0])
+        try:
+            with np.load(path, allow_pickle=False) as arrays:
+                return dict(arrays)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            raise InputError(
+                f"output: '{path}' is missing or damaged, so this store cannot be resumed."
+            ) from None
 
     def extremes(self, case: Case) -> Extremes:
         """Reads every stored frame, a chunk at a time."""
@@ -140,7 +186,9 @@ class StoredFrames:
     """
 
     def __init__(self, store: ZarrWriter, case: Case, times: np.ndarray) -> None:
-        self._store, self._case = store, case
+        self._store, self._case, self._times = store, case, times
+        self.next_extras: dict[str, np.ndarray] = {}  # These go with the next frame.
+        self._extras: dict[str, np.ndarray] = {}
         self._count = store.layout("time")["shape"][0]
         self._together = store.layout(case.species[0])["chunks"][0]
         self._snapshot: Snapshot = dict
@@ -176,12 +224,17 @@ class StoredFrames:
     def _commit(self) -> None:
         self._write_open_chunk()
         self.attributes.update(self._snapshot())
-        commit_frames(self._store, self._case, self._count)
+        if self._extras:
+            np.savez(packed := io.BytesIO(), **self._extras)
+            self._store.write_aside(_extras_file(self._count), packed.getbuffer())
+        commit_frames(self._store, self._case, self._times[: self._count])
+        if self._extras:
+            self._store.remove_aside(_extras_file("*"), keep=_extras_file(self._count))
         self._committed_at = time.monotonic()
 
-    def _save(self, frame: np.ndarray, snapshot: Snapshot) -> None:
+    def _save(self, frame: np.ndarray, snapshot: Snapshot, extras: dict[str, np.ndarray]) -> None:
         self._open.append(frame)
-        self._count, self._snapshot = self._count + 1, snapshot
+        self._count, self._snapshot, self._extras = self._count + 1, snapshot, extras
         if len(self._open) == self._together:
             self._write_open_chunk()
             self._open = []
@@ -192,7 +245,9 @@ class StoredFrames:
         first = self._pending is None
         if self._pending is not None:
             self._pending.result()
-        self._pending = self._thread.submit(self._save, as_frame(self._case, state), snapshot)
+        self._pending = self._thread.submit(
+            self._save, as_frame(self._case, state), snapshot, self.next_extras
+        )
         if first:  # The store exists, under its name, before any computing starts.
             self._pending.result()
 

@@ -65,13 +65,13 @@ class ShardedFrames:
     def __init__(
         self, store: ZarrWriter | None, path: Path, case: Case, times: np.ndarray, saved: int
     ) -> None:
-        self._store, self._path, self._case, self._count = store, path, case, saved
+        self._store, self._path, self._case, self._times, self._count = store, path, case, times, saved
         self.attributes: dict[str, Any] = {} if store is None else store.attributes
         together(lambda: write_times(store, times) if store else None)
 
     def _commit(self) -> None:
         if self._store is not None:
-            commit_frames(self._store, self._case, self._count)
+            commit_frames(self._store, self._case, self._times[: self._count])
 
     def append(self, state: Any, snapshot: Snapshot) -> None:
         if self._count == 0:

@@ -16,15 +16,17 @@ from rdsim._solve.equilibria import Equilibria, search_equilibria
 from rdsim._solve.equilibria.newton import TRACE
 from rdsim._solve.equilibria.search import describe_continuum, describe_state
 from rdsim._solve.initial import equilibrium_names, initial_state
+from rdsim._solve.integrator.extras import consistent
 from rdsim._studies.stability import graphs
 from rdsim._studies.stability.bands import Spectrum, spectrum
 from rdsim._studies.stability.conserved import conservation_laws, equilibrium_near
+from rdsim._studies.stability.general import GeneralDispersion
 from rdsim._studies.stability.linearisation import matrices
 from rdsim._studies.stability.modes import Modes, graph_modes, graph_wavenumbers, grid_modes
 from rdsim._studies.stability.regimes import Regime, fastest_among, judge
 from rdsim._studies.stability.results import Analysis, Equilibrium
 from rdsim._studies.stability.sensitivity import growth_derivatives
-from rdsim._studies.stability.setting import HomogeneousModel
+from rdsim._studies.stability.setting import NOISE_LEFT_OUT, HomogeneousModel
 
 # With more equilibria than this, those whose kinetics are unstable get a coarser scan.
 _MANY = 32
@@ -109,8 +111,15 @@ class _Study:
         """The state on a continuum that the case's own start selects."""
         case, state = self.case, None
         if not equilibrium_names(case):
-            cells = initial_state(case).reshape(len(case.species), -1).astype(float)
-            mean = (cells if case.mask is None else cells[:, case.mask.ravel()]).mean(axis=1)
+            cells = (
+                consistent(case, initial_state(case), case.times[0])
+                .reshape(len(case.species), -1)
+                .astype(float)
+            )
+            weights = np.broadcast_to(
+                case.domain.volumes(case.parameters) * (case.mask is None or case.mask), case.domain.shape
+            )
+            mean = np.average(cells, axis=1, weights=weights.ravel())
             if len(conservation_laws(self.setting, mean)):
                 state = equilibrium_near(self.setting, mean)
         which = (
@@ -145,16 +154,22 @@ class _Study:
         ]
 
     def _grid_modes(self, grid: Grid, found: Spectrum, drift: np.ndarray) -> Modes | None:
-        if any(matrix.any() and not wraps for matrix, wraps in zip(drift, grid.periodic, strict=False)):
+        general = isinstance(found.relation, GeneralDispersion)
+        lopsided = found.relation.lopsided_axes() if general else [matrix.any() for matrix in drift]  # type: ignore[attr-defined]
+        if any(odd and not wraps for odd, wraps in zip(lopsided, grid.periodic, strict=False)):
+            cause = (
+                "The equations tell left from right" if general else "Drift piles species up against a wall"
+            )
             self.note(
-                "Drift piles species up against a wall, so the homogeneous states hold only in the interior, as "
+                f"{cause}, so the homogeneous states hold only in the interior, as "
                 "on an unbounded or periodic domain. The domain's own modes are not listed.",
                 warning=True,
             )
-        elif self.case.mask is not None:
-            self.note("The bands hold for any shape, but the masked domain's own modes are not listed.")
+        elif self.case.mask is not None or grid.curved:
+            kind = "symmetric" if grid.curved else "masked"
+            self.note(f"The bands hold for any shape, but the {kind} domain's own modes are not listed.")
         elif not self.case.walls:
-            modes = grid_modes(self.case, grid, found)
+            modes = grid_modes(self.setting.values, grid, found)
             if modes is None:
                 self.note("The domain has too many unstable modes to list.")
             return modes
@@ -167,7 +182,7 @@ class _Study:
             self.note(
                 "No mode of this domain and grid lies in the unstable band, so no pattern will grow on it."
             )
-        cells = result.wavelength / max(grid.spacing(self.case.parameters))
+        cells = result.wavelength / max(grid.spacing(self.setting.values))
         if cells == 0:
             self.note("Growth rises up to the shortest waves, so the grid will set the scale of the pattern.")
         elif cells < _CELLS_PER_WAVE:
@@ -202,13 +217,15 @@ class _Study:
     ) -> Equilibrium:
         """`degenerate` eigenvalues are zero at a multiple root, and `conserved` ones say nothing of stability."""
         setting, domain = self.setting, self.case.domain
-        eigenvalues = np.linalg.eigvals(linear[0]) + 0j
-        eigenvalues = eigenvalues[np.argsort(np.abs(eigenvalues))]
+        if setting.extended is None:
+            relation = setting.relation(*(matrix[None] for matrix in linear))
+        else:
+            relation = setting.relation_at(state[:, None], setting.values)
+        (eigenvalues,) = relation.uniform_eigenvalues()
+        eigenvalues = eigenvalues[np.argsort(np.abs(eigenvalues))[: np.isfinite(eigenvalues).sum()]]
         eigenvalues[: degenerate + conserved] = 0
-        kinetic = eigenvalues[min(conserved, len(state) - 1) :].real.max(keepdims=True)
-        found = spectrum(
-            setting.relation(*(matrix[None] for matrix in linear)), not (many and kinetic[0] > 0)
-        )
+        kinetic = eigenvalues[min(conserved, len(eigenvalues) - 1) :].real.max(keepdims=True)
+        found = spectrum(relation, not (many and kinetic[0] > 0))
         k, value, modes = self._on_network(found) if setting.network else (found.k, found.eigenvalue, None)
         verdict = judge(found.relation, k, value, kinetic, setting.network is not None)
         result = Equilibrium(
@@ -221,8 +238,8 @@ class _Study:
             float(abs(value[0].imag)),
             modes,
             eigenvalues[np.argsort(-eigenvalues.real, kind="stable")],
-            linear[0],
-            linear[1],
+            relation.jacobian[0],
+            None if setting.extended else linear[1],
             _relation=found.relation,
         )
         if setting.network and not setting.graph:
@@ -238,7 +255,10 @@ class _Study:
         results = []
         for index, linear in enumerate(self._linearised(states) if len(states) else []):
             state = states[index]
-            if linear is None:
+            if linear is None or (
+                self.setting.extended
+                and not self.setting.has_relation(state[:, None], self.setting.values)[0]
+            ):
                 where = describe_state(self.case.model, state)
                 self.note(f"The equations have no derivative at {where}, so it has no linear stability.")
                 results.append(
@@ -289,6 +309,8 @@ def analyze_setting(
     case, study = setting.case, _Study(setting)
     for note in setting.ignored_walls:
         study.note(note, warning=True)
+    if case.fields("white_noise"):
+        study.note(NOISE_LEFT_OUT)
     if frozen:
         where = ", ".join(f"{name} = {value:g}" for name, value in frozen.items())
         study.note(f"The equations are frozen at {where}, as if those conditions held everywhere and always.")

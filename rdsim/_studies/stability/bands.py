@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdsim._base.floats import TINY
-from rdsim._studies.stability.dispersion import Dispersion, leading_eigenvalue
+from rdsim._studies.stability.dispersion import Dispersion
 
 # A maximum is located to the root of the precision, and the edge of a band to round-off.
 _HEADING_ERROR, _EDGE_ERROR = 1e-8, 1e-14
@@ -18,18 +18,11 @@ class Spectrum(NamedTuple):
     eigenvalue: np.ndarray  # [1]
 
 
-def at_wavevectors(relation: Dispersion, vectors: np.ndarray) -> np.ndarray:
-    """The matrices of the first state at wavevectors [mode, axis]."""
-    squares = (vectors**2).sum(axis=1)[:, None, None]
-    still = relation.jacobian[:1] - squares * relation.diffusion[:1]
-    return still - 1j * np.tensordot(vectors, relation.drift[0], 1) if relation.drifts else still
-
-
 def fastest_wavevector(relation: Dispersion, k: float) -> np.ndarray:
     if not relation.drifts:
         return np.array([k])
     vectors = k * relation.headings
-    return vectors[leading_eigenvalue(at_wavevectors(relation, vectors)).real.argmax()]
+    return vectors[relation.at_wavevectors(vectors).real.argmax()]
 
 
 def _aimed(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> Dispersion:
@@ -38,13 +31,13 @@ def _aimed(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> Dispersio
 
     size = k[1:][growth[1:].argmax()]
     best = minimize(
-        lambda vector: -leading_eigenvalue(at_wavevectors(relation, size * vector[None]))[0].real,
+        lambda vector: -relation.at_wavevectors(size * vector[None])[0].real,
         fastest_wavevector(relation, size) / size,
         method="Nelder-Mead",
         options={"xatol": _HEADING_ERROR, "fatol": np.inf},
     ).x
     headings = np.concatenate([relation.headings, best[None] / max(float(np.linalg.norm(best)), TINY)])
-    return Dispersion(relation.jacobian, relation.diffusion, relation.drift, headings)
+    return relation.with_headings(headings)
 
 
 def _bands(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> list[tuple[float, float]]:
@@ -61,6 +54,8 @@ def _bands(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> list[tupl
         def excess(wavenumber: float) -> float:
             return relation.eigenvalue(np.array([[wavenumber]]))[0, 0].real - level
 
+        if index == 0 and relation.leaps_at_zero:
+            return 0.0
         if excess(k[index]) * excess(k[index + 1]) > 0:
             return float(k[ends].mean())
         return float(brentq(excess, *k[ends], xtol=TINY, rtol=_EDGE_ERROR, disp=False))
@@ -78,7 +73,7 @@ def _bands(relation: Dispersion, k: np.ndarray, growth: np.ndarray) -> list[tupl
 def spectrum(relation: Dispersion, thorough: bool) -> Spectrum:
     """For a relation of one state."""
     k, values = relation.survey(thorough)
-    if relation.drifts and relation.drift.shape[1] > 1:
+    if relation.drifts and relation.headings.shape[1] > 1:
         relation = _aimed(relation, k[0], values[0].real)
         k, values = relation.survey(thorough)
     return Spectrum(relation, _bands(relation, k[0], values[0].real), *relation.fastest(k, values))

@@ -16,6 +16,8 @@ from rdsim._studies.stability.setting import HomogeneousModel
 
 # The range is scanned at this many values. A crossing is then narrowed 32-fold, nine times, to round-off.
 _SCAN, _SECTIONS, _LEVELS = 2001, 33, 9
+# With delays or kernels, each value takes about a hundred times as long.
+_GENERAL_SCAN = 301
 # Bisection ends at the first relative width. A jump above the second fraction of the rise is no onset.
 _LOCATED, _CONTINUOUS = 1e-12, 1e-2
 # Without a range, the scan starts at this fraction of the present value.
@@ -76,21 +78,26 @@ def critical_value(
     """
     setting, named = freed_setting(load_case(case, overrides), "parameter", {parameter: None})
     (name,) = named
-    now = setting.values[name]
+    now, count = setting.values[name], _SCAN if setting.extended is None else _GENERAL_SCAN
     if within is not None:
-        values = read_range("within", within, prefer_log=True).at(np.linspace(0, 1, _SCAN))
+        values = read_range("within", within, prefer_log=True).at(np.linspace(0, 1, count))
     elif now == 0:
         raise InputError(
             f"within: {name} is 0, which gives no scale. Give a range for {name}, as in `within=(0, 1)`."
         )
     else:
-        values = np.sort(now * np.geomspace(_LOWEST, 1e3, _SCAN))
+        values = np.sort(now * np.geomspace(_LOWEST, 1e3, count))
     setting = setting.over({name: values})
     modes = domain_wavenumbers(setting) if k is None else np.array([number("k", k)])
-    growth = _growth(setting, name, values, modes)
-    changes = _changes(growth)
+    growth = np.full(count, np.nan)
+    # Long delays are dear, so the values near the case's own are tried first.
+    for reach in (count // 10, count // 4, count) if within is None and setting.extended else (count,):
+        chosen = np.abs(np.arange(count) - count // 2) <= reach
+        growth[chosen] = _growth(setting, name, values[chosen], modes)
+        if len(changes := _changes(growth)):
+            break
     found: list[float] = []
-    for index in changes[np.argsort(np.abs(changes + 0.5 - np.interp(now, values, np.arange(_SCAN))))][:8]:
+    for index in changes[np.argsort(np.abs(changes + 0.5 - np.interp(now, values, np.arange(count))))][:8]:
         crossing = _refine(setting, name, values[index : index + 2], np.ptp(growth[index : index + 2]), modes)
         found += [] if crossing is None else [crossing]
         if found and within is None:

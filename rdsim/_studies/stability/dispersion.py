@@ -57,6 +57,9 @@ class Dispersion:
     `headings`, which are unit vectors [direction, axis].
     """
 
+    refinements = 32  # A quick survey narrows each peak by this many golden sections.
+    leaps_at_zero = False  # The uniform mode is not the limit of long waves.
+
     def __init__(
         self,
         jacobian: np.ndarray,
@@ -100,6 +103,21 @@ class Dispersion:
             return leading_eigenvalue(still)
         each = np.array([leading_eigenvalue(still - 1j * k * b[:, None]) for b in self._along.swapaxes(0, 1)])
         return np.take_along_axis(each, each.real.argmax(axis=0)[None], 0)[0]
+
+    def at_wavevectors(self, vectors: np.ndarray) -> np.ndarray:
+        """The first state's leading eigenvalue at wavevectors [mode, axis]."""
+        return leading_eigenvalue(self.matrices_at(vectors))
+
+    def matrices_at(self, vectors: np.ndarray) -> np.ndarray:
+        still = self.jacobian[:1] - (vectors**2).sum(axis=1)[:, None, None] * self.diffusion[:1]
+        return still - 1j * np.tensordot(vectors, self.drift[0], 1) if self.drifts else still
+
+    def with_headings(self, headings: np.ndarray) -> "Dispersion":
+        return Dispersion(self.jacobian, self.diffusion, self.drift, headings)
+
+    def uniform_eigenvalues(self) -> np.ndarray:
+        """Those of the uniform mode, [state, eigenvalue]. With delays they are the rightmost few, padded with −∞."""
+        return np.linalg.eigvals(self.jacobian) + 0j
 
     def _crossings(self, typical: np.ndarray, pairs: bool) -> np.ndarray:
         """The wavenumbers at which an eigenvalue is zero, or nearly so; NaN for the rest.
@@ -186,7 +204,7 @@ class Dispersion:
             else self.scan(40)
         )
         values = self.eigenvalue(k)
-        peaks = self.peaks(k, values.real, *((8, 60) if thorough else (2, 32)))
+        peaks = self.peaks(k, values.real, *((8, 60) if thorough else (2, self.refinements)))
         added = np.concatenate([np.zeros((len(k), 1)), peaks], axis=1)
         k, values = np.concatenate([k, added], 1), np.concatenate([values, self.eigenvalue(added)], 1)
         order = np.argsort(k, axis=1)

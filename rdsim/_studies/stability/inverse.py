@@ -15,6 +15,7 @@ from rdsim._base.errors import ComputationError, InputError
 from rdsim._base.ranges import read_range
 from rdsim._problem.case import CaseSource, load_case
 from rdsim._problem.model import AbstractModel
+from rdsim._solve.capabilities import BASIC, Capabilities, Need, require
 from rdsim._solve.equilibria.following import newton_step
 from rdsim._studies.stability.linearisation import matrices_at
 from rdsim._studies.stability.ranges import freed_setting
@@ -40,6 +41,9 @@ _ARMIJO = 1e-4
 _SHORTEST, _EXACT = 1e-9, 1e-18
 # If no design has the usual margin of stability, one with this is sought.
 _LEAST_DECAY = 1e-4
+_CAPABILITIES = Capabilities(
+    "case: design", BASIC | Need.NOISE | Need.SYMMETRY | Need.EDGE, "Use find_turing, or a map."
+)
 
 
 class _Problem(NamedTuple):
@@ -177,6 +181,7 @@ def design(
     setting = setting.over({name: (span.low, span.high) for name, span in spans.items()})
     k, growth = 2 * math.pi / positive("wavelength", wavelength), positive("growth_rate", growth_rate)
     tolerance, starts = positive("tolerance", tolerance), whole_number("starts", starts, 1, _SAMPLES)
+    require(setting.case, _CAPABILITIES)
     if setting.network or setting.drifts:
         obstacle = "a network has no wavelengths" if setting.network else "drift makes patterns travel"
         raise InputError(

@@ -1,14 +1,13 @@
 """Which modes of a given domain are unstable."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdsim._problem.case import Case
 from rdsim._problem.geometry import Grid
-from rdsim._studies.stability.bands import Spectrum, at_wavevectors
-from rdsim._studies.stability.dispersion import leading_eigenvalue
+from rdsim._studies.stability.bands import Spectrum
 from rdsim._studies.stability.graphs import Graph
 
 # Only this many of the fastest modes are listed.
@@ -37,14 +36,14 @@ def _listed(indices: Any, k: np.ndarray, growth: np.ndarray) -> list[dict[str, A
     ]
 
 
-def grid_modes(case: Case, grid: Grid, spectrum: Spectrum) -> Modes | None:
+def grid_modes(values: Mapping[str, Any], grid: Grid, spectrum: Spectrum) -> Modes | None:
     """Cosines between walls, and waves along periodic axes, up to what the cells can hold. None if too many.
 
     Wavenumbers are those of the equations; on a grid, short waves are damped a little less.
     """
     if not spectrum.bands:
         return Modes(0, [])
-    relation, units = spectrum.relation, grid.lowest_wavenumbers(case.parameters)
+    relation, units = spectrum.relation, grid.lowest_wavenumbers(values)
     numbers: list[np.ndarray] = []
     for unit, highest, periodic in zip(units, grid.highest_modes, grid.periodic, strict=True):
         last = int(min(highest, spectrum.bands[-1][1] / unit))
@@ -59,11 +58,11 @@ def grid_modes(case: Case, grid: Grid, spectrum: Spectrum) -> Modes | None:
         indices = indices[waves[np.arange(len(waves)), (waves != 0).argmax(axis=1)] >= 0]
     k = np.linalg.norm(indices * units, axis=1)
     inside = np.any([(k >= low) & (k < high) for low, high in spectrum.bands], axis=0)
-    indices, k, most = indices[inside], k[inside], _WORK // len(case.species) ** 2
+    indices, k, most = indices[inside], k[inside], _WORK // relation.jacobian[0].size
     if relation.drifts and len(k) > most:
         return None
     chosen = np.argsort(np.abs(k - min(spectrum.k[0], k.max(initial=0))), kind="stable")[:most]
-    growth = leading_eigenvalue(at_wavevectors(relation, indices[chosen] * units)).real
+    growth = relation.at_wavevectors(indices[chosen] * units).real
     grows = growth > relation.noise(k[None, chosen])[0]
     chosen = chosen[grows]
     return Modes(len(k) - int((~grows).sum()), _listed(indices[chosen], k[chosen], growth[grows]))

@@ -9,9 +9,9 @@ import numpy as np
 
 from rdsim._base.errors import InputError, warn
 from rdsim._studies.stability.coexistence import Coexistence
-from rdsim._studies.stability.linearisation import in_chunks, matrices, select
+from rdsim._studies.stability.linearisation import in_chunks, select
 from rdsim._studies.stability.regimes import Regime, Verdict, judge_all
-from rdsim._studies.stability.setting import HomogeneousModel
+from rdsim._studies.stability.setting import NOISE_LEFT_OUT, HomogeneousModel
 from rdsim._studies.stability.two_species import two_species_verdict
 
 # Of several states at a point, the one reported is the first in this order.
@@ -33,6 +33,8 @@ def domain_wavenumbers(setting: HomogeneousModel) -> np.ndarray | None:
     """The wavenumbers of a network; None where all count. Says what of the domain is left out."""
     for note in setting.ignored_walls:
         warn(note)
+    if setting.case.fields("white_noise"):
+        warn(NOISE_LEFT_OUT)
     if setting.network is None:
         return None
     if setting.graph is None:
@@ -58,21 +60,22 @@ def verdicts(
     setting: HomogeneousModel, states: np.ndarray, values: Mapping[str, Any], wavenumbers: np.ndarray | None
 ) -> Verdict:
     """For states [species, point]."""
-    if len(states) == 2 and not setting.drifts and wavenumbers is None:
+    if len(states) == 2 and not (setting.drifts or setting.extended) and wavenumbers is None:
         verdict = Verdict(*in_chunks(partial(two_species_verdict, setting.model), states, values))
     else:
         verdict = _blank(states.shape[1], Regime.UNDEFINED)
     left = np.flatnonzero(verdict.regime == Regime.UNDEFINED)
     _put(verdict, left, _blank(len(left), Regime.UNDEFINED))
-    modes = 64 if wavenumbers is None else max(64, len(wavenumbers))
+    modes = (1024 if setting.extended else 64) if wavenumbers is None else max(64, len(wavenumbers))
     batch = max(1, 2**21 // (modes * len(states) ** 2))
     for first in range(0, len(left), batch):
         index = left[first : first + batch]
-        found = matrices(setting.model, states[:, index], select(values, index))[1:]
-        finite = np.all([np.isfinite(array).all(axis=tuple(range(1, array.ndim))) for array in found], axis=0)
-        if finite.any():
-            relation = setting.relation(*(array[finite] for array in found))
-            _put(verdict, index[finite], judge_all(relation, wavenumbers))
+        if len(index := index[setting.has_relation(states[:, index], select(values, index))]):
+            _put(
+                verdict,
+                index,
+                judge_all(setting.relation_at(states[:, index], select(values, index)), wavenumbers),
+            )
     return verdict
 
 
@@ -84,14 +87,14 @@ def _coexistence(
     if not grid:
         count = len(next(iter(varied.values())))
         index = np.arange(count) if kinetic else np.zeros(count, int)
-        return Coexistence(setting, {**setting.values, **kinetic}, None), index
+        return Coexistence(setting, setting.completed(kinetic), None), index
     index = np.zeros((), int)
     for name, values in varied.items():
         rank = np.argsort(np.argsort(values))
         index = index[..., None] * len(values) + rank if name in kinetic else index[..., None] + 0 * rank
     meshes = np.meshgrid(*map(np.sort, kinetic.values()), indexing="ij")
     flat = {name: mesh.ravel() for name, mesh in zip(kinetic, meshes, strict=True)}
-    return Coexistence(setting, {**setting.values, **flat}, tuple(map(len, kinetic.values()))), index.ravel()
+    return Coexistence(setting, setting.completed(flat), tuple(map(len, kinetic.values()))), index.ravel()
 
 
 def evaluate_points(
@@ -117,7 +120,7 @@ def evaluate_points(
                 for place, (name, axis) in enumerate(varied.items())
             }
             states = found.states[slot].take(index[points], axis=1)
-            verdict = verdicts(setting, states, {**setting.values, **values}, wavenumbers)
+            verdict = verdicts(setting, states, setting.completed(values), wavenumbers)
             if slot:
                 ahead = _PREFERENCE[result.verdict.regime[points]] - _PREFERENCE[verdict.regime]
                 larger = states.sum(axis=0) > result.state[:, points].sum(axis=0)

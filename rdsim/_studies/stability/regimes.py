@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdsim._studies.stability.dispersion import ROUNDING, Dispersion, leading_eigenvalue
+from rdsim._studies.stability.dispersion import ROUNDING, Dispersion
 
 
 class Regime(IntEnum):
@@ -69,4 +69,9 @@ def judge_all(relation: Dispersion, wavenumbers: np.ndarray | None) -> Verdict:
     fastest = (
         relation.fastest(*relation.survey()) if wavenumbers is None else fastest_among(relation, wavenumbers)
     )
-    return judge(relation, *fastest, leading_eigenvalue(relation.jacobian).real, wavenumbers is not None)
+    return judge(
+        relation,
+        *fastest,
+        relation.eigenvalue(np.zeros((len(relation.rate), 1)))[:, 0].real,
+        wavenumbers is not None,
+    )

@@ -1,5 +1,6 @@
 """Derivatives of a mode's growth rate with respect to the parameters, with the equilibrium following."""
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -7,10 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from rdsim._base.errors import InputError
 from rdsim._problem.model import AbstractModel
-from rdsim._studies.stability.bands import Spectrum, at_wavevectors, fastest_wavevector
+from rdsim._studies.stability.bands import Spectrum, fastest_wavevector
+from rdsim._studies.stability.conserved import equilibrium_near
 from rdsim._studies.stability.linearisation import matrices_at
 from rdsim._studies.stability.setting import HomogeneousModel
+
+# Central differences take this relative step.
+_STEP = 1e-4
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -24,12 +30,36 @@ def _derivatives(model: AbstractModel, names: tuple[str, ...], point: Array, res
     return jax.jacfwd(at)(point)
 
 
+def _by_differences(setting: HomogeneousModel, state: np.ndarray, vector: np.ndarray, name: str) -> float:
+    """Roots and the transforms of kernels are found on the host, where nothing can be differentiated."""
+    value, growth = setting.values[name], []
+    # From zero, a delay or a width can only go one way.
+    places = (value * (1 - _STEP), value * (1 + _STEP)) if value else (0, _STEP**2)
+    for place in places:
+        moved = copy.copy(setting)
+        try:
+            moved.values = setting.completed({name: place})
+            if (near := equilibrium_near(moved, state)) is None:
+                return np.nan
+            growth.append(moved.relation_at(near[:, None], moved.values).at_wavevectors(vector)[0].real)
+        except InputError:
+            return np.nan
+    return float((growth[1] - growth[0]) / (places[1] - places[0]))
+
+
 def growth_derivatives(
     setting: HomogeneousModel, state: np.ndarray, spectrum: Spectrum, k: float
 ) -> dict[str, float]:
     """At the fastest mode these are also the derivatives of the greatest growth rate, as k is stationary."""
     names = tuple(name for name in setting.case.parameters if name in setting.inputs)
     relation, count = spectrum.relation, len(state)
+    if setting.extended is not None:
+        vector = fastest_wavevector(relation, k)[None]
+        return {
+            name: slope
+            for name in names
+            if np.isfinite(slope := _by_differences(setting, state, vector, name))
+        }
     point = np.append(state, [setting.values[name] for name in names])
     with jax.enable_x64():
         rate, jacobian, diffusion, drift = map(
@@ -41,7 +71,7 @@ def growth_derivatives(
     change: np.ndarray = jacobian - k**2 * diffusion
     if relation.drifts:
         change = change - 1j * np.tensordot(vector[: len(drift)], drift, 1)
-    values, right = np.linalg.eig(at_wavevectors(relation, vector[None])[0])
+    values, right = np.linalg.eig(relation.matrices_at(vector[None])[0])
     lead = values.real.argmax()
     with np.errstate(all="ignore"):
         try:

@@ -14,7 +14,7 @@ from rdsim._base.floats import TINY
 from rdsim._base.ranges import Range, read_range
 from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._studies.stability.analysis import analyze_setting
-from rdsim._studies.stability.linearisation import matrices, select
+from rdsim._studies.stability.linearisation import select
 from rdsim._studies.stability.maps import as_dataset
 from rdsim._studies.stability.points import Points, domain_wavenumbers, evaluate_points
 from rdsim._studies.stability.ranges import freed_setting, spread_over, unit_samples
@@ -105,10 +105,17 @@ def _promise(setting: HomogeneousModel, varied: Mapping[str, np.ndarray], points
     index = np.flatnonzero(np.isfinite(verdict.kinetic_growth) & np.isfinite(verdict.growth_max))
     if not len(index):
         return score
-    values = select({**setting.values, **varied}, index)
-    relation = setting.relation(*matrices(setting.model, points.state[:, index], values)[1:])
+    relation = setting.relation_at(points.state[:, index], select(setting.completed(varied), index))
     score[index] = -3 - verdict.kinetic_growth[index] / np.maximum(relation.rate, TINY)
     stable = verdict.stable[index]
+    if (
+        setting.extended is not None
+    ):  # With no diffusion matrix, the score is the rise of growth above that at k = 0.
+        k = relation.scan(0)
+        growth = relation.eigenvalue(k).real
+        rise = (growth - np.minimum.accumulate(growth, axis=1)).max(axis=1)
+        score[index[stable]] = (rise / np.maximum(rise - verdict.kinetic_growth[index], TINY))[stable]
+        return score
     jacobian = relation.jacobian[stable]
     ratios = np.linalg.eigvals(np.linalg.solve(jacobian, relation.diffusion[stable]))
     closeness = np.cos(np.angle(np.where(ratios == 0, -1, ratios))).max(axis=1)

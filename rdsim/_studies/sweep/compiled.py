@@ -12,6 +12,7 @@ from rdsim._solve.integrator.compiled import advance_through
 from rdsim._solve.operator import Operator
 from rdsim._solve.stepper import Settings
 from rdsim._solve.stepper.loop import Passage
+from rdsim._solve.stepper.past import Past
 from rdsim._solve.stepper.state import LoopState
 from rdsim._studies.sweep.trace import Trace, observe, share_done
 
@@ -27,12 +28,14 @@ class Request(NamedTuple):
     times: Any  # The next save intervals end at these times. Beyond the last they are NaN.
     end: Any  # The whole run ends at this time.
     budget: Any  # It counts evaluations.
+    past: Past | None
 
 
 class Reply(NamedTuple):
     trace: Trace
     frames: Any  # [interval, species, *cells]
     controls: Any  # [interval, packed]. Intervals that were not begun have NaN.
+    past: Past | None
 
 
 def watch_probes(probes: Any, start: Any, end: Any, trace: Trace, now: LoopState, passage: Passage) -> Trace:
@@ -43,10 +46,17 @@ def watch_probes(probes: Any, start: Any, end: Any, trace: Trace, now: LoopState
 def _advance(request: Request) -> Reply:
     watch = partial(watch_probes, request.probes, request.settings.start, request.end)
     problem = request.operator, request.values, request.settings
-    u, frames, controls, trace = advance_through(
-        *problem, request.u, request.control, request.times, request.budget, request.trace, watch
+    u, frames, controls, trace, past = advance_through(
+        *problem,
+        request.u,
+        request.control,
+        request.times,
+        request.budget,
+        request.past,
+        request.trace,
+        watch,
     )
-    return Reply(trace, u[None] if frames is None else frames, controls)
+    return Reply(trace, u[None] if frames is None else frames, controls, past)
 
 
 advance_one = Program(_advance)

@@ -58,7 +58,11 @@ class Lane:
         groups: dict[Any, list[tuple[Member, Request]]] = defaultdict(list)
         for member in members:
             request = member.request()
-            groups[jax.tree.structure(request) if len(members) > 1 else None].append((member, request))
+            groups[
+                (jax.tree.structure(request), member.past and member.past.capacity)
+                if len(members) > 1
+                else None
+            ].append((member, request))
         for group in groups.values():
             for (member, _), reply in zip(group, self._advance([pair[1] for pair in group]), strict=True):
                 yield member, member.absorb(reply)

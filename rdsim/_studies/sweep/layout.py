@@ -72,16 +72,19 @@ def labels(study: Study) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     found = {name: ((name,), values) for name, values in fixed.items() if name not in moving}
     result: dict[str, tuple[tuple[str, ...], np.ndarray]] = dict(found)
     for axis, swept in moving.items():
-        grids = np.meshgrid(*(study.axes[name] for name in swept), indexing="ij")
+        grids = np.meshgrid(*(fixed[name] for name in swept), indexing="ij")
         values = {
             **case.parameters,
-            **{name: grid[..., None] for name, grid in zip(swept, grids, strict=True)},
+            **{
+                "t" if name == "time" else name: grid[..., None]
+                for name, grid in zip(swept, grids, strict=True)
+            },
         }
         index = case.domain.axes.index(axis)
         with np.errstate(all="ignore"):
             (low, high), count = case.domain.extent(values)[index], case.domain.shape[index]
             centres = low + (np.arange(count) + 0.5) * ((high - low) / count)
-        result[names[f"{axis}_position"]] = (*swept, axis), centres
+        result[names[f"{axis}_position"]] = (*swept, axis), np.broadcast_to(centres, (*grids[0].shape, count))
     return result
 
 

@@ -13,7 +13,7 @@ from rdsim._solve.equilibria import reference_equilibrium
 from rdsim._solve.initial import equilibrium_names, initial_state, typical_parameters
 from rdsim._solve.integrator.checkpoint import Checkpoint
 from rdsim._solve.integrator.integrator import AbstractIntegrator
-from rdsim._solve.integrator.plan import objections
+from rdsim._solve.integrator.plan import objections, with_noise
 from rdsim._solve.integrator.survey import survey
 from rdsim._solve.stepper import start_control
 from rdsim._solve.stepper.state import pack, unpack
@@ -100,6 +100,8 @@ class Member(AbstractIntegrator):
             state, checkpoint = starting_state(case), None
             if history is not None:
                 self._warnings += objections(case, survey(case, state))
+                if case.fields("white_noise"):
+                    self._warnings += with_noise(history.marks[0].checkpoint.plan, case, state)[1]
                 state = fill_state(history.frames[:, 0], case.mask)
                 checkpoint = Checkpoint(
                     history.marks[0].checkpoint.plan, start_control(case.times[0], len(state))
@@ -175,11 +177,12 @@ class Member(AbstractIntegrator):
             self._times[self._saved - 1 : self._saved + self._together],
             self._study.times[-1],
             self._budget,
+            self.past,
         )
 
     def absorb(self, reply: Reply) -> Record | None:
         """The record, once the member has ended."""
-        self._trace = reply.trace
+        self._trace, self.past = reply.trace, reply.past
         for state, vector in zip(reply.frames, reply.controls, strict=True):
             if np.isnan(vector[0]):
                 break
@@ -216,7 +219,9 @@ class Member(AbstractIntegrator):
             extremes.peak,
             None if status == "steady" else self._trace,
             self._study.negligible(extremes.peak),
-            (grid.spacing(case.parameters), grid.periodic) if grid.dimension else None,
+            (grid.spacing({**case.parameters, "t": self.control.t}), grid.periodic)
+            if grid.dimension
+            else None,
             self._study.judged,
         )
         return record._replace(verdict=verdict)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rdsim._base.errors import InputError, warn
+from rdsim._solve.integrator.extras import needs_extras
 from rdsim._store import ZarrWriter
 from rdsim._store.format import FORMAT_VERSION
 from rdsim._store.identity import initial_digests
@@ -52,7 +53,11 @@ class StoredResults(Results):
         study, store, block = self._study, self._store, self._study.block or (1,) * len(self._study.axes)
         self.attributes.update(describe_sweep(study))
         for name, (dims, values) in labels(study).items():
-            store.add(name, dims, values)
+            if "time" in dims[:-1]:
+                store.define(name, dims, values.shape, (*values.shape[:-2], 1, values.shape[-1]), float)
+            else:
+                store.add(name, dims, values)
+        self._write_positions()
         frames = len(study.times)
         together = math.ceil(frames / math.ceil(frames / max(_CHUNK_BYTES // study.frame_bytes, 1)))
         positions = " ".join(self._names[f"{axis}_position"] for axis in moving_axes(study))
@@ -65,6 +70,16 @@ class StoredResults(Results):
         store.define(self._names["message"], list(study.axes), study.shape, block, MESSAGE)
         store.fill_blank(self._names["message"])
         self._define_summaries(self._kinds, list(study.block or study.block_of(_CHUNK_MEMBERS)))
+
+    def _write_positions(self) -> None:
+        """Those of a growing domain have a chunk for each time, so that more can be added."""
+        for name, (dims, values) in labels(self._study).items():
+            if "time" in dims[:-1]:
+                for index in range(values.shape[-2]):
+                    self._store.write_chunk(
+                        name, (*[0] * (len(dims) - 2), index, 0), values[..., index : index + 1, :]
+                    )
+                self._store.layout(name)["shape"] = list(values.shape)
 
     def _define_summaries(self, roles: Iterable[str], block: list[int]) -> None:
         for role in roles:
@@ -150,6 +165,7 @@ class StoredResults(Results):
         store.layout("time")["shape"] = [len(study.times)]
         for name in study.case.species:
             store.layout(name)["shape"] = list(self._shape)
+        self._write_positions()
         self.attributes["case"] = study.case.document
         store.commit()
 
@@ -167,6 +183,7 @@ class StoredResults(Results):
     def recall(self, member: int) -> History | None:
         if (
             self._study.block
+            or needs_extras(self._study.case)
             or not self._store.resumed
             or not (path := self._root / self._marks_file(member)).exists()
         ):

@@ -13,7 +13,7 @@ from rdsim._base.errors import InputError, nearest, warn
 from rdsim._base.names import free_name
 from rdsim._problem.case import Case
 from rdsim._problem.expression import normalise
-from rdsim._solve.capabilities import BASIC, Capabilities, Need, one_device, require
+from rdsim._solve.capabilities import EVERYTHING, Capabilities, Need, one_device, require
 from rdsim._solve.stepper.tolerance import SMALL
 
 _SEED = "solver.seed"
@@ -90,8 +90,8 @@ class Study:
 
 _STOPPING_AT_REST = Capabilities(
     "steady: stopping at rest",
-    BASIC & ~(Need.FORCING | Need.EVENTS),
-    "In a case that depends on t, a state at rest may move again. Leave this out.",
+    EVERYTHING & ~(Need.FORCING | Need.EVENTS | Need.NOISE | Need.DELAY | Need.GROWTH),
+    "With a past, noise or anything that depends on t, a state at rest may move again. Leave this out.",
 )
 
 
@@ -116,7 +116,11 @@ def _seeds(case: Case, values: np.ndarray) -> np.ndarray:
     for value in values[(values < 0) | (values >= 2**53) | (values != np.floor(values))][:1]:
         raise InputError(f"vary seed: expected whole numbers from 0 to 2^53; found {value:g}.")
     names = (name for start in case.initial.values() for name in getattr(start, "names", ()))
-    if len(values) > 1 and not any(name.startswith("noise ") for name in names):
+    if (
+        len(values) > 1
+        and not case.fields("white_noise")
+        and not any(name.startswith("noise ") for name in names)
+    ):
         warn("The initial state has no noise(), so all seeds give the same result.")
     return values.astype(np.int64)
 
@@ -166,6 +170,8 @@ def plan_study(
 
 
 def moving_axes(study: Study) -> dict[str, list[str]]:
-    """The axes of the domain whose bounds follow swept parameters, each with those parameters."""
-    used = study.case.domain.axis_parameters
-    return {axis: swept for axis in used if (swept := [name for name in study.axes if name in used[axis]])}
+    """The axes of the domain whose bounds follow swept parameters or time, each with those."""
+    used, time = study.case.domain.axis_parameters, ["time"] * study.case.domain.grows
+    return {
+        axis: swept for axis in used if (swept := [name for name in study.axes if name in used[axis]] + time)
+    }

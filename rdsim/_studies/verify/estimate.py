@@ -24,6 +24,8 @@ _NOISE_LEFT = TIGHTENING**0.5
 _CORRECTION_DOUBT = 0.5
 # A run with a fixed step is compared with adaptive ones, from this tolerance on.
 _RTOL_AFTER_FIXED = 1e-8
+# With noise, each rung has this many times the impulses of the one before.
+_NOISE_REFINEMENT = 4
 # The finest grid has four times the cells along each axis, or three if that would make more than this many.
 _LARGE_GRID = 2**18
 NOMINAL_ORDERS = {**STENCIL_ORDERS, "spectral": 12}
@@ -86,8 +88,16 @@ class Estimate(NamedTuple):
     objections: list[str]  # For each frame, why no estimate holds there; empty if one does.
 
 
-def _time_ladder(case: Case) -> list[Case]:
+def _time_ladder(case: Case, own: Run) -> list[Case]:
     solver, common = case.solver, REFERENCE_SETTINGS
+    if own.noise_step:  # The same path, in more and more impulses.
+        same = {**common, "solver.dt": own.noise_step, "solver.method": "auto"}
+        parts = [(solver.substeps or 1) * _NOISE_REFINEMENT**rung for rung in (1, 2)]
+        rtols = [max(solver.rtol / _NOISE_REFINEMENT ** (2 * rung), FINEST_RTOL) for rung in (1, 2)]
+        return [
+            case.changed({**same, "solver.substeps": n, "solver.rtol": rtol})
+            for n, rtol in zip(parts, rtols, strict=True)
+        ]
     if solver.dt is None:
         tolerances = [max(solver.rtol * TIGHTENING**rung, FINEST_RTOL * 10 ** (2 - rung)) for rung in (1, 2)]
         return [case.changed({**common, "solver.rtol": rtol}) for rtol in tolerances]
@@ -98,7 +108,9 @@ def _time_ladder(case: Case) -> list[Case]:
 
 
 def _time_order(case: Case, own: Run, tighter: Run, tightest: Run) -> np.ndarray:
-    if case.solver.dt is not None:
+    if own.noise_step:
+        better, ratio = tighter, float(_NOISE_REFINEMENT)
+    elif case.solver.dt is not None:
         halved = compute(case.changed({**REFERENCE_SETTINGS, "solver.dt": case.solver.dt / 2}))
         better, ratio = halved, 2.0
     else:
@@ -168,9 +180,10 @@ def estimate(case: Case, on_run: Callable[[], None]) -> Estimate:
         on_run()
         return result
 
-    own, ladder = run(case), _time_ladder(case)
+    own = run(case)
     if own.failure:
         raise ComputationError(own.failure)
+    ladder = _time_ladder(case, own)
     tighter, tightest = references = list(map(run, ladder))
     with np.errstate(all="ignore"):
         time_order = _time_order(case, own, tighter, tightest)
@@ -182,9 +195,13 @@ def estimate(case: Case, on_run: Callable[[], None]) -> Estimate:
             factors = (2, 3) if large else (2, 4)
             # Large grids save time with the looser of the two tolerances, if its error is small beside the whole.
             looser = large and (time_noise[-1] <= _FAR * time_error[-1].max()).all()
-            rung, base = (ladder[0], tighter) if looser else (ladder[1], tightest)
+            rung, base = (ladder[0], tighter) if looser or own.noise_step else (ladder[1], tightest)
             references += [run(rung.changed(finer_grid(case, factor))) for factor in factors]
             exact, space_order, correction = _extrapolate(case, base.frames, references[2:], factors)
+            if (
+                own.noise_step
+            ):  # The finer grids tell only what the grid adds to the run that is finest in time.
+                exact = exact - base.frames + tightest.frames
         error, space_error = distance(own.frames, exact), distance(tightest.frames, exact)
         uncertainty = _NOISE_LEFT * time_noise + _CORRECTION_DOUBT * correction
         found = Estimate(own, exact, error, time_error, space_error, time_order, space_order, uncertainty, [])

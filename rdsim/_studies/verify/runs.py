@@ -26,6 +26,7 @@ class Run(NamedTuple):
     warnings: list[str]
     failure: str
     statistics: dict[str, Any]
+    noise_step: float
 
 
 def compute(case: Case, onto: Case | None = None) -> Run:
@@ -41,7 +42,13 @@ def compute(case: Case, onto: Case | None = None) -> Run:
                 frames[index] = restrict(state, case, onto)
         except ComputationError as error:
             failure = str(error)
-    return Run(frames, warnings, failure, {**integrator.statistics, "seconds": time.perf_counter() - start})
+    return Run(
+        frames,
+        warnings,
+        failure,
+        {**integrator.statistics, "seconds": time.perf_counter() - start},
+        integrator.plan.noise_step,
+    )
 
 
 def is_given_by_cells(case: Case) -> bool:
@@ -53,7 +60,7 @@ def is_given_by_cells(case: Case) -> bool:
     )
     return (
         random
-        or bool(case.maps)
+        or bool(case.maps or case.fields("white_noise"))
         or (case.mask is not None and getattr(case.domain, "condition", None) is None)
     )
 

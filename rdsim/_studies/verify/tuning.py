@@ -102,7 +102,12 @@ def _improvement(case: Case, found: Estimate, goal: float, excess: float) -> dic
     factor = _refinement(case, excess * found.space_error[-1], found.space_order[-1], goal)
     if factor > 1:
         changes |= finer_grid(case, factor)
-    if solver.dt is not None:
+    if found.own.noise_step:
+        order = float(np.clip(np.nan_to_num(found.time_order[-1], nan=1).min(), 0.5, 2))
+        parts = (solver.substeps or 1) * 2 ** math.ceil(max(math.log2(max(time_ratio, 1)) / order, 0))
+        changes |= {"solver.dt": found.own.noise_step, "solver.substeps": parts}
+        changes["solver.rtol"] = max(solver.rtol / max(time_ratio, 1), FINEST_RTOL)
+    elif solver.dt is not None:
         stepper = METHODS[found.own.statistics["method"]]
         # An explicit step is bound by the square of the cell size.
         shrinking = max(time_ratio ** (1 / stepper.order), factor**2 if stepper.stability_limit else factor)

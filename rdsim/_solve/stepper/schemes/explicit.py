@@ -1,4 +1,4 @@
-"""Classical explicit methods: Euler's, Kutta's of fourth order, and the 5(4) pair of Dormand and Prince."""
+"""Classical explicit methods: Euler's, Heun's, Kutta's of fourth order, and the 5(4) pair of Dormand and Prince."""
 
 from typing import Any
 
@@ -9,6 +9,9 @@ from jax import Array
 from rdsim._solve.operator import System
 from rdsim._solve.stepper.base import StateCopies, Step, Stepper
 from rdsim_kernels.ir.stages import ErrorNorm, StepResult, Tableau
+
+# Up to this h·radius, Heun's method damps the shortest waves about as it should. It is stable up to 2.
+_HEUN_REACH = 1.3
 
 
 class Euler(Stepper):
@@ -58,6 +61,16 @@ class RungeKutta(Stepper):
         return 1 / drift
 
 
+class Heun(RungeKutta):
+    """It is a mean of Euler steps, so that it keeps densities non-negative wherever those do. Noisy runs use it."""
+
+    # Its estimate is the error of Euler's method, which for short waves is several times its own.
+    noise_allowance = 1.0
+
+    def longest(self, system: System, u: Array, radius: Array, drift: Array) -> Array:
+        return _HEUN_REACH / radius
+
+
 RK4 = RungeKutta(
     "rk4", 4, 2.78, [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]], [], StateCopies(12, 14)
 )
@@ -77,4 +90,5 @@ DORMAND_PRINCE = RungeKutta(
     StateCopies(12, 16),
 )
 
-STEPPERS = (Euler(), RK4, DORMAND_PRINCE)
+HEUN = Heun("heun", 2, 2.0, [[1], [1 / 2, 1 / 2]], [-1 / 2, 1 / 2, 0], StateCopies(10, 12))
+STEPPERS = (Euler(), HEUN, RK4, DORMAND_PRINCE)

@@ -1,7 +1,8 @@
-"""Krogstad's exponential Runge–Kutta method of order four, for spectral grids.
+"""Krogstad's exponential Runge–Kutta method of order four, for grids that transforms diagonalise.
 
-The rate is split as L u + N(u), where L = DΔ is integrated exactly, mode by mode. The error estimate compares the last
-stage's N with that at the new state, which is of third order and starts the next step, so it costs no evaluation.
+The rate is split as L u + N(u), where L, such as DΔ, is integrated exactly, mode by mode. The error estimate compares
+the last stage's N with that at the new state, which is of third order and starts the next step, so it costs no
+evaluation.
 """
 
 import math
@@ -12,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rdsim._solve.capabilities import BASIC, Capabilities, Need
+from rdsim._solve.capabilities import EVERYTHING, Capabilities, Need
 from rdsim._solve.operator import System
-from rdsim._solve.operator.spectral import SpectralSystem
+from rdsim._solve.operator.splitting import Splitting
 from rdsim._solve.stepper.base import StateCopies, Step, Stepper
 from rdsim_kernels.ir.stages import ErrorNorm, StepResult
 from rdsim_kernels.xla import blocks
@@ -73,38 +74,41 @@ def _matrix_phis(z: Array, one: Array, exact: bool) -> Phis:
     return lax.fori_loop(0, _MOST_DOUBLINGS if exact else doublings.astype(int), turn, tuple(series[:-5:-1]))
 
 
+def _carried(split: Splitting, amplitudes: Array, remainder: Array) -> Array:
+    return jnp.stack(
+        [amplitudes, remainder if split.is_fixed else remainder + split.apply(split.linear, amplitudes)]
+    )
+
+
 class Exponential(Stepper):
     name = "etdrk4"
     order = estimate_order = 4
     state_copies = StateCopies(24, 24)
     capabilities = Capabilities(
-        'solver.method: "etdrk4"', BASIC & ~Need.NO_TRANSFORMS, 'Use "rkc3" or "stiff".'
+        'solver.method: "etdrk4"', EVERYTHING & ~Need.NO_TRANSFORMS, 'Use "rkc3" or "stiff".'
     )
 
     def carried(self, system: System, u: Array, t: ArrayLike) -> Array:
-        """The amplitudes of u and of N(u)."""
-        assert isinstance(system, SpectralSystem)
-        amplitudes = system.modes(u).forward(u)
-        return jnp.stack([amplitudes, system.remainder(u, amplitudes, t, system.constant_diffusion(u, t))])
+        """The amplitudes of u, and those of N(u) or, if the splitting changes from step to step, of the whole rate."""
+        split = system.splitting(u, t)
+        amplitudes = split.modes.forward(u)
+        return _carried(split, amplitudes, split.remainder(u, amplitudes, t))
 
     def attempt(
         self, system: System, u: Array, f: Array, step: Step, error_norm: ErrorNorm, exact: bool
     ) -> tuple[StepResult, Any]:
-        assert isinstance(system, SpectralSystem)
-        modes, h, t = system.modes(u), step.length.astype(u.dtype), step.t
-        diffusion, (start, first) = system.constant_diffusion(u, t), f
-        coupled = diffusion.ndim == 2
-        apply, z = blocks.multiply if coupled else jnp.multiply, h / 2 * modes.laplacian(diffusion)
-        if coupled:
+        h, t, (start, first) = step.length.astype(u.dtype), step.t, f
+        split = system.splitting(u, t)
+        modes, apply, z = split.modes, split.apply, h / 2 * split.linear
+        first = first if split.is_fixed else first - apply(split.linear, start)
+        if split.is_coupled:
             half = _matrix_phis(z, modes.spread(jnp.eye(len(u), dtype=u.dtype)), exact)
             whole = _doubled(half)
         else:
             half, whole = _scalar_phis(z, jnp.exp(z)), _scalar_phis(2 * z, jnp.exp(z) ** 2)
 
         def remainder(amplitudes: Array, fraction: float) -> Array:
-            return system.remainder(
-                modes.backward(amplitudes), amplitudes, t + fraction * step.length, diffusion
-            )
+            return split.remainder(modes.backward(amplitudes), amplitudes, t + fraction * step.length)
 
         midway = apply(half[0], start) + h / 2 * apply(half[1], first)
         second = remainder(midway, 0.5)
@@ -112,22 +116,17 @@ class Exponential(Stepper):
         euler = apply(whole[0], start) + h * apply(whole[1], first)
         guess = euler + 2 * h * apply(whole[2], third - first)
         guessed = modes.backward(guess)
-        fourth = system.remainder(guessed, guess, t + step.length, diffusion)
+        fourth = split.remainder(guessed, guess, t + step.length)
         bend = first - second - third + fourth
         end = euler + h * (apply(whole[2], fourth - first - 2 * bend) + 4 * apply(whole[3], bend))
         new = modes.backward(end)
-        last = system.remainder(new, end, t + step.length, diffusion)
-        if (
-            system.is_linear
-        ):  # Leaving out the damping by diffusion errs on the safe side, and saves a transform.
-            estimate = (
-                h / 6 * (system.reaction(new, t + step.length) - system.reaction(guessed, t + step.length))
-            )
+        last = split.remainder(new, end, t + step.length)
+        # Leaving out the damping by diffusion errs on the safe side, and saves a transform.
+        if split.local is not None:
+            estimate = h / 6 * (split.local(new, t + step.length) - split.local(guessed, t + step.length))
         else:
             estimate = modes.backward(h * apply(4 * whole[3] - whole[2], last - fourth))
-            # The next step splits the rate anew.
-            last += apply(modes.laplacian(diffusion - system.constant_diffusion(new, t + step.length)), end)
-        return error_norm.accept_or_reject((u, f), (new, jnp.stack([end, last])), estimate), 4
+        return error_norm.accept_or_reject((u, f), (new, _carried(split, end, last)), estimate), 4
 
 
 STEPPERS = (Exponential(),)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from rdsim._numerics import krylov
-from rdsim._solve.capabilities import BASIC, Capabilities, Need
+from rdsim._solve.capabilities import EVERYTHING, Capabilities, Need
 from rdsim._solve.operator import System, over_cells
 from rdsim._solve.stepper.base import StateCopies, Step, Stepper, away_from_roots
 from rdsim._solve.stepper.tableaus import RODAS5P, ROS34PW2
@@ -122,8 +122,19 @@ def _preconditioner(
     modes = system.modes(u)
     if modes is None:
         return lambda x: x
+    if system.order > 2:  # No iteration could do without it.
+        symbol = blocks.product(
+            modes.spread(_over_cells(local).mean(axis=-1)), system.transport_symbol(u, t, modes)
+        )
+        inverse = lax.stop_gradient(blocks.invert_shifted(symbol, scale))
+        return lambda x: system.where_active(modes.multiply(inverse, system.where_active(x)), x)
     effective = blocks.product(local, system.diffusion_matrices(u, t))
     mean = lax.stop_gradient(_over_cells(effective).mean(axis=-1))
+    if (symbol := system.transport_symbol(u, t, modes)) is not None:
+        shortest, flat = modes.squares.argmax(), symbol.reshape(len(u), len(u), -1)
+        mean = lax.stop_gradient(
+            _over_cells(local).mean(axis=-1) @ (-flat[..., shortest] / modes.squares.max())
+        )
     smooth = partial(modes.multiply, lax.stop_gradient(modes.inverse(0 * mean, mean, scale)))
     pays = scale * modes.squares.max() * jnp.abs(jnp.diagonal(mean)).max() > _WORTH_TRANSFORMS
     smallest, largest = (over_cells(reduce, jnp.abs(u)) for reduce in (jnp.min, jnp.max))
@@ -167,7 +178,7 @@ class Stiff(_Rosenbrock):
     state_copies = StateCopies(28, 28)
     capabilities = Capabilities(
         'solver.dealias: "stiff"',
-        BASIC & ~Need.DEALIASING,
+        EVERYTHING & ~Need.DEALIASING,
         'It solves reactions cell by cell, which de-aliasing undoes. Use method = "imex", or dealias = false.',
     )
 
@@ -177,7 +188,7 @@ class Stiff(_Rosenbrock):
         reactions = _finite(system.reaction_jacobian(u, t))
         local = blocks.invert_shifted(reactions, scale)
         least_error = 0 if exact else _growth_error(scale * reactions, local)
-        if u.ndim == 1:
+        if u.ndim == 1 and system.is_local:
             return lambda b: (blocks.multiply(local, b), 0), least_error
         if band := system.band():
             jacobian = jax.linearize(lambda state: system.reaction(state, t) + system.transport(state, t), u)[
@@ -235,7 +246,11 @@ class Imex(_Rosenbrock):
 
     name = "imex"
     state_copies = StateCopies(20, 20)
-    capabilities = Capabilities('solver.method: "imex"', BASIC & ~Need.NO_TRANSFORMS, 'Use "rkc" or "stiff".')
+    capabilities = Capabilities(
+        'solver.method: "imex"',
+        EVERYTHING & ~(Need.NO_TRANSFORMS | Need.DERIVATIVES),
+        'Use "rkc" or "stiff".',
+    )
 
     def _solver(
         self, system: System, u: Array, t: Array, scale: Array, error_norm: ErrorNorm, exact: bool

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rdsim._solve.capabilities import is_basic
 from rdsim._solve.integrator.survey import has_limiter
 from rdsim._studies.sweep.study import Study
 
@@ -24,7 +25,10 @@ def with_blocks(study: Study, lanes: int) -> Study:
     small = len(case.species) * math.prod(case.domain.shape) <= _MOST_UNKNOWNS and case.domain.dimension <= 1
     # The checks of other discretisations and of inlets look at each member's cells.
     plain = (
-        case.solver.space == "finite-volume" and case.mask is None and not (case.walls and has_limiter(case))
+        case.solver.space == "finite-volume"
+        and is_basic(case)
+        and case.mask is None
+        and not (case.walls and has_limiter(case))
     )
     fitting = min(_BLOCK_BYTES // study.member_bytes, _LARGEST_BLOCK)
     if not (small and plain and min(study.size, fitting) >= _FEWEST_MEMBERS):

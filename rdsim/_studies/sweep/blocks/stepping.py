@@ -104,7 +104,7 @@ def _interval(shared: _Shared, row: Array) -> Array:
     watch = partial(watch_probes, probe_cells(shared.operator.shape, None), settings.start, shared.times[2])
     control = unpack(rows.control)
     most = control.evaluations + BUDGET
-    u, control, trace = advance(
+    u, control, trace, _ = advance(
         system,
         settings,
         rows.u,

@@ -1,0 +1,1 @@
+"""Operators for models with auxiliary fields, constraints or a growing domain. Each wraps a plain operator."""
