@@ -78,7 +78,8 @@ def test_the_recipes_for_contributors_are_complete(tmp_path):
         import rdsim
         from rdsim._cli import execute
         keys = {"domain": {"x": [0, 1], "cells": 4}, "initial": {"u": 1}, "time": {"end": 2}}
-        result = rdsim.run({"equations": {"u": "laplace(u) + 2*u*logistic(0*u)"}, "solver": {"method": "midpoint"}, **keys})
+        keys["solver"] = {"method": "midpoint"}
+        result = rdsim.run({"equations": {"u": "laplace(u) + 2*u*logistic(0*u)"}, **keys})
         print(result.attrs["statistics"]["method"], result.attrs["backend"], f"{float(result.u[-1, 0]):.2f}")
         execute(["species", "bd-cross"])
     """

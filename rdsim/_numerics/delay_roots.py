@@ -124,6 +124,19 @@ def _polished(equations: DelayEquations, starts: np.ndarray) -> np.ndarray:
     return np.where(found, roots, -np.inf).reshape(starts.shape)
 
 
+def _climbed(equations: DelayEquations, best: np.ndarray) -> np.ndarray:
+    """Roots lie in chains, 2π/τ apart. Under strong damping their real parts hardly differ, so neighbours are tried."""
+    best, active = best.copy(), np.flatnonzero(best.real[:, 0] * equations.longest < -1)
+    while len(active):
+        own = equations.only(active)
+        found = _sorted(
+            _polished(own, best[active] + np.array([[-2j, 2j]]) * np.pi / own.longest[:, None]), 1
+        )
+        better = (found.real > best[active].real * (1 - _CONVERGED))[:, 0]
+        best[active := active[better]] = found[better]
+    return best
+
+
 def roots(equations: DelayEquations, count: int = 1) -> np.ndarray:
     """So many of the rightmost roots, by falling real part and padded with −∞."""
     with np.errstate(all="ignore"):
@@ -131,7 +144,9 @@ def roots(equations: DelayEquations, count: int = 1) -> np.ndarray:
         starts = [values, np.linalg.eigvals(equations.now)]
         if not resolved.all():
             starts.append(np.where(resolved[:, None], -np.inf, _crossings(equations)))
-        found = _sorted(_polished(equations, np.hstack(starts)), sum(each.shape[1] for each in starts))
+        found = _polished(equations, np.hstack(starts))
+        found = np.hstack([found, _climbed(equations, _sorted(found, 1))])
+        found = _sorted(found, found.shape[1])
         repeated = np.abs(found[:, :, None] - found[:, None]) <= _CONVERGED**0.5 * np.abs(found)[:, None]
     found = _sorted(np.where(np.triu(repeated, 1).any(axis=1), -np.inf, found), count)
     # Where none converged, or there is no delay, the eigenvalues stand.

@@ -32,7 +32,7 @@ def test_continuation_lists_the_hopf_points_of_a_delay_by_mode():
     damping = 0.1 * np.arange(4) ** 2
     frequencies = np.sqrt(1 - damping**2)
     expected = sorted(
-        (tau, [mode], omega)
+        (tau, mode, omega)
         for mode, omega in enumerate(frequencies)
         for turns in range(2)
         if (tau := (np.arccos(-damping[mode]) + 2 * np.pi * turns) / omega) < 9
@@ -116,10 +116,10 @@ def test_memory_in_a_flux_gives_waves():
     assert rdsim.critical_value(case, "tau", k=2) == pytest.approx(np.arccos(-5 / 8) / omega, rel=1e-9)
 
 
-RING = {"x": [0, "2*pi"], "periodic": True, "cells": 512}
+RING = {"x": [0, "2*pi"], "periodic": True, "cells": 1024}
 PLANE = {"x": [0, "2*pi"], "y": [0, "2*pi"], "periodic": True, "cells": [12, 10]}
 MODES = {
-    "delay": ({"u": "0.1*laplace(u) + 0.05*div(u*grad(u(t - 0.4))) + u*(1 - u(t - 0.2))"}, {}, RING),
+    "delay": ({"u": "0.1*laplace(u) + 0.05*div(u*grad(u(t - 0.15))) + u*(1 - u(t - 0.1))"}, {}, RING),
     "aggregation": (
         {"u": "0.2*laplace(u) - dx(u*convolve(-sign(x)*exp(-abs(x)), u)) + u*(1 - u)"},
         {},

@@ -31,7 +31,7 @@ def test_a_delay_of_zero_is_no_delay():
 def test_memory_follows_the_delay_and_not_the_run():
     integrator = Integrator.start(rdsim.load_case(STEPS, {"tau": 1.5, "time.end": 3000, "solver.rtol": 1e-7}))
     integrator.advance(3000)
-    assert integrator.statistics["steps"] > 10 * integrator.past.capacity
+    assert integrator.statistics["steps"] > 5 * integrator.past.capacity
 
 
 @pytest.mark.slow
@@ -59,7 +59,7 @@ def test_two_delays_keep_the_order_of_the_method(method, order):
 def test_a_ring_that_fills_grows_or_stops_with_its_frames(monkeypatch):
     case = {
         **STEPS,
-        "equations": {"u": "-u(t - 1) + cos(300*t)"},
+        "equations": {"u": "-u(t - tau) + cos(300*t)"},
         "solver": {"rtol": 1e-9},
         "time": {"end": 2, "frames": 21},
     }

@@ -97,7 +97,7 @@ def test_a_growing_domain_carries_and_dilutes(tmp_path):
 
 @pytest.fixture
 def raster(tmp_path):
-    """Heights in tenths of a metre, with a lake of missing values, on 30 m pixels whose first row is the northernmost."""
+    """Heights in tenths of a metre, with a lake of missing values, on 30 m pixels from the north down."""
     import rasterio
 
     heights = np.arange(24, dtype=np.int16).reshape(4, 6) - 3

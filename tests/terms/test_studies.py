@@ -83,8 +83,8 @@ def test_a_coded_model_has_the_same_fields():
         "parameters": {"w": 0.4},
         "domain": {"x": [0, "3 + 0*w"], "cells": 12},
         "initial": {"u": "1 + 0.3*cos(x)"},
-        "time": {"end": 1, "frames": 2},
-        "solver": {"backend": "xla", "dt": 0.05, "method": "heun"},
+        "time": {"end": 0.5, "frames": 2},
+        "solver": {"backend": "xla", "dt": 0.002, "method": "heun"},
     }
     typed = rdsim.Case(
         equations={

@@ -114,12 +114,12 @@ def declare(document: Mapping[str, Any], section: GridSection | None) -> Declara
     for name, value in definitions.items():
         sources[name] = (f"definitions.{name}", formula(f"definitions.{name}", value))
 
-    ready = {}
-    for name, value in coded_fields.items():
-        if callable(value):
-            ready[name] = coded_node(value, f"fields.{name}", species, (*scalars, *maps), coordinates)
+    ready: dict[str, Node] = {}
+    for name, field in coded_fields.items():
+        if callable(field):
+            ready[name] = coded_node(field, f"fields.{name}", species, (*scalars, *maps), coordinates)
         else:
-            sources[name] = (f"Model.fields.{name}", formula(f"Model.fields.{name}", value))
+            sources[name] = (f"Model.fields.{name}", formula(f"Model.fields.{name}", field))
     scope = Scope([*scalars, *maps, *builtin], coordinates, {**sources, **bounds}, cells, species, ready)
     given = {*scalars, *maps, *coordinates, "t"}
     derived = {name: scope.defined[name] for name in sources if name in parameters}

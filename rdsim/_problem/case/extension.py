@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -91,7 +92,7 @@ def _check_noise(extended: Extended, declared: Declarations) -> None:
     noises = {field.name: generator.normal(size=_TRIALS) for field in extended.of("white_noise")}
 
     def terms(scale: float) -> list[np.ndarray]:
-        known = dict(values)
+        known: dict[str, Any] = dict(values)
         for field in extended.fields:
             operand = Evaluator(known)(field.operand) * Evaluator(known)(field.coefficient)
             known[field.name] = scale * noises[field.name] if field.name in noises else operand

@@ -38,8 +38,8 @@ class Shape(NamedTuple):
     def lattice(self, corners: bool) -> np.ndarray:
         """The cells' centres or corners, [axis, *points]."""
         lines = (
-            np.linspace(*ends, 2 * count + 1)[1 - corners :: 2]
-            for ends, count in zip(self.extent, self.inside.shape, strict=True)
+            np.linspace(low, high, 2 * count + 1)[1 - corners :: 2]
+            for (low, high), count in zip(self.extent, self.inside.shape, strict=True)
         )
         return np.array(np.meshgrid(*lines, indexing="ij"))
 
@@ -106,7 +106,9 @@ def find_crossings(shape: Shape) -> Crossings:
         offsets[axis][crossed] += weight * cells * move
     weights = shape.spacing.reshape(-1, *[1] * inside.ndim) ** -2
     total = (weights * conductance).sum(axis=0)
-    return Crossings(*opened, conductance, centres + weights * offsets / np.where(total > 0, total, 1))
+    return Crossings(
+        opened[0], opened[1], conductance, centres + weights * offsets / np.where(total > 0, total, 1)
+    )
 
 
 def _ends(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
@@ -140,8 +142,13 @@ def _smooth_parts(shape: Shape) -> tuple[np.ndarray, ...]:
         sides = {axis: box(tuple(other for other in axes if other != axis)) for axis in axes}
         count = sum(sum(_ends(sides[axis][1], axis)) for axis in axes)
         total = sum(sum(_ends(sides[axis][2], axis + 1)) for axis in axes)
-        centre = functools.reduce(lambda points, axis: sum(_ends(points, axis + 1)) / 2, axes, corners)
-        offset, part = np.where(count > 0, total / np.maximum(count, 1) - centre, 0), 0.0
+        centre = corners
+        for axis in axes:
+            centre = np.add(*_ends(centre, axis + 1)) / 2
+        offset, part = (
+            np.where(count > 0, total / np.maximum(count, 1) - centre, 0),
+            np.zeros(centre.shape[1:]),
+        )
         for axis in axes:
             lower, upper = _ends(sides[axis][0], axis)
             part += (lower + upper) / 2 + (lower - upper) * offset[axis] / shape.spacing[axis]

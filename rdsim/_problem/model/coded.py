@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from rdsim._base.errors import InputError
 from rdsim._problem.expression import Node, check_name, nodes, normalise
 from rdsim._problem.model.base import AbstractModel, Parameters, Terms, Transport, stack
+from rdsim._problem.model.sources import sources
 
 _ROLES = ("reaction", "potential", "diffusion", "drift")
 # No other term would notice an undershoot of this fraction of the species' size.
@@ -90,17 +91,6 @@ def _called(function: Callable[..., Any], role: str, arguments: tuple) -> Array:
         raise InputError(f"Model.{role}: the parameter {error} has no value in the case.") from error
 
 
-def _sources(function: Callable[..., Any], names: Sequence[str]) -> Any:
-    """In place of each result of a function of numbers, the names of those that it depends on."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*[1.0] * len(names))
-    sources = {id(given): frozenset([name]) for name, given in zip(names, traced.jaxpr.invars, strict=True)}
-    for equation in traced.jaxpr.eqns:
-        used = frozenset().union(*(sources.get(id(variable), ()) for variable in equation.invars))
-        sources.update(dict.fromkeys(map(id, equation.outvars), used))
-    found = [sources.get(id(variable), frozenset()) for variable in traced.jaxpr.outvars]
-    return jax.tree.unflatten(jax.tree.structure(shapes), found)
-
-
 @dataclass(frozen=True)
 class _CodedField:
     """A user's function as an operation on its `used` arguments, elementwise. The others are given as ones."""
@@ -127,7 +117,7 @@ def coded_node(function: Callable[..., Any], role: str, *groups: tuple[str, ...]
     """A function among a model's `fields`, as an expression in the species, the parameters and the coordinates."""
     everything = _CodedField(function, role, groups, (*itertools.chain(*groups), "t"))
     with jax.enable_x64():
-        used = tuple(sorted(_sources(everything.at_point, everything.used)))
+        used = tuple(sorted(sources(everything.at_point, everything.used)))
         if not used:
             return nodes.number(float(everything.at_point(*[1.0] * len(everything.used))))
     return nodes.make("coded", replace(everything, used=used), tuple(map(nodes.name, used)))
@@ -232,7 +222,7 @@ class CodedModel(AbstractModel):
             u, x = ([named[name] for name in group] for group in (self.species, self.coordinates))
             return self.terms(u, {key: named[key] for key in keys}, x, named["t"])
 
-        return _sources(terms, names)
+        return sources(terms, names)
 
 
 @partial(jax.jit, static_argnums=0)

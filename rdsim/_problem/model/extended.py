@@ -124,7 +124,8 @@ class Extended:
 
     @cached_property
     def without_noise(self) -> "Extended":
-        gone, kept = {}, []
+        gone: dict[str, Node] = {}
+        kept = []
         for field in self.fields:
             quiet = substitution(gone)
             own = replace(field, operand=quiet(field.operand), coefficient=quiet(field.coefficient))

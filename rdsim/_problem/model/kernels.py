@@ -25,10 +25,11 @@ _LAST_SHELL = 1e-6
 # Values that agree to this share of the largest in their shell show a symmetry.
 _SYMMETRIC = 1e-10
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_FROM_MOMENTS = np.linalg.inv(np.polynomial.legendre.legvander(_NODES, len(_NODES) - 1))
 # That rule integrates a wave over this many radians to round-off.
 _RADIANS = 8.0
-# A panel is split while it may be off by this share of the mass, up to this many panels.
-_PANEL_ERROR, _MOST_PANELS = 1e-14, 20_000
+# A panel is split into so many while it may be off by this share of the mass, up to this many panels.
+_PIECES, _PANEL_ERROR, _MOST_PANELS = 16, 1e-14, 100_000
 # A smooth tail adds nothing to the transform this many radians out, so it is faded there.
 _FADING = 1000.0
 # Other kernels are transformed from a lattice with this many cells on each side of the origin, by the number of axes.
@@ -37,6 +38,8 @@ _LATTICE = {2: 192, 3: 40}
 _LATTICE_WIDTHS, _LATTICE_LOSS = 16, 1e-4
 # Cells are subdivided until this share of the mass is in doubt.
 _CELL_ERROR = 1e-11
+# Straight lines between values are drawn in this many parts, for kernels that reach up to this many cells.
+_PARTS, _MOST_JOINED = 9, 2**16
 # So many products of a point and a wavenumber are formed at once.
 _BATCH = 2**21
 # A table of the transform has this many entries an octave.
@@ -46,6 +49,18 @@ _TABULATED = 512
 def _sphere(dimension: int, radius: np.ndarray) -> np.ndarray:
     """The measure of the points at this distance from the origin."""
     return (2, 2 * math.pi, 4 * math.pi)[dimension - 1] * radius ** (dimension - 1)
+
+
+def _gathered(points: np.ndarray, masses: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
+    """A rule with the same moments in each stretch of this length, if that takes fewer points."""
+    stretches, places = np.unique(np.floor(points / length), return_inverse=True)
+    if len(stretches) * len(_NODES) >= len(points):
+        return points, masses
+    polynomials = np.polynomial.legendre.legvander(
+        2 * (points / length - stretches[places]) - 1, len(_NODES) - 1
+    )
+    moments = np.array([np.bincount(places, masses * each) for each in polynomials.T]).T
+    return (length * (stretches[:, None] + (_NODES + 1) / 2)).ravel(), (moments @ _FROM_MOMENTS).ravel()
 
 
 class Kernel:
@@ -145,10 +160,9 @@ class Kernel:
             centres, widths = np.append(-centres, centres), np.tile(widths, 2)
         done = np.zeros((3, 0))
         while len(centres):
-            masses = self._gauss(centres, widths)[1]
-            halves = sum(
-                self._gauss(centres + side * widths, widths / 2)[1].sum(axis=1) for side in (-0.25, 0.25)
-            )
+            thrice = np.concatenate([centres + side * widths for side in (0, -0.25, 0.25)])
+            masses, *parts = np.split(self._gauss(thrice, np.append(widths, [widths / 2] * 2))[1], 3)
+            halves = np.sum(parts, axis=(0, 2))
             sizes, boxes = np.abs(masses).sum(axis=1), (self._on_line(centres), self._on_line(widths))
             hidden = self._integrand.spread(*boxes) * widths * _sphere(self.dimension, np.abs(centres))
             doubt = np.fmax(
@@ -156,15 +170,16 @@ class Kernel:
             )
             total = done[2].sum() + sizes.sum()
             split = (doubt > _PANEL_ERROR * total) & (widths > _PANEL_ERROR * np.abs(centres))
-            if done.shape[1] + 2 * split.sum() > _MOST_PANELS:
+            if done.shape[1] + _PIECES * split.sum() > _MOST_PANELS:
                 if np.sum(sizes, where=split) > _LAST_SHELL * total:
                     raise self._fail(
                         "varies too fast to be integrated. Cut it off with where(radius() < R, …, 0)."
                     )
                 split[:] = False
             done = np.hstack([done, np.array([centres, widths, sizes])[:, ~split]])
-            centres = np.append(centres[split] - widths[split] / 4, centres[split] + widths[split] / 4)
-            widths = np.tile(widths[split] / 2, 2)
+            shifts = (np.arange(_PIECES) + 0.5) / _PIECES - 0.5
+            centres = (centres[split, None] + widths[split, None] * shifts).ravel()
+            widths = widths[split].repeat(_PIECES) / _PIECES
         centres, widths, sizes = done[:, done[2] > _NEGLIGIBLE * done[2].sum()]
         if np.sum(sizes, where=widths <= _PANEL_ERROR * np.abs(centres)) > _LAST_SHELL * sizes.sum():
             raise self._fail(
@@ -183,7 +198,7 @@ class Kernel:
                 np.repeat(each, parts) for each in ((centres - widths / 2)[near], widths[near] / parts)
             )
             points, masses = self._gauss(starts + (place + 0.5) * pieces, pieces)
-            self._rules[octave] = points.ravel(), masses.ravel()
+            self._rules[octave] = _gathered(points.ravel(), masses.ravel(), _RADIANS / 2 / highest)
         return self._rules[octave]
 
     def _summed(self, octave: int, k: np.ndarray) -> np.ndarray:
@@ -205,12 +220,12 @@ class Kernel:
 
         result, octaves = (
             np.zeros(len(k), complex),
-            np.ceil(np.log2(np.maximum(k, _EDGES[0] ** 2))).astype(int),
+            np.ceil(np.log2(np.maximum(k, 0.1 / max(self.reach, _EDGES[0])))).astype(int),
         )
         for octave in np.unique(octaves).tolist():
             own = octaves == octave
             if own.sum() > _TABULATED and octave not in self._tables:
-                table = np.linspace(0.5, 1, _TABULATED) * 2.0**octave
+                table = np.linspace(0.5 * (2.0**octave * self.reach > 1), 1, _TABULATED) * 2.0**octave
                 self._tables[octave] = make_interp_spline(table, self._summed(octave, table), 7)
             result[own] = (
                 self._tables[octave](k[own]) if own.sum() > _TABULATED else self._summed(octave, k[own])
@@ -241,7 +256,9 @@ class Kernel:
         spacing, count = self._lattice[0], _LATTICE[self.dimension]
         turns = k[:, None] * spacing / (2 * math.pi)
         held = np.abs(turns) < 0.5
-        return held * np.exp(-2j * math.pi * turns * np.arange(-count, count + 1)) / np.sinc(held * turns)
+        # Smooth cells were averaged by the two-point Gauss rule, and for resolved waves that is near enough the others.
+        averaging = np.cos(held * turns * math.pi / math.sqrt(3))
+        return held * np.exp(-2j * math.pi * turns * np.arange(-count, count + 1)) / averaging
 
     def transform(self, vectors: np.ndarray) -> np.ndarray:
         """∫ K(x) exp(−i k·x) dx, at wavevectors [..., axis]."""
@@ -257,6 +274,21 @@ class Kernel:
                 partial_sums = np.einsum("kc...,kc->k...", partial_sums, self._waves(along))
             parts.append(partial_sums)
         return np.concatenate(parts)[places.ravel()].reshape(vectors.shape[:-1])
+
+    def weights(self, spacing: Sequence[float], counts: Sequence[int]) -> np.ndarray:
+        """What it makes of the values in the cells up to `counts` away.
+
+        Where it jumps within a cell of a line, the cells' masses would give an error that changes erratically with
+        the grid. The values are then joined by straight lines.
+        """
+        shells = np.append(-_EDGES, _EDGES)[None]
+        with np.errstate(all="ignore"):
+            near = np.abs(shells) <= self.reach
+            jumps = self.dimension == 1 and self._integrand.undecided(shells, np.abs(shells))[near[0]].any()
+        if not jumps or counts[0] > _MOST_JOINED:
+            return self.cell_masses(spacing, counts)
+        parts = self.cell_masses([spacing[0] / _PARTS], [_PARTS * (counts[0] + 1) - 1])
+        return np.convolve(parts, np.bartlett(2 * _PARTS + 1)[1:-1], "valid")[::_PARTS]
 
     def cell_masses(self, spacing: Sequence[float], counts: Sequence[int]) -> np.ndarray:
         """Its integral over the cells that lie up to `counts` from the origin along each axis."""

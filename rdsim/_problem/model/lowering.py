@@ -96,6 +96,11 @@ class Lowering:
         if form.is_vector:
             self._fail("the right-hand side is a vector. Put grad(…) inside div(…).")
         parts = self._isotropic(form).parts
+        if key.startswith("constraints.") and not any(
+            self._differentiates(species, *part, factor) for part, factor in parts.items()
+        ):
+            # It only names derivatives of others, which keep their own boundary conditions.
+            return self._with_safe_roots(self._flat(form)), Transport()
         others = {part: parts.pop(part) for part in list(parts) if part[0] in ("value", "slope", "along")}
         reaction, potential = self._flat(_Form(False, others)), parts.pop(_POTENTIAL, None)
         diffusivity, taxis, drift = None, [], {}
@@ -112,6 +117,12 @@ class Lowering:
         components = tuple(drift.get(axis) for axis in range(max(drift, default=-1) + 1))
         transport = Transport(potential and self._guarded(potential), diffusivity, tuple(taxis), components)
         return self._with_safe_roots(reaction), transport
+
+    @staticmethod
+    def _differentiates(species: str, kind: str, target: Any, factor: Node) -> bool:
+        if kind in ("slope", "along"):
+            return species in target[1].names
+        return kind != "value" and species in (target if kind == "gradient" else factor).names
 
     def pointwise(self, key: str, node: Node) -> Node:
         """A scalar expression in terms of fields."""

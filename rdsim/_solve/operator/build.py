@@ -183,6 +183,7 @@ def for_gpu(operator: Operator) -> Operator:
 
 def shard_mesh(case: Case) -> jax.sharding.Mesh:
     """The devices among which the grid's first axis is divided, drawn equally from all processes."""
+    require(case, *[_SHARDING] * (case.solver.shards > 1))
     shards, processes = case.solver.shards, jax.process_count()
     rows, everyone = (
         case.domain.shape[0] if case.domain.dimension else 0,

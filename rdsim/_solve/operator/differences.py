@@ -114,6 +114,9 @@ class Differences:
             )
             return sum(changes) / (2 * spacing)
         (below, fall, _), (above, rise, _) = self._across(axis, -1), self._across(axis, 1)
+        if self._cells and not axis and self._field.operand.names <= {*self._stencil.model.species}:
+            # Species are even about an axis of symmetry, which is a wall with no area.
+            below |= self._at_wall(0, -1) & (self._known[face_key(self._cells, 0, False)] == 0)
         return (rise - fall) * jnp.where(below & above, 0.5, 1).astype(self._dtype) / spacing
 
     def _inflow(self, axis: int, step: int) -> Any:

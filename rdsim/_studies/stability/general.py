@@ -39,6 +39,7 @@ class GeneralDispersion(Dispersion):
     """
 
     refinements = 14
+    _kernel_limit = np.inf  # Transforms are taken as zero beyond this many inverse widths of their kernel.
 
     def __init__(
         self,
@@ -103,7 +104,9 @@ class GeneralDispersion(Dispersion):
             transform = np.zeros((self.count, vectors.shape[1]), complex)
             for index, kernel in enumerate(self._kernels[field.name][0] if field.kind == "convolve" else ()):
                 own = self._kernels[field.name][1] == index
-                transform[own] = kernel.transform(vectors if len(vectors) == 1 else vectors[own])
+                waves = vectors if len(vectors) == 1 else vectors[own]
+                near = np.linalg.norm(waves, axis=-1) * kernel.width <= self._kernel_limit
+                transform[own] = near * kernel.transform(waves * near[..., None])
             mass = np.reshape(self._values.get(field.mass_name, 1.0), (-1, 1))
             found[field.name] = np.where(uniform, mass, transform if transform.imag.any() else transform.real)
         return found
@@ -194,7 +197,9 @@ class GeneralDispersion(Dispersion):
         """The wavenumbers between which anything happens, for any of the states."""
         extent = self._domain.extent({name: np.ravel(value)[0] for name, value in self._values.items()})
         unit = 1 / max((high - low for low, high in extent), default=1)
-        matrices = self._undelayed(self._along_headings(unit * _PROBES))
+        rough = copy.copy(self)
+        rough._kernel_limit = 3 * _KERNEL_RANGE[1]
+        matrices = rough._undelayed(self._along_headings(unit * _PROBES))
         matrices = matrices.reshape(self.count, -1, len(_PROBES), *matrices.shape[2:])
         change, rate = np.abs(matrices - matrices[:, :, :1]), self.rate[:, None, None]
         slowest = (

@@ -5,6 +5,7 @@ in which they are asked for. Within a step, the path is filled in by Brownian br
 """
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from jax.typing import DTypeLike
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
 # Bridges end at this fraction of a step, where the number of a half still fits in 32 bits.
 FINEST = 2.0**-30
+
+# This series gives the sine to 1e-13 up to a right angle. Unlike the library's, it is vectorised.
+_SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(9))]
 
 Words = tuple[Any, Any]
 
@@ -36,13 +40,26 @@ def seed_words(seed: int) -> np.ndarray:
     return np.random.SeedSequence(seed).generate_state(2)
 
 
-def _normals(key: Words, count: int, dtype: DTypeLike) -> Array:
-    """Each hash gives two, of 32 bits each, which reach beyond six standard deviations."""
-    cells = jnp.arange(-(-count // 2), dtype=jnp.uint32)
-    words = jnp.concatenate(threefry(key, (cells, jnp.zeros_like(cells))))[:count]
-    uniform = (lax.bitcast_convert_type(words, jnp.int32).astype(dtype) + 0.5) * 2.0**-31
-    inside = 1 - float(jnp.finfo(dtype).epsneg)  # In float32 the ends would round to one.
-    return math.sqrt(2) * lax.erf_inv(jnp.clip(uniform, -inside, inside))
+def _hashes(key: Words, shape: tuple[int, ...]) -> Words:
+    cells = sum(
+        lax.broadcasted_iota(jnp.uint32, shape, axis) * np.uint32(math.prod(shape[axis + 1 :]))
+        for axis in range(len(shape))
+    )
+    return threefry(key, (cells, np.uint32(0)))
+
+
+def _normals(hashes: Words, dtype: DTypeLike) -> Array:
+    """By Box and Muller's method, one from each hash. They reach beyond six standard deviations.
+
+    Using its second number as well would take a reshaping, which XLA does not vectorise.
+    """
+    first, second = hashes
+    angle = lax.bitcast_convert_type(second, jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
+    sine = angle * reduce(lambda total, term: total * angle**2 + term, _SINE)
+    uniform = ((first >> np.uint32(1)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+    # XLA vectorises the logarithm in float32 only. One step of Newton's method gives the remaining digits.
+    rough = -jnp.log(uniform.astype(jnp.float32)).astype(dtype)
+    return jnp.sqrt(2 * jnp.abs(rough + 1 - uniform * jnp.exp(rough))) * sine
 
 
 class _Bridge(NamedTuple):
@@ -60,8 +77,8 @@ def increments(
     laps = jnp.floor(step / 2.0**32)
     key = threefry((seed[0], seed[1]), ((step - laps * 2.0**32).astype(jnp.uint32), laps.astype(jnp.uint32)))
 
-    def draw(number: Array) -> Array:
-        return _normals(threefry(key, (number, jnp.uint32(0))), math.prod(shape), dtype).reshape(shape)
+    def draw(number: Array) -> Words:
+        return _hashes(threefry(key, (number, jnp.uint32(0))), shape)
 
     def position(fraction: Array, whole: Array) -> Array:
         def between(bridge: _Bridge) -> Array:
@@ -69,9 +86,8 @@ def increments(
 
         def halve(bridge: _Bridge) -> _Bridge:
             half = bridge.width / 2
-            middle = (bridge.at_low + bridge.at_high) / 2 + jnp.sqrt(half / 2).astype(dtype) * draw(
-                bridge.number
-            )
+            deviation = jnp.sqrt(half / 2).astype(dtype) * _normals(draw(bridge.number), dtype)
+            middle = (bridge.at_low + bridge.at_high) / 2 + deviation
             later = fraction > bridge.low + half
             ends = jnp.where(later, middle, bridge.at_low), jnp.where(later, bridge.at_high, middle)
             return _Bridge(bridge.low + later * half, half, 2 * bridge.number + later, *ends)
@@ -81,9 +97,10 @@ def increments(
         )
         return jnp.where(fraction > last.low + last.width / 2, last.at_high, last.at_low)
 
-    def part(whole: Array) -> Array:
-        return jnp.diff(lax.map(lambda fraction: position(fraction, whole), jnp.stack([start, end])), axis=0)[
-            0
-        ]
+    def part(hashes: Words) -> Array:
+        whole = _normals(hashes, dtype)
+        at_start, at_end = lax.map(lambda fraction: position(fraction, whole), jnp.stack([start, end]))
+        return at_end - at_start  # type: ignore[no-any-return]
 
-    return lax.cond((start <= slack) & (end >= 1 - slack), lambda whole: whole, part, draw(jnp.uint32(0)))  # type: ignore[no-any-return]
+    is_whole = (start <= slack) & (end >= 1 - slack)
+    return lax.cond(is_whole, lambda hashes: _normals(hashes, dtype), part, draw(jnp.uint32(0)))  # type: ignore[no-any-return]

@@ -3,8 +3,9 @@
 If only derivatives of a species enter, as in Poisson's equation between closed walls, its mean is made zero.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +43,7 @@ class Inverse(NamedTuple):
 
 def alternating(shape: tuple[int, ...], axes: tuple[int, ...], dtype: Any) -> Any:
     indices = np.indices((1, *shape), sparse=True)
-    return reduce(np.multiply, ((1 - 2 * (indices[axis + 1] % 2)).astype(dtype) for axis in axes), 1.0)
+    return math.prod((1 - 2 * (indices[axis + 1] % 2)).astype(dtype) for axis in axes)
 
 
 def diagonal_matrices(values: Array) -> Array:

@@ -55,7 +55,7 @@ def _folded(kernel: Kernel, grid: Grid, spacing: list[float], mirrored: bool) ->
         for period, ring in zip(periods, grid.periodic, strict=True)
     ]
     counts = np.minimum(wanted, limits)
-    masses, folded = kernel.cell_masses(spacing, counts.tolist()), np.zeros(periods)
+    masses, folded = kernel.weights(spacing, counts.tolist()), np.zeros(periods)
     whole = (counts == wanted).all()
     if whole and masses.any():  # What subdivision left of the exact mass is shared out in proportion.
         masses = masses + (kernel.mass - masses.sum()) * np.abs(masses) / np.abs(masses).sum()

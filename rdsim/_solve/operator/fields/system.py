@@ -274,11 +274,8 @@ class FieldSystem(System):
         first, weight = self._constraint_inverse(u, t, uniform)
 
         def pinned(c: Array) -> Array:
-            return (
-                residual(c)
-                if weight is None
-                else residual(c) + self.where_active(per_component(weight * means(c), c))
-            )
+            level = 0 if weight is None else per_component(weight * means(c), c)
+            return self.where_active(residual(c) + level)
 
         def inverse_at(c: Array) -> constraints.Inverse:
             return (
@@ -287,14 +284,11 @@ class FieldSystem(System):
                 else first
             )
 
-        def pinned_cells(c: Array) -> Array:
-            return self.where_active(jnp.broadcast_to(pinned(c), c.shape))
-
         if structure.linear_constraints and (structure.local_constraints or self.layout.plain_box):
             singular = (first.matrices == 0).all(axis=(0, 1)).any()
-            c = jnp.where(singular, jnp.nan, guess - self.where_active(first(pinned_cells(guess))))
+            c = jnp.where(singular, jnp.nan, guess - self.where_active(first(pinned(guess))))
         else:
-            c = constraints.solve(pinned_cells, guess, inverse_at, self.where_active, self._transposable)
+            c = constraints.solve(pinned, guess, inverse_at, self.where_active, self._transposable)
         if weight is not None:
             allowed = float(jnp.finfo(u.dtype).eps) ** _INCOMPATIBLE * over_cells(
                 jnp.max, jnp.abs(c) + jnp.abs(guess)
