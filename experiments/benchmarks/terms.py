@@ -1,4 +1,4 @@
-"""Fourth-order terms, noise, delays and convolutions. About three minutes.
+"""Fourth-order terms, noise, delays and convolutions. About six minutes.
 
 Swift–Hohenberg runs beside Exponax and py-pde, each with the quickest settings that were found to reach the same
 error. The noisy model runs beside py-pde, with the steps that give each the same error in the stationary variance.
@@ -7,7 +7,7 @@ error. The noisy model runs beside py-pde, with the steps that give each the sam
 import sys
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import exponax
@@ -26,7 +26,7 @@ SWIFT_HOHENBERG = {
     "initial": {"u": "0.3*cos(x + sin(y/8))*exp(cos(x/8) - 1) + 0.2*sin(7*y/8 + x/4 + cos(x/4))"},
     "time": {"end": END, "frames": 2},
 }
-SPECTRAL = [(64, 3e-3, 1.25), (96, 1e-5, 0.25)]  # These are the cells, our rtol and Exponax's step.
+SPECTRAL = [(64, 3e-3, 1.25), (96, 3e-5, 0.25)]  # These are the cells, our rtol and Exponax's step.
 NOISE, SIDE, CELLS, SETTLED, DURATION, FRAMES = 0.05, 64, 128, 2, 20, 41
 NOISY = {
     "equations": {"u": f"laplace(u) + u*(1 - u) + {NOISE}*white_noise()"},
@@ -128,36 +128,32 @@ def noise() -> None:
 
 
 def cost_of_a_term() -> None:
-    """Whole runs with the same steps, of the same two species."""
-    crowding = {
-        "none": "u",
-        "a delay": "u(t - 0.5)",
-        "a convolution": "convolve(exp(-radius()^2)/pi^(AXES/2), u)",
+    """The time of a whole run with `rk45` for each evaluation, over that of the plain model."""
+    terms = {"none": "u", "a delay": "u(t - 0.5)", "a convolution": "convolve(exp(-pi*radius()^2), u)"}
+    grids = {
+        "4096": ({"x": [0, 2048], "cells": 4096}, 60),
+        "256²": ({"x": [0, 128], "y": [0, 128], "cells": 256}, 8),
     }
     rows = []
-    for domain in ({"x": [0, 2048], "cells": 4096}, {"x": [0, 128], "y": [0, 128], "cells": 256}):
+    for (label, (domain, end)), backend in product(grids.items(), ("native", "xla")):
         contenders = {}
-        for name, term in crowding.items():
-            crowd = term.replace("AXES", str(len(domain) - 1))
-            case = {
-                "equations": {
-                    "u": f"laplace(u) + u*(1 - {crowd}) - u*v/(1 + u)",
-                    "v": "laplace(v) + v*(u/(1 + u) - 0.3)",
-                },
-                "domain": {**domain, "periodic": True},
-                "initial": {"u": "0.5 + 0.1*cos(pi*x/16)", "v": 0.8},
-                "time": {"end": 100 if len(domain) == 2 else 20, "frames": 2},
+        for name, crowd in terms.items():
+            equations = {
+                "u": f"laplace(u) + u*(1 - {crowd}) - u*v/(1 + u)",
+                "v": "laplace(v) + v*(u/(1 + u) - 0.3)",
             }
-            contenders[name] = partial(ours, case, solver_method="rk45", solver_dt=0.04)
-            contenders[name]()
-        seconds = interleaved(contenders)
-        rows.append(
-            [
-                f"{domain['cells']}{'²' * (len(domain) - 2)}",
-                *(f"{t / seconds['none']:.1f}" for t in seconds.values()),
-            ]
-        )
-    table(["cells", *crowding], rows)
+            case = rdsim.Case(
+                equations=equations,
+                domain={**domain, "periodic": True},
+                initial={"u": "0.5 + 0.1*cos(pi*x/16)", "v": 0.8},
+                time={"end": end, "frames": 2},
+                solver={"method": "rk45", "backend": backend},
+            )
+            contenders[name] = partial(rdsim.run, case)
+        counts = {name: run().attrs["statistics"]["evaluations"] for name, run in contenders.items()}
+        each = [seconds / counts[name] for name, seconds in interleaved(contenders).items()]
+        rows.append([label, backend, f"{each[0] * 1e6:.0f}", *(f"{t / each[0]:.1f}" for t in each[1:])])
+    table(["cells", "back end", "plain, µs", *list(terms)[1:]], rows)
 
 
 if __name__ == "__main__":

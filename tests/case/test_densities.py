@@ -71,8 +71,9 @@ def test_models(name):
 @pytest.mark.parametrize("name", rdsim.models())
 def test_catalogue_models_would_not_need_to_declare(name):
     case = rdsim.load_case(name)
-    case.densities = None
-    assert all(find_densities(case, np.zeros(len(case.species))))
+    declared, case.densities = case.densities, None
+    found = dict(zip(case.species, find_densities(case, np.zeros(len(case.species))), strict=True))
+    assert all(found[species] for species in (case.species if declared is None else declared))
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1, 1e23])

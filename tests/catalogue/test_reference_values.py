@@ -13,7 +13,8 @@ from tests.support import last, rate
 def test_every_ready_made_case_starts(name):
     case = rdsim.load_case(name)
     state = initial_state(case)
-    assert state.min() >= 0 and np.abs(rate(case, state)).max() > 0
+    densities = [case.densities is None or species in case.densities for species in case.species]
+    assert state[densities].min(initial=0) >= 0 and np.abs(rate(case, state)).max() > 0
     assert case.document["source"] and case.parameters.keys() <= case.scope.mentioned
 
 

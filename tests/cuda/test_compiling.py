@@ -13,6 +13,7 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import rdsim
+from rdsim._solve.capabilities import is_basic
 from rdsim._solve.integrator import make_plan, survey
 from rdsim._solve.integrator.compiled import compiled_advance, graph_advance
 from rdsim._solve.operator import build_operator
@@ -161,7 +162,9 @@ def assert_no_spills(case, card):
 
 @for_cards(list(rdsim.models()))
 def test_no_catalogue_model_spills_registers(name, card):
-    if (case := rdsim.load_case(name)).domain.dimension:
+    if not is_basic(case := rdsim.load_case(name)):
+        pytest.skip("the CUDA kernel does not take this model")
+    if case.domain.dimension:
         assert_no_spills(case, card)
     plane = {"x": [0, 1], "y": [0, 1], "cells": 2048}
     if not case.maps:

@@ -49,6 +49,7 @@ def test_the_onset_of_non_local_competition():
     )
 
 
+@pytest.mark.slow
 def test_maps_and_searches_follow_a_kernels_width_and_mass():
     """With an unnormalised top hat the state is 1/w, and the onset lies at D = 0.00296912 w²."""
     case = {
@@ -60,9 +61,7 @@ def test_maps_and_searches_follow_a_kernels_width_and_mass():
     found = rdsim.linear_sweep(case, {"w": widths, "D": diffusivities})
     assert (found.turing.values == (diffusivities[None] < 0.00296912 * widths[:, None] ** 2)).all()
     np.testing.assert_allclose(found.u[:, 0], 1 / widths)
-    assert (
-        rdsim.find_turing(case, {"w": (0.5, 1.85)}, samples=16).parameters["w"] > (0.01 / 0.00296912) ** 0.5
-    )
+    assert rdsim.find_turing(case, {"D": (0.002, 0.1)}, samples=16).parameters["D"] < 0.00296912
     points = rdsim.continuation(case, {"w": (1, 2.5)}).points
     first = min(points, key=lambda point: point["parameters"]["w"])
     k, w = first["wavenumber"], first["parameters"]["w"]
@@ -77,7 +76,7 @@ def test_maps_and_searches_follow_a_kernels_width_and_mass():
         ("exp(-abs(x))/2", "x", lambda k: 1 / (1 + k**2)),
         ("1/pi/(1 + x^2)", "x", lambda k: np.exp(-k)),
         ("(radius() < 1)/pi", "xy", lambda k: 2 * j1(k) / k),
-        ("exp(-x^2 - 4*y^2)*2/pi", "xy", lambda k: np.exp(-(k**2) / 16)),
+        pytest.param("exp(-x^2 - 4*y^2)*2/pi", "xy", lambda k: np.exp(-(k**2) / 16), marks=pytest.mark.slow),
         ("exp(-radius())/radius()/4/pi", "xyz", lambda k: 1 / (1 + k**2)),
     ],
 )

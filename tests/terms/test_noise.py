@@ -49,6 +49,7 @@ def test_demographic_noise_keeps_the_mean_and_dies_out_as_it_should():
     assert (u.mean(), u.var(), (u == 0).mean()) == pytest.approx((1, 2, np.exp(-1)), rel=0.04)
 
 
+@pytest.mark.slow
 def test_shared_noise_conserves_and_separate_noises_are_independent():
     case = patches(
         5000,

@@ -78,6 +78,7 @@ def test_verification_finds_the_error(kind):
     )
 
 
+@pytest.mark.slow
 def test_a_coded_model_has_the_same_fields():
     keys = {
         "parameters": {"w": 0.4},

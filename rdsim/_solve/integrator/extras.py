@@ -16,7 +16,7 @@ from rdsim._solve.operator import Operator, build_operator
 from rdsim._solve.stepper.past import Past, needed, start_past, with_capacity
 
 # A ring starts with room for between these numbers of states, and within that range takes this many bytes.
-_FEWEST_STATES, _USUAL_STATES, _RING_BYTES = 64, 1024, 2**26
+_FEWEST_STATES, _USUAL_STATES, _RING_BYTES = 64, 1024, 2**24
 # While it grows, the old and the new ring are held on the host and on the device.
 _COPIES = 3
 _SHORTER_HISTORY = "Use fewer cells, a shorter delay, or longer steps."
@@ -71,14 +71,11 @@ def _state_bytes(case: Case) -> int:
 
 def first_capacity(case: Case, step: float | None, device: jax.Device) -> int:
     """The slots of a new ring. `step` is the longest that the run will take, if that is known."""
-    known = (
-        0
-        if step is None
-        else min(longest_lag(case), case.times[-1] - case.times[0]) / step + _FEWEST_STATES / 2
-    )
-    capacity = 2 ** math.ceil(
-        math.log2(max(np.clip(_RING_BYTES / _state_bytes(case), _FEWEST_STATES, _USUAL_STATES), known))
-    )
+    wanted = float(np.clip(_RING_BYTES / _state_bytes(case), _FEWEST_STATES, _USUAL_STATES))
+    if step is not None:
+        needed_states = min(longest_lag(case), case.times[-1] - case.times[0]) / step + _FEWEST_STATES / 2
+        wanted = max(needed_states, _FEWEST_STATES if case.solver.method != "auto" else wanted)
+    capacity = 2 ** math.ceil(math.log2(wanted))
     if (size := capacity * _state_bytes(case)) * _COPIES > (available := device_memory(device)):
         raise InputError(
             f"{case.fields('delay')[0].key}: the history of the delay {longest_lag(case):g} holds {capacity:,} states, "

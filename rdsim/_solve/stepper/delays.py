@@ -82,15 +82,21 @@ class Delays:
         accepted: Array,
         piece: tuple[Array, Array],
         slack: Array,
+        following: Array,
     ) -> Past:
-        """`states` are those before and after any jump at t, and `piece` is the end and the level from `limits`."""
+        """`states` are those before and after any jump at t, and `piece` is the end and the level from `limits`.
+
+        `following` is the length of the next step.
+        """
+        # This adds nothing, but puts the writing after all that reads the ring. XLA would otherwise copy it whole.
+        past = self._past._replace(count=self._past.count + (step.radius + following < 0))
         own, (end, level) = np.array(pasts.columns(self._system)), piece
         ends = t >= end - slack
         apart = (t - pasts.last_time(self._past) > _NEAREST * step.wanted) & (
             end - t > _NEAREST * step.length
         )
         return pasts.remember(
-            self._past,
+            past,
             t,
             states[0][own],
             states[1][own],

@@ -303,7 +303,7 @@ def _arrive(
         count, past = (
             past.count,
             Delays(system, settings, past).remember(
-                proposal.step, end, (stepped, u), accepted, proposal.piece, slack
+                proposal.step, end, (stepped, u), accepted, proposal.piece, slack, control.step
             ),
         )
         passage = passage._replace(remembered=count, added=past.count - count)

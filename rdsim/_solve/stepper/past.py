@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rdsim._numerics.fusion import materialised
 from rdsim._solve.operator.fields.system import FieldSystem
 from rdsim._solve.operator.fields.windows import MIDDLE, PACE, coefficient_names
 
@@ -56,13 +57,9 @@ def start_past(before: Any, after: Any, t: Any, capacity: int, xp: Any = np) -> 
 
 def _latest(past: Past, s: Array) -> Array:
     """The number of the last state at or before each time, or of the oldest that is kept."""
-    low = jnp.broadcast_to(jnp.maximum(past.count - past.capacity, 0), s.shape)
-
-    def halve(index: Array, low: Array) -> Array:
-        trial = low + (past.capacity >> (index + 1))
-        return jnp.where((trial < past.count) & (past.times[trial % past.capacity] <= s), trial, low)
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(past.capacity.bit_length() - 1), halve, low)  # type: ignore[no-any-return]
+    numbers = past.count - 1 - (past.count - 1 - np.arange(past.capacity, dtype=np.int32)) % past.capacity
+    oldest = jnp.maximum(past.count + _ADDED - past.capacity, 0)
+    return jnp.maximum(jnp.where(past.times[None] <= s[:, None], numbers[None], 0).max(axis=1), oldest)
 
 
 class Stencils(NamedTuple):
@@ -116,41 +113,39 @@ class Reading:
         """Single slices fuse with the sums that use them, as one gather would not."""
         return [[self._past.values[slot, column] for slot in slots] for slots, column in self.places]
 
-    def window(self, system: FieldSystem, stored: list[list[Array]], first: Array) -> dict[str, Array]:
-        """The inputs of the polynomials. They are differentiable in the arguments."""
-        degree, dtype = system.layout.degree, first.dtype
+    def _samples(self, system: FieldSystem, index: int, stored: list[Array], first: Array) -> list[Array]:
+        """One field at each of Chebyshev's points."""
+        times, count, samples = self._times(system.lags[index]), system.layout.degree + 1, []
+        for point, weights in enumerate(self._stencils[index].weights(self._past, times).astype(first.dtype)):
+            # Differences from the nearest state keep a constant exact, however the weights round.
+            nearest, *others = stored[point * count :][:count]
+            changes = (weight * (other - nearest) for weight, other in zip(weights[1:], others, strict=True))
+            earlier = system.history(self._species[index], jnp.minimum(times[point], self._start))
+            earlier = first[self.places[index][1]] if earlier is None else earlier
+            samples.append(jnp.where(times[point] < self._start, earlier, nearest + sum(changes)))
+        return samples
+
+    def _powers(self, samples: list[Array], degree: int) -> list[Array]:
         fit = np.linalg.inv(np.vander(self._points, increasing=True)).tolist()
-        window = (
-            {MIDDLE: self._t, PACE: 0 * self._t}
-            if self._h is None
-            else {MIDDLE: self._t + self._h / 2, PACE: 2 / self._h}
-        )
-        for index, (field, lag) in enumerate(zip(system.layout.delays, system.lags, strict=True)):
-            times, samples = self._times(lag), []
-            for point, weights in enumerate(self._stencils[index].weights(self._past, times).astype(dtype)):
-                # Differences from the nearest state keep a constant exact, however the weights round.
-                nearest, *others = stored[index][point * (degree + 1) :][: degree + 1]
-                value = nearest + sum(
-                    weight * (other - nearest) for weight, other in zip(weights[1:], others, strict=True)
-                )
-                earlier = system.history(self._species[index], jnp.minimum(times[point], self._start))
-                samples.append(
-                    jnp.where(
-                        times[point] < self._start,
-                        first[self.places[index][1]] if earlier is None else earlier,
-                        value,
-                    )
-                )
-            samples = lax.optimization_barrier(samples)
-            powers = [
-                sum(w * (sample - samples[0]) for w, sample in zip(row, samples, strict=True)) for row in fit
-            ]
-            powers = [samples[0] + powers[0], *powers[1:], *[0 * samples[0]] * (degree + 1 - len(fit))]
-            window |= zip(coefficient_names(field, degree), powers, strict=True)
+        powers = [sum(w * (own - samples[0]) for w, own in zip(row, samples, strict=True)) for row in fit]
+        return [samples[0] + powers[0], *powers[1:], *[0 * samples[0]] * (degree + 1 - len(fit))]
+
+    def window(self, system: FieldSystem, stored: list[list[Array]] | None, first: Array) -> dict[str, Array]:
+        """The inputs of the polynomials. They are differentiable in the arguments. `stored` defaults to the past's."""
+        degree, t, h = system.layout.degree, self._t, self._h
+        window = {MIDDLE: t, PACE: 0 * t} if h is None else {MIDDLE: t + h / 2, PACE: 2 / h}
+
+        def all_samples() -> list[list[Array]]:
+            return [self._samples(system, i, own, first) for i, own in enumerate(stored or self.stored())]
+
+        samples = all_samples() if h is None else materialised(all_samples, t)
+        powers = materialised(lambda: [self._powers(own, degree) for own in samples], t)
+        for field, own in zip(system.layout.delays, powers, strict=True):
+            window |= zip(coefficient_names(field, degree), own, strict=True)
         return window
 
     def read(self, system: FieldSystem) -> dict[str, Array]:
-        return self.window(system, self.stored(), self._past.first)
+        return self.window(system, None, self._past.first)
 
 
 def window_error(system: FieldSystem, window: dict[str, Array], u: Array, h: Array) -> Array:

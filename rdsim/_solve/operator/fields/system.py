@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from rdsim._numerics.fusion import materialised
 from rdsim._problem.expression import Evaluator, evaluate, name
 from rdsim._problem.model import Parameters
 from rdsim._problem.model.base import Linearised
@@ -213,14 +214,16 @@ class FieldSystem(System):
             [anywhere[axis] for axis in self.model.coordinates],
         )
         constant = linear.gather(self._flow.unfolded.linearise(tuple(ones), anywhere, x, ones[0]), self._mean)
-        matrices = self._symbol(self._without_reactions(constant), modes, t, local=True)
-        matrices += constraints.diagonal_matrices(own)
+
+        def operator() -> Array:
+            matrices = self._symbol(self._without_reactions(constant), modes, t, local=True)
+            matrices += constraints.diagonal_matrices(own)
+            return matrices if structure.coupled else jnp.stack([matrices[i, i] for i in range(len(u))])
 
         def local(u: Array, t: ArrayLike) -> Array:
             return self._plain(u, t, skipped=DERIVATIVES).reaction(u, t) - own * u
 
-        operator = matrices if structure.coupled else jnp.stack([matrices[i, i] for i in range(len(u))])
-        return Splitting(modes, operator, self.rate, local, False)
+        return Splitting(modes, materialised(operator, t), self.rate, local, False)
 
     def _constraint_inverse(
         self, u: Array, t: ArrayLike, uniform: Callable[[], Array]
