@@ -41,7 +41,7 @@ def write_frames(dataset: "xr.Dataset", path: Path) -> None:
     grows, leading = any("time" in along.dims for along in positions), order[: len(order) - len(axes)]
     single = (
         {dim: slice(i, i + 1) for dim, i in zip(leading, index, strict=True)}
-        for index in np.ndindex(*map(first.sizes.get, leading))
+        for index in np.ndindex(*(first.sizes[dim] for dim in leading))
     )
     header = [*swept, "time", *axes]
     for name in ("species", "value"):

@@ -9,7 +9,7 @@ import numpy as np
 
 def _sliced(array: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
     strides = parameters["strides"] or [1] * array.ndim
-    return array[*map(slice, parameters["start_indices"], parameters["limit_indices"], strides), ...]
+    return array[tuple(map(slice, parameters["start_indices"], parameters["limit_indices"], strides))]
 
 
 def _rearranged(operation: str, arrays: list[np.ndarray], parameters: Mapping[str, Any], shape: Any) -> Any:

@@ -48,9 +48,8 @@ class Recall:
 
         def jump() -> Array:
             windows = (self._reading(t + side * _BESIDE * h, None).read(self._system) for side in (-1, 1))  # type: ignore[arg-type]
-            before, after = (
-                self._system.during(lambda window=window: window).rate(u, t) for window in windows
-            )  # type: ignore[attr-defined]
+            systems = (self._system.during(window.copy) for window in windows)  # type: ignore[attr-defined]
+            before, after = (system.rate(u, t) for system in systems)
             return lax.stop_gradient(before - after)
 
         lag = lags[returns.argmax()]

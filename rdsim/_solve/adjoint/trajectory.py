@@ -95,7 +95,7 @@ def _slots(steps: int) -> int:
 def _first_past(system: System, start: Start, t: Array, capacity: int) -> Past | None:
     if not system.lags:
         return None
-    own = np.array(columns(system))  # type: ignore[arg-type]
+    own: np.ndarray = np.array(columns(system))  # type: ignore[arg-type]
     return jax.tree.map(jnp.asarray, start_past(start[0][own], start[1][own], t, capacity, jnp))  # type: ignore[no-any-return]
 
 
@@ -175,7 +175,7 @@ def _push(point: tuple[Problem, dict[str, Any], _Tape], tangents: tuple) -> Arra
     def replay(parameters: dict[str, Any], start: Start) -> Array:
         plain, past = problem.bind(parameters, dtype), tape.past
         if past is not None:
-            own = np.array(columns(plain))  # type: ignore[arg-type]
+            own: np.ndarray = np.array(columns(plain))  # type: ignore[arg-type]
             past = past._replace(
                 values=past.values.at[0].set(start[1][own]),
                 first=past.first + start[0][own] - lax.stop_gradient(start[0][own]),
@@ -262,7 +262,7 @@ def _pull(point: tuple[Problem, dict[str, Any], _Tape], cotangent: Array) -> tup
     )[1]
     bar_before = jnp.zeros_like(bar_u)
     if bar_past is not None:
-        own = np.array(columns(plain))  # type: ignore[arg-type]
+        own: np.ndarray = np.array(columns(plain))  # type: ignore[arg-type]
         bar_before, bar_u = bar_before.at[own].set(bar_past.first), bar_u.at[own].add(bar_past.values[0])
     return _unless_failed(tape, (bar_parameters, (bar_before, bar_u + cotangent[0])))
 

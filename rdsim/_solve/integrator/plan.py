@@ -214,7 +214,7 @@ def _choose_methods(case: Case, found: Survey, device: jax.Device) -> list[str]:
     if case.extended is not None and (chosen := _methods_for_fields(case, device)):
         return chosen
     if is_spectral(case):
-        linear = linear_diffusion(case.model, tuple(case.parameters), tuple(case.maps))
+        linear = bool(linear_diffusion(case.model, tuple(case.parameters), tuple(case.maps)))
         linear = linear if case.extended is None else structure(case).semilinear
         # At a fixed step, nothing would notice fast reactions, which `imex` takes implicitly.
         return ["etdrk4" if linear and solver.dt is None else "imex", *implicit]

@@ -235,7 +235,7 @@ class _FiniteVolumeSystem(System):
                 zip(self._stencil.cells, self._stencil.volumes(self.values), strict=True)
             ).items()
         )
-        return functools.reduce(jnp.maximum, map(jnp.max, ratios), 1.0)
+        return jnp.array([1.0, *map(jnp.max, ratios)]).max()
 
     def _slope_weight(self) -> float:
         return sum(abs(weight) * distance for distance, weight in enumerate(self._stencil.stencil_weights, 1))

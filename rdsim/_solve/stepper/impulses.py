@@ -26,16 +26,14 @@ def next_piece(settings: Settings, t: Array, span: tuple[Array, Array]) -> tuple
     """The ends of the first piece whose middle is after t. They are infinite if the save interval has none."""
     length, slack = settings.noise_step / settings.substeps, _slack(settings, t)
     number = jnp.floor((t - settings.start) / length)
-    low, *middle, high = (jnp.clip(settings.start + (number + offset) * length, *span) for offset in range(3))
+    low, middle, high = (jnp.clip(settings.start + (number + offset) * length, *span) for offset in range(3))
 
     def is_ahead(start: Array, end: Array) -> Array:
         return (end - start > 4 * slack) & ((start + end) / 2 > t + slack)
 
-    first, second = is_ahead(low, *middle), is_ahead(*middle, high)
-    return tuple(
-        jnp.where(first, own, jnp.where(second, later, jnp.inf))
-        for own, later in zip((low, *middle), (*middle, high), strict=True)
-    )  # type: ignore[return-value]
+    first, second = is_ahead(low, middle), is_ahead(middle, high)
+    start = jnp.where(first, low, jnp.where(second, middle, jnp.inf))
+    return start, jnp.where(first, middle, jnp.where(second, high, jnp.inf))
 
 
 def kick(system: System, settings: Settings, u: Array, start: Array, end: Array) -> Array:

@@ -246,9 +246,8 @@ def needed(past: Past, t: float, lag: float) -> Past:
     count, times = int(past.count), np.asarray(past.times)
     slots = np.arange(max(count + _ADDED - past.capacity, 0), count) % past.capacity
     slots = slots[max(np.searchsorted(times[slots], t - lag) - _REACH - 1, 0) :]
-    return Past(
-        *(np.asarray(array)[slots] for array in past[:4]), np.asarray(past.first), np.int32(len(slots))
-    )
+    arrays = (np.asarray(array)[slots] for array in past[:4])
+    return Past._make([*arrays, np.asarray(past.first), np.int32(len(slots))])
 
 
 def with_capacity(past: Past, capacity: int) -> Past:

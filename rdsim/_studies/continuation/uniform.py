@@ -36,13 +36,13 @@ def _interpolated(case: Case, key: str, varied: str, low: float, high: float) ->
             for at in (np.exp(places) if logarithmic else places)
         ]
 
-    terms = np.polynomial.Chebyshev.interpolate(mass, _DEGREE, ends).coef
+    terms = np.polynomial.Chebyshev.interpolate(mass, _DEGREE, ends).coef  # type: ignore[arg-type]
     if np.abs(terms[-3:]).max() > _SMOOTH * np.abs(terms).max():
         raise InputError(
             f"vary {varied}: the mass of a kernel is not smooth over this range. Normalise it, or narrow the range."
         )
     place = call("log", name(varied)) if logarithmic else name(varied)
-    scaled = call("/", call("-", place, number(np.mean(ends))), number(np.ptp(ends) / 2))
+    scaled = call("/", call("-", place, number(float(np.mean(ends)))), number(np.ptp(ends) / 2))
 
     def clenshaw(later: tuple[Node, Node], term: float) -> tuple[Node, Node]:
         return call(
@@ -98,7 +98,7 @@ class UniformStates(Equilibria):
         equations = relation.equations(vectors[None])
         # Conserved totals are held by a pull, which only the uniform mode feels.
         free = ~np.array(case.constrained)
-        now = equations.now - self.field.pull[np.ix_(free, free)][None] * ~vectors.any(axis=1)[:, None, None]
+        now = equations.now - self.field.pull[np.ix_(free, free)][None] * ~vectors[:, :, None, None].any(axis=1)
         if not case.fields("delay"):
             return by_real_part(np.linalg.eigvals(now))
         found, resolved = spectra(equations._replace(now=now), _WATCHED, _SPARE_POINTS)

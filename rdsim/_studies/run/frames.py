@@ -225,7 +225,7 @@ class StoredFrames:
         self._write_open_chunk()
         self.attributes.update(self._snapshot())
         if self._extras:
-            np.savez(packed := io.BytesIO(), **self._extras)
+            np.savez(packed := io.BytesIO(), allow_pickle=False, **self._extras)
             self._store.write_aside(_extras_file(self._count), packed.getbuffer())
         commit_frames(self._store, self._case, self._times[: self._count])
         if self._extras:

@@ -45,7 +45,8 @@ def kicked(values: FieldValues, u: Array, t: ArrayLike, paths: Array, bounded: b
             system = values.system({**fields, **moved}, t, noisy=True)
             return system.transport(u, t) if of_fluxes else system.reaction(u, t)
 
-        return jax.jvp(rate, *(({name: each[name] for name in names},) for each in (fields, changes)))[1]  # type: ignore[no-any-return]
+        at, along = ({name: each[name] for name in names} for each in (fields, changes))
+        return jax.jvp(rate, (at,), (along,))[1]  # type: ignore[no-any-return]
 
     carrying = [field.name for field in extended.following(whites)]
     in_reactions, in_fluxes = (frozenset().union(*jax.tree.leaves(part)) for part in extended.dependencies)

@@ -122,15 +122,14 @@ def _preconditioner(
     modes = system.modes(u)
     if modes is None:
         return lambda x: x
-    if system.order > 2:  # No iteration could do without it.
-        symbol = blocks.product(
-            modes.spread(_over_cells(local).mean(axis=-1)), system.transport_symbol(u, t, modes)
-        )
-        inverse = lax.stop_gradient(blocks.invert_shifted(symbol, scale))
+    symbol = system.transport_symbol(u, t, modes)
+    if system.order > 2 and symbol is not None:  # No iteration could do without it.
+        scaled = blocks.product(modes.spread(_over_cells(local).mean(axis=-1)), symbol)
+        inverse = lax.stop_gradient(blocks.invert_shifted(scaled, scale))
         return lambda x: system.where_active(modes.multiply(inverse, system.where_active(x)), x)
     effective = blocks.product(local, system.diffusion_matrices(u, t))
     mean = lax.stop_gradient(_over_cells(effective).mean(axis=-1))
-    if (symbol := system.transport_symbol(u, t, modes)) is not None:
+    if symbol is not None:
         shortest, flat = modes.squares.argmax(), symbol.reshape(len(u), len(u), -1)
         mean = lax.stop_gradient(
             _over_cells(local).mean(axis=-1) @ (-flat[..., shortest] / modes.squares.max())
