@@ -12,6 +12,7 @@ from rdsim._base.errors import ComputationError, InputError, RdsimWarning
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Amplitude": "_studies.stability.expansion.amplitude",
     "Analysis": "_studies.stability.results",
     "Case": "_problem.case",
     "Diagram": "_studies.continuation.diagram",
@@ -23,6 +24,8 @@ _HOMES = {
     "Simulator": "_studies.simulator",
     "TuringSearch": "_studies.stability.turing_search",
     "Verification": "_studies.verify",
+    "Wave": "_studies.wave.api",
+    "amplitude": "_studies.stability.expansion.amplitude",
     "analyze": "_studies.stability",
     "animate": "_output.figures",
     "continuation": "_studies.continuation",
@@ -32,6 +35,7 @@ _HOMES = {
     "export": "_output.export",
     "find_turing": "_studies.stability",
     "fit": "_studies.fit",
+    "front_speed": "_studies.wave",
     "limit": "_studies.limit",
     "linear_sweep": "_studies.stability",
     "load_case": "_problem.case",
@@ -44,6 +48,7 @@ _HOMES = {
     "simulator": "_studies.simulator",
     "sweep": "_studies.sweep",
     "verify": "_studies.verify",
+    "wave": "_studies.wave",
 }
 
 __all__ = ["ComputationError", "InputError", "RdsimWarning"]
@@ -74,6 +79,8 @@ if TYPE_CHECKING:
     from rdsim._studies.stability import design as design
     from rdsim._studies.stability import find_turing as find_turing
     from rdsim._studies.stability import linear_sweep as linear_sweep
+    from rdsim._studies.stability.expansion.amplitude import Amplitude as Amplitude
+    from rdsim._studies.stability.expansion.amplitude import amplitude as amplitude
     from rdsim._studies.stability.results import Analysis as Analysis
     from rdsim._studies.stability.results import Equilibrium as Equilibrium
     from rdsim._studies.stability.turing_search import Found as Found
@@ -82,6 +89,9 @@ if TYPE_CHECKING:
     from rdsim._studies.sweep import sweep as sweep
     from rdsim._studies.verify import Verification as Verification
     from rdsim._studies.verify import verify as verify
+    from rdsim._studies.wave import front_speed as front_speed
+    from rdsim._studies.wave import wave as wave
+    from rdsim._studies.wave.api import Wave as Wave
 
 
 def __getattr__(name: str) -> Any:

@@ -1,3 +1,4 @@
+import collections
 import gc
 import json
 import os
@@ -37,6 +38,25 @@ def pytest_configure(config):
         folder = tempfile.mkdtemp(prefix="rdsim-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ["RDSIM_CACHE_DIR"] = folder
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--all", action="store_true", help="also run the cases that `sampled` and `exhaustive` leave out"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--all"):
+        return
+    seen, kept, left = collections.Counter(), [], []
+    for item in items:
+        sampled, key = item.get_closest_marker("sampled"), item.nodeid.partition("[")[0]
+        spared = item.get_closest_marker("exhaustive") or (sampled and seen[key] % sampled.args[0])
+        (left if spared else kept).append(item)
+        seen[key] += 1
+    config.hook.pytest_deselected(items=left)
+    items[:] = kept
 
 
 @pytest.hookimpl(tryfirst=True)

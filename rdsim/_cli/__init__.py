@@ -56,7 +56,11 @@ def execute(arguments: Sequence[str] | None = None) -> int:
         click.echo(f"error: {with_flags(str(error)) or 'out of memory.'}", err=True)
         return 1
     except click.Abort as error:
-        click.echo("Interrupted. A run or sweep goes on from what was saved with --resume.", err=True)
+        resumable = (arguments or sys.argv[1:] or [""])[0] in ("run", "sweep")
+        click.echo(
+            "Interrupted." + " A run or sweep goes on from what was saved with --resume." * resumable,
+            err=True,
+        )
         return 128 + (signal.SIGTERM if isinstance(error.__cause__, _Terminated) else signal.SIGINT)
 
 

@@ -72,6 +72,25 @@ def plot_options(subject: str) -> Callable[[Command], Command]:
     )
 
 
+def _limits(_context: click.Context, option: click.Parameter, text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    from rdsim._cli.ranges import parse_ranges
+
+    return parse_ranges([f"limits={text}"], option.opts[0])["limits"]
+
+
+view_options: Callable[[Any], Any] = together(
+    click.option("--xlim", metavar="LO:HI", callback=_limits, help="Limits of a diagram's horizontal axis."),
+    click.option("--ylim", metavar="LO:HI", callback=_limits, help="Limits of its vertical axis."),
+    click.option(
+        "--log",
+        type=click.Choice(["x", "y", "xy", "none"]),
+        help="Its logarithmic axes.  [default: by range]",
+    ),
+)
+
+
 def emit(as_json: bool, data: Mapping[str, Any], summary: str) -> None:
     """Prints a command's result on standard output."""
     if as_json:

@@ -12,6 +12,7 @@ _FLAGS = {
     name: f"--{name}"
     for name in (
         *("at", "bounds", "data", "distributed", "eps", "every", "free", "modes", "overwrite", "patterns"),
+        *("loss", "period", "xlim", "ylim"),
         *(
             "resume",
             "rtol",
@@ -26,12 +27,14 @@ _FLAGS = {
             "vary",
         ),
     )
-} | {"overrides": "--set"}
+} | {"overrides": "--set", "time_unit": "--time-unit"}
 # At the head of a message, these two may be keys of the case.
 _NO_HEADS = ("at", "species")
 # What has no flag of the same name.
 _PHRASES = {
     r"`to_dict\(\)`": "--json",
+    r"`rdsim\.front_speed`": "`rdsim wave RUN.zarr`",
+    r"`rdsim\.continuation`": "`rdsim continue`",
     r"`rdsim\.linear_sweep`": "`rdsim sweep --linear`",
     r'`rdsim\.load_case\("([\w-]+)"\)\.to_toml\(\)`': r"`rdsim models \1 --toml`",
     r"`rdsim\.(\w+)`": r"`rdsim \1`",

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +25,8 @@ _STRAIGHT = 1e-9
 _LOCATED = 1e-12
 # Points are one if corrected ones are within the first distance, or given ones within the second.
 _SAME_POINT, _COINCIDENT = 1e-6, 1e-7
+# This is told the last unknown before each step. It may raise `Ended`.
+ON_STEP: ContextVar[Callable[[float], None]] = ContextVar("on_step", default=lambda parameter: None)
 
 
 class Ended(Exception):
@@ -181,6 +184,7 @@ def steps(
     """Neighbouring points along the curve, until `Ended` is raised. `first` is a share of the longest step."""
     a, length = start, first * problem.longest
     for count in range(limit):
+        ON_STEP.get()(a.x[-1])
         a = problem.rebase(a)
         problem.anchor(a)
         while (taken := _advance(problem, a, length)) is None:

@@ -42,9 +42,14 @@ def typical_parameters(case: Case) -> dict[str, float]:
     }
 
 
+def initial_inputs(case: Case) -> frozenset[str]:
+    """The names that the initial state uses."""
+    return frozenset().union(*(node.names for node in case.initial.values() if isinstance(node, Node)))
+
+
 def equilibrium_names(case: Case) -> list[str]:
     """The names NAME_eq that the initial state uses and that the user has not declared."""
-    used = frozenset().union(*(node.names for node in case.initial.values() if isinstance(node, Node)))
+    used = initial_inputs(case)
     declared = {*case.values, *case.species}
     return [f"{name}_eq" for name in case.species if f"{name}_eq" in used - declared]
 

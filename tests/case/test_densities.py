@@ -68,7 +68,9 @@ def test_models(name):
     assert densities(spelled_out, lowest=np.ones(len(equations))) == unstarted
 
 
-@pytest.mark.parametrize("name", rdsim.models())
+# Logistic crowding in `refuge` falls on the active prey alone, and with very many hidden ones would take them below
+# zero.
+@pytest.mark.parametrize("name", [name for name in rdsim.models() if name != "refuge"])
 def test_catalogue_models_would_not_need_to_declare(name):
     case = rdsim.load_case(name)
     declared, case.densities = case.densities, None

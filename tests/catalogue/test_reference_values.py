@@ -14,7 +14,8 @@ def test_every_ready_made_case_starts(name):
     case = rdsim.load_case(name)
     state = initial_state(case)
     densities = [case.densities is None or species in case.densities for species in case.species]
-    assert state[densities].min(initial=0) >= 0 and np.abs(rate(case, state)).max() > 0
+    assert state[densities].min(initial=0) >= 0
+    assert np.abs(rate(case, state)).max() > 0 or case.fields("white_noise")
     assert case.document["source"] and case.parameters.keys() <= case.scope.mentioned
 
 

@@ -66,7 +66,7 @@ def test_stable_is_solid_and_unstable_dashed(fold):
         (["skt", "--vary", "d=0:1", "--patterns", "-1"], "0 or more"),
         (["skt", "--vary", "d=0:1", "--plot", "a.txt"], "must end in"),
         (["skt", "--vary", "d=0:1", "--start", "none.zarr"], "does not exist"),
-        (["skt", "--vary", "d=0:1", "--set", "r1=5 + sin(t)"], "depend on t"),
+        (["skt", "--vary", "d=0:1", "--set", "r1=5 + t"], "depend on t"),
         (["allee-interference", "--vary", "du=0:1"], "Add a [domain]"),
         (["competition", "--vary", "L=-1:1"], "domain.x"),
         (["competition", "--vary", "a=1:2", "--vary", "b1=1:2"], "only one parameter"),

@@ -135,13 +135,16 @@ def test_lyapunov_coefficient_and_multipliers_with_a_centre_manifold(ode, expect
     last = parts(diagram, "cycle")[0].isel(sample=-1)
     rates = [*np.linalg.eigvals([[-2, 1], [2, -2]]), -5]
     np.testing.assert_allclose(np.log(last.multiplier_real), np.sort(rates)[::-1] * 2 * np.pi / 3, rtol=1e-5)
-    # The coefficient changes sign at b = −1/k, and through a pole at k = 0.
+    # The coefficient changes sign at b = −1/k, and through a pole at k = 0, where a third eigenvalue is zero.
     plane = rdsim.continuation(
         case | {"equations": case["equations"] | {"z": "x^2 + y^2 - k*z - z^2"}},
         {"a": (-0.1, 0.1), "k": (-0.5, 2)},
         cycles=False,
     )
-    expect([point for point in plane.points if abs(point["state"]["z"]) < 1e-6], [("generalized-hopf", 0, 1)])
+    expect(
+        [point for point in plane.points if abs(point["state"]["z"]) < 1e-6],
+        [("zero-hopf", 0, 0), ("generalized-hopf", 0, 1)],
+    )
 
 
 @pytest.mark.slow

@@ -51,13 +51,16 @@ def logistic_data(seed, noise=0.05):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_intervals_cover_at_their_nominal_rate(x64):
     coordinates, covered = Coordinates({"a": 1.0, "K": 2.0}, {}), []
-    objective = Objective(LOGISTIC, read_observations(logistic_data(0), LOGISTIC), coordinates)
+    objective = Objective(
+        LOGISTIC, read_observations(logistic_data(0), LOGISTIC, None)[0], coordinates, False
+    )
     for seed in range(400):
         objective._data = jax.device_put((objective._data[0], logistic_data(seed).u.values, objective.scales))
         search = Search(objective, coordinates.start, lambda: None)
-        errors = search.confirm(10).errors
+        errors = search.confirm().errors
         covered.append(np.abs(search.point - coordinates.start) < 1.96 * errors)
     assert np.mean(covered, axis=0) == pytest.approx([0.95, 0.95], abs=0.035)  # three binomial deviations
 
@@ -102,7 +105,7 @@ def test_sparse_points_are_interpolated(tmp_path):
         "Survey\nSpecies;T;X;Y;Value\np;1,5;0,1;1,33;7\n\nN;3;4;2;8,5\nN;3;1;1;NA\n"
     )
     with pytest.warns(rdsim.RdsimWarning, match="1 of 3 rows have no value"):
-        observed = read_observations(tmp_path / "data.csv", PLANE)
+        observed = read_observations(tmp_path / "data.csv", PLANE, None)[0]
     times, sample = sampling(PLANE, observed)
     x, y = PLANE.domain.centres({})
     frames = np.array([[t * (x + 10 * y), -t * x * y] for t in times])
@@ -122,7 +125,7 @@ def test_sparse_points_are_interpolated(tmp_path):
 def test_bad_observations(tmp_path, rows, cause):
     (tmp_path / "data.csv").write_text(rows)
     with pytest.raises(rdsim.InputError, match=cause):
-        sampling(PLANE, read_observations(tmp_path / "data.csv", PLANE))
+        sampling(PLANE, read_observations(tmp_path / "data.csv", PLANE, None)[0])
 
 
 def test_bounds_are_spelled_like_the_free_parameters():

@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from rdsim._cli.options import common, emit, plot_options
+from rdsim._cli.options import common, emit, plot_options, view_options
 
 
 @click.command("continue")
@@ -31,14 +31,30 @@ from rdsim._cli.options import common, emit, plot_options
 )
 @click.option("--steps", type=int, metavar="N", help="Take at most N steps each way along a branch.")
 @click.option("--start", metavar="RUN.zarr", help="Follow the steady state near a run's last frame.")
+@click.option("--period", type=float, help="That of the forcing.  [default: read off the equations]")
+@click.option("--species", multiple=True, metavar="NAME", help="Draw only these.  [default: the first six]")
+@view_options
 @common
 def command(case: str, vary: tuple[str, ...], plot: str | None, as_json: bool, **options: Any) -> None:
     """Follow equilibria, cycles and patterns, and locate their bifurcations."""
     from rdsim._cli.ranges import parse_ranges
+    from rdsim._output.results.series import check_species
+    from rdsim._problem.case import load_case
     from rdsim._studies.continuation import continuation
 
-    diagram = continuation(case, parse_ranges(vary), progress=True, **options)
-    if plot:
-        diagram.plot(plot, overwrite=options["overwrite"])
-    written = " and ".join(filter(None, (options["output"], plot)))
-    emit(as_json, diagram.to_dict(), repr(diagram) + f"\nWrote {written}." * bool(written))
+    view = {name: options.pop(name) for name in ("species", "xlim", "ylim", "log")}
+    loaded = load_case(case, options.pop("overrides"))
+    check_species(loaded.species, view["species"])
+
+    def show(diagram: Any) -> None:
+        if plot:
+            diagram.plot(plot, overwrite=options["overwrite"], **view)
+        written = " and ".join(filter(None, (options["output"], plot)))
+        emit(as_json, diagram.to_dict(), repr(diagram) + f"\nWrote {written}." * bool(written))
+
+    try:
+        show(continuation(loaded, parse_ranges(vary), progress=True, **options))
+    except KeyboardInterrupt as interruption:
+        if hasattr(interruption, "result"):
+            show(interruption.result)
+        raise

@@ -11,14 +11,18 @@ from rdsim._cli.options import common, emit, plot_options
     "--data",
     required=True,
     metavar="FILE",
-    help="A result, NetCDF, or a CSV of time, position, species, value.",
+    help="A result, NetCDF, or a table (CSV or .xlsx) with times and species.",
 )
 @click.option("--free", required=True, multiple=True, metavar="P,Q", help="The parameters to estimate.")
 @click.option("--bounds", multiple=True, metavar="P=LO:HI", help="Limits for a free parameter.")
 @click.option(
     "--starts", default=1, show_default=True, help="Starting points; the first is the case's values."
 )
-@click.option("--steps", default=100, show_default=True, help="The most L-BFGS steps from each start.")
+@click.option("--steps", default=100, show_default=True, help="The most steps from each start.")
+@click.option(
+    "--loss", type=click.Choice(["squares", "log"]), default="squares", help="`log` is for lognormal errors."
+)
+@click.option("--time-unit", type=click.Choice(["days", "weeks", "years"]), help="What dates are counted in.")
 @plot_options("the fit beside the data")
 @common
 def command(
@@ -28,6 +32,8 @@ def command(
     bounds: tuple[str, ...],
     starts: int,
     steps: int,
+    loss: str,
+    time_unit: str | None,
     plot: str | None,
     overwrite: bool,
     overrides: dict[str, Any],
@@ -46,6 +52,8 @@ def command(
         bounds=limits,
         starts=starts,
         steps=steps,
+        loss=loss,
+        time_unit=time_unit,
         progress=True,
     )
     if plot:

@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from rdsim._cli.options import common, emit
+from rdsim._cli.options import common, emit, view_options
 from rdsim._cli.results import output_name, result_options
 
 
@@ -10,6 +10,7 @@ from rdsim._cli.results import output_name, result_options
 @result_options("FILE.png|pdf|svg")
 @click.option("--species", multiple=True, metavar="NAME", help="Show only these.  [default: all]")
 @click.option("--time", type=float, help="Show the saved frame nearest to this.  [default: the last]")
+@view_options
 @common
 def command(
     result: str, output: str | None, overrides: dict[str, Any], as_json: bool, **options: Any

@@ -106,6 +106,7 @@ def _simulated(case: str, vary: tuple[str, ...], output: str, **options: Any) ->
 )
 @click.option("--linear", is_flag=True, help="Map linear stability, and simulate nothing.")
 @click.option("--samples", type=int, metavar="N", help="With --linear: quasi-random points in NAME=LO:HI.")
+@click.option("--patterns", is_flag=True, help="With --linear: predict spots, stripes or holes.")
 @click.option("--seeds", type=int, metavar="N", help="Repeat every member with N seeds.")
 @click.option("--species", metavar="NAME", help="Whose pattern is described.  [default: the first]")
 @click.option("--steady", is_flag=True, help="Stop members that have come to rest.")
@@ -125,6 +126,7 @@ def command(
     output: str | None,
     linear: bool,
     samples: int | None,
+    patterns: bool,
     overwrite: bool,
     device: str | None,
     overrides: dict[str, Any],
@@ -139,7 +141,11 @@ def command(
             raise InputError(
                 f"--{name.replace('_', '-')}: this is for simulations. Leave it out, or --linear."
             )
-        data, summary = _linear(case, vary, output, samples, overrides=overrides, overwrite=overwrite)
+        data, summary = _linear(
+            case, vary, output, samples, patterns=patterns, overrides=overrides, overwrite=overwrite
+        )
+    elif patterns:
+        raise InputError("--patterns: only --linear predicts patterns. A simulation reports its own.")
     elif samples is not None:
         raise InputError("--samples: only --linear takes samples. For simulations give a grid, NAME=LO:HI:N.")
     else:

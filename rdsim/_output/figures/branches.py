@@ -1,14 +1,19 @@
 """Bifurcation diagrams, from a stored result of kind "branches"."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from rdsim._base.errors import InputError
+from rdsim._base.ranges import read_range
 from rdsim._output.figures.canvas import literal, new_figure
+from rdsim._output.figures.labels import Label, place_labels
+from rdsim._output.results.series import check_species
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,6 +53,10 @@ _POINTS = {
     "heteroclinic": ("Het", "heteroclinic loop", "X", "#7B3FB2"),
     "period-doubling": ("PD", "period doubling", "v", "#E69F00"),
     "torus": ("NS", "torus", "h", "#E69F00"),
+    "cycle-wave": ("W", "waves grow on a cycle", "P", "#0072B2"),
+    "zero-hopf": ("ZH", "zero-Hopf", "P", "#B2182B"),
+    "double-hopf": ("HH", "double Hopf", "h", "#B2182B"),
+    "turing-hopf": ("TH", "Turing–Hopf", "*", "#B2182B"),
     "cycle-branch": ("BPC", "branch point of cycles", "s", "#009E73"),
 }
 _STYLES = {"stable": "-", "unstable": (0, (4, 2.5)), "neutral or unknown": ":"}
@@ -57,6 +66,14 @@ _MOST_PANELS = 6
 Legend = dict[str, Line2D]
 # A branch that moves by less than this fraction of the range from sample to sample is upright.
 _UPRIGHT = 1e-3
+# An axis is logarithmic if what it must show spans this ratio.
+_DECADES = 300
+
+
+class View(NamedTuple):
+    xlim: tuple[float, float] | None = None
+    ylim: tuple[float, float] | None = None
+    log: str | None = None
 
 
 def _column(dataset: "xr.Dataset", name: str) -> np.ndarray:
@@ -94,8 +111,8 @@ def _stability(part: "xr.Dataset") -> list[str]:
     return [style(i) for i in range(len(stable) - 1)]
 
 
-def _mark(axes: Axes, dataset: "xr.Dataset", x: np.ndarray, y: np.ndarray, legend: Legend) -> None:
-    """Labels go where they cover no other, and the rest of the points keep only their marker."""
+def _mark(axes: Axes, dataset: "xr.Dataset", x: np.ndarray, y: np.ndarray, legend: Legend) -> list[Label]:
+    """Draws the points, and gives their labels, the most important first."""
     kinds = dataset["point"].values
     listed = {point["sample"]: point for point in dataset.attrs["points"] + dataset.attrs["other_points"]}
     shown = np.flatnonzero((kinds != "") & ~dataset["negative"].values)
@@ -107,41 +124,49 @@ def _mark(axes: Axes, dataset: "xr.Dataset", x: np.ndarray, y: np.ndarray, legen
                 x[chosen], y[chosen], ms=size * (1.6 if marker in "*X^" else 1), mew=edge, zorder=4, **style
             )
             legend[f"{short}: {name}"] = Line2D([], [], **style)
-    axes.autoscale_view()
-    place = (axes.transScale + axes.transLimits).transform
-    taken: list[np.ndarray] = []
+    labels = []
     for sample in sorted(
         set(shown) & listed.keys(),
         key=lambda i: (listed[i]["on"] == "pattern", listed[i].get("unstable", 0), i),
     )[:40]:
         mode = listed[sample].get("mode", 0)
         text = _POINTS[kinds[sample]][0] + (f" {mode}".replace(", ", ",") if np.any(mode) else "")
-        here = place((x[sample], y[sample]))
-        for side in (1, -1):
-            at = here + np.array([0, 0.035 * side])
-            if 0 < at[1] < 1 and all(
-                (np.abs(at - other) > (0.016 * len(text) + 0.03, 0.05)).any() for other in taken
-            ):
-                taken.append(at)
-                axes.annotate(
-                    text,
-                    (x[sample], y[sample]),
-                    (0, 5 * side),
-                    textcoords="offset points",
-                    ha="center",
-                    va="bottom" if side > 0 else "top",
-                    fontsize=8,
-                    zorder=5,
-                )
-                break
+        labels.append(Label(text, x[sample], y[sample]))
+    return labels
 
 
-def _span(axes: Axes, axis: str, name: str, low: float, high: float) -> None:
-    axes.set(**{f"{axis}scale": "log" if low > 0 and high >= 300 * low else "linear"})
+def _span(
+    axes: Axes, axis: str, name: str, low: float, high: float, view: View, least: float = np.nan
+) -> None:
+    """`least` is the smallest positive value worth showing, for a range that holds zero."""
+    if (limits := getattr(view, f"{axis}lim")) is not None:
+        low, high = read_range(f"{axis}lim", limits)[:2]
+    logarithmic = low > 0 and high >= _DECADES * low if view.log is None else axis in view.log
+    if logarithmic and low <= 0:
+        if limits is not None or not 0 < least < high:
+            raise InputError(f"log: the {axis} axis reaches {low:g}. Give positive limits in `{axis}lim`.")
+        low = least
+    axes.set(**{f"{axis}scale": "log" if logarithmic else "linear"})
     axes.set(**{f"{axis}lim": (low, high), f"{axis}label": literal(name)})
 
 
-def _one_parameter(axes: Axes, dataset: "xr.Dataset", species: int, legend: Legend) -> None:
+def _vertical(axes: Axes, name: str, values: np.ndarray, points: np.ndarray, view: View) -> None:
+    """Shows these values. If that would press the points against zero, the axis is logarithmic."""
+    low, high, positive = values.min(), values.max(), points[points > 0]
+    pressed = low >= 0 and len(positive) and high > _DECADES / 10 * positive.max()
+    if view.log is None and pressed and (view.ylim is None or view.ylim[0] > 0):
+        view = view._replace(log="y")
+    if "y" in (view.log or "") and high > 0:
+        least = max(values[values > 0].min(), positive.min(initial=high) / _DECADES)
+        _span(axes, "y", name, least / 1.5, 1.5 * high, view)
+    else:
+        room = 0.06 * (high - low or abs(high) or 1)
+        _span(axes, "y", name, low - room, high + room, view._replace(log=view.log or ""))
+
+
+def _one_parameter(
+    axes: Axes, dataset: "xr.Dataset", species: int, legend: Legend, view: View
+) -> list[Label]:
     name = dataset.attrs["varied"][0]
     x = _column(dataset, name)
     lowest, highest = (dataset[key].values[:, species] for key in ("minimum", "maximum"))
@@ -159,7 +184,15 @@ def _one_parameter(axes: Axes, dataset: "xr.Dataset", species: int, legend: Lege
         legend |= {
             style: Line2D([], [], color="0.45", ls=_STYLES[style]) for style in _STYLES if style in styles
         }
-    _span(axes, "x", name, *dataset.attrs["ranges"][0])
+    _span(
+        axes,
+        "x",
+        name,
+        dataset.attrs["ranges"][0][0],
+        dataset.attrs["ranges"][0][1],
+        view,
+        x[x > 0].min(initial=np.inf),
+    )
     # A branch that runs off to infinity would flatten all the others.
     visible = ~dataset["negative"].values
     bounded = visible.copy()
@@ -172,18 +205,22 @@ def _one_parameter(axes: Axes, dataset: "xr.Dataset", species: int, legend: Lege
                 else True
             )
             bounded[part] &= moving | (dataset["point"].values[part] != "")
-    if (
-        bounded.any()
-        and (bounded != visible).any()
-        and (room := highest[bounded].max() - lowest[bounded].min())
-    ):
-        axes.set_ylim(lowest[bounded].min() - 0.05 * room, highest[bounded].max() + 0.05 * room)
-    greatest = "field" in dataset
-    axes.set_ylabel(("greatest " if greatest else "") + literal(dataset.attrs["species"][species]))
-    _mark(axes, dataset, x, highest, legend)
+    bounded &= (axes.get_xlim()[0] <= x) & (x <= axes.get_xlim()[1])
+    label = ("greatest " if "field" in dataset else "") + dataset.attrs["species"][species]
+    values = np.append(
+        highest[bounded], lowest[bounded & (np.isfinite(dataset["period"].values) | ("field" not in dataset))]
+    )
+    _vertical(
+        axes,
+        label,
+        values if len(values) else np.zeros(1),
+        highest[bounded & (dataset["point"].values != "")],
+        view,
+    )
+    return _mark(axes, dataset, x, highest, legend)
 
 
-def _two_parameters(axes: Axes, dataset: "xr.Dataset", legend: Legend) -> None:
+def _two_parameters(axes: Axes, dataset: "xr.Dataset", legend: Legend, view: View) -> list[Label]:
     x, y = (_column(dataset, name) for name in dataset.attrs["varied"])
     for branch in dataset.attrs["branches"]:
         part = slice(*branch["samples"])
@@ -205,33 +242,40 @@ def _two_parameters(axes: Axes, dataset: "xr.Dataset", legend: Legend) -> None:
             middle = sum(branch["samples"]) // 2
             axes.annotate(str(branch["mode"]), (x[middle], y[middle]), fontsize=7, color=colour)
     for axis, name, ends in zip("xy", dataset.attrs["varied"], dataset.attrs["ranges"], strict=True):
-        _span(axes, axis, name, *ends)
-    _mark(axes, dataset, x, y, legend)
+        _span(axes, axis, name, ends[0], ends[1], view)
+    return _mark(axes, dataset, x, y, legend)
 
 
-def draw(dataset: "xr.Dataset") -> Figure:
-    """One panel for each of the first six species, or the plane of two parameters."""
+def draw(
+    dataset: "xr.Dataset", species: str | Sequence[str] | None = None, view: View | None = None
+) -> Figure:
+    """One panel for each species, by default of the first six, or the plane of two parameters."""
+    view, names, placed = view or View(), dataset.attrs["species"], {}
+    if view.log not in (None, "x", "y", "xy", "none"):
+        raise InputError(f'log: expected "x", "y", "xy" or "none"; found {view.log!r:.40}.')
+    chosen = check_species(names, species) if species else names[:_MOST_PANELS]
     dataset = dataset.drop_vars(["state"]).assign(
         {name: dataset[name].load() for name in dataset.data_vars if name not in ("field", "state")}
     )
     legend: Legend = {}
     if len(dataset.attrs["varied"]) == 2:
         figure, grid = new_figure(panel=(8, 5))
-        _two_parameters(grid[0, 0], dataset, legend)
+        placed[grid[0, 0]] = _two_parameters(grid[0, 0], dataset, legend, view)
     else:
-        count = min(len(dataset.attrs["species"]), _MOST_PANELS)
+        count = len(chosen)
         columns = 2 if count == 4 else min(count, 3)
         figure, grid = new_figure(-(-count // columns), columns, panel=(4.6 + 2 / columns, 4.2))
-        for species, axes in enumerate(grid.flat):
-            if species < count:
-                _one_parameter(axes, dataset, species, legend)
+        for index, axes in enumerate(grid.flat):
+            if index < count:
+                placed[axes] = _one_parameter(axes, dataset, names.index(chosen[index]), legend, view)
             else:
                 axes.set_axis_off()
-        if count < len(dataset.attrs["species"]):
+        if count < len(names) and not species:
             figure.suptitle(f"The first {count} of {len(dataset.attrs['species'])} species", fontsize=10)
     if legend:
         labels = sorted(legend, key=lambda label: (":" in label, label in _STYLES))
         figure.legend(
             [legend[label] for label in labels], labels, loc="outside right upper", frameon=False, fontsize=8
         )
+    place_labels(figure, placed)
     return figure

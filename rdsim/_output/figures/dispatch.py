@@ -44,6 +44,9 @@ def plot(
     time: float | None = None,
     species: str | Sequence[str] | None = None,
     select: Mapping[str, float] | None = None,
+    xlim: tuple[float, float] | None = None,
+    ylim: tuple[float, float] | None = None,
+    log: str | None = None,
     overwrite: bool = False,
 ) -> "Figure":
     """Draws a run, a sweep, an ensemble, a stability map or branches.
@@ -54,6 +57,9 @@ def plot(
         time: A run is shown at the saved frame nearest to this; by default, at the last.
         species: The species to show; by default, all.
         select: The members of a sweep to keep, by their parameter values.
+        xlim: The limits of a bifurcation diagram's horizontal axis.
+        ylim: Those of its vertical axis.
+        log: Its logarithmic axes: "x", "y", "xy" or "none". By default, those that span many decades.
         overwrite: Whether to replace an existing output.
 
     Returns:
@@ -71,7 +77,15 @@ def plot(
     if _is_ensemble(dataset) and time is None:
         dataset, species = ensemble(dataset.assign_attrs(species=choose_species(dataset, species))), None
     kind = dataset.attrs.get("kind", "run")
-    if kind in _DRAWN_BY:
+    if kind == "branches" and time is None:
+        from rdsim._output.figures.branches import View, draw
+
+        figure = draw(dataset, species, View(xlim, ylim, log))
+    elif (xlim, ylim, log) != (None,) * 3:
+        raise InputError(
+            f"xlim, ylim, log: these apply to bifurcation diagrams, and this result is of kind '{kind}'."
+        )
+    elif kind in _DRAWN_BY:
         if time is not None or species:
             raise InputError(
                 f"time, species: these apply to simulations, and this result is of kind '{kind}'."

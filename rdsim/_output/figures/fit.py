@@ -41,7 +41,9 @@ def draw(
     which: np.ndarray,
     observed: np.ndarray,
     predicted: np.ndarray,
+    curves: tuple[np.ndarray, np.ndarray] | None,
 ) -> Figure:
+    """`curves` are the times and the values [species, time] of a fitted ODE."""
     present = np.unique(which)[:6]
     spatial = len(axis_names) > 1
     figure, panels = new_figure(1 + len(present) * spatial, 2 + len(present) * (not spatial))
@@ -54,12 +56,14 @@ def draw(
         panels[0, 1].plot(
             predicted[_some(own)], observed[_some(own)], ".", markersize=3, alpha=0.5, label=name
         )
+        if curves is not None:
+            (line,) = panels[0, 1 + row].plot(curves[0], curves[1][index])
+            panels[0, 1 + row].plot(time[own], observed[own], ".", color=line.get_color())
+            panels[0, 1 + row].set(xlabel="t", title=f"{name}: data (points) and fit")
+            continue
         if not spatial:
-            along, group = (position[own, 0], time[own]) if axis_names else (time[own], 0 * time[own])
-            _curves(panels[0, 1 + row], along, group, observed[own], predicted[own])
-            panels[0, 1 + row].set(
-                xlabel=axis_names[0] if axis_names else "t", title=f"{name}: data (points) and fit"
-            )
+            _curves(panels[0, 1 + row], position[own, 0], time[own], observed[own], predicted[own])
+            panels[0, 1 + row].set(xlabel=axis_names[0], title=f"{name}: data (points) and fit")
             continue
         last = _some(own & (time == time[own].max()))
         limits = {"vmin": observed[last].min(), "vmax": observed[last].max()}

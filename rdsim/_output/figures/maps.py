@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
+from matplotlib.colors import ListedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -26,6 +26,7 @@ _COLOURS = {
     "wave": "#cc79a7",
     "turing": "#d55e00",
 }
+_PATTERN_COLOURS = ("#ffffff", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#f0e442", "#bbbbbb")
 _PALETTE = np.array([to_rgb(colour) for colour in _COLOURS.values()])
 # Panels for more parameters would be too small to read, and more points would only cover one another.
 _MOST_PARAMETERS, _MOST_POINTS = 5, 20_000
@@ -90,6 +91,22 @@ def _along_one(dataset: "xr.Dataset", ranks: "xr.DataArray", name: str) -> Figur
     return figure
 
 
+def _predictions(axes: Axes, codes: "xr.DataArray", x: str, y: str) -> None:
+    names = codes.attrs["flag_meanings"].split()
+    _mesh(
+        axes, codes, x, y, cmap=ListedColormap(_PATTERN_COLOURS), vmin=-0.5, vmax=len(_PATTERN_COLOURS) - 0.5
+    )
+    shown = [code for code in np.unique(codes.values) if code]
+    if shown:
+        axes.legend(
+            handles=[
+                Patch(color=_PATTERN_COLOURS[code], label=names[code].replace("-", " ")) for code in shown
+            ],
+            fontsize="small",
+        )
+    axes.set_title("pattern, by amplitude equations")
+
+
 def _over_two(dataset: "xr.Dataset", ranks: "xr.DataArray", x: str, y: str) -> Figure:
     wavelength = _wavelength(dataset)
     fields = {
@@ -97,10 +114,15 @@ def _over_two(dataset: "xr.Dataset", ranks: "xr.DataArray", x: str, y: str) -> F
         "wavelength": wavelength,
     }
     fields = fields if wavelength.notnull().any() else {}
-    figure, (row,) = new_figure(1, 1 + len(fields), panel=(4.4, 3.9) if fields else (6, 4.4))
+    predicted = dataset.get(dataset.attrs.get("variables", {}).get("predicted pattern"))
+    figure, (row,) = new_figure(
+        1, 1 + len(fields) + (predicted is not None), panel=(4.4, 3.9) if fields else (6, 4.4)
+    )
+    if predicted is not None:
+        _predictions(row[-1], predicted, x, y)
     _mesh(row[0], ranks, x, y)
     row[0].set_title("regime")
-    for axes, (title, field) in zip(row[1:], fields.items(), strict=True):
+    for axes, (title, field) in zip(row[1:], fields.items(), strict=False):
         figure.colorbar(_mesh(axes, field, x, y, cmap="viridis"), ax=axes)
         axes.set_title(title)
     for axes in row:

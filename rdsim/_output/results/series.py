@@ -26,12 +26,17 @@ _MOST_RESAMPLED = 512
 
 def choose_species(dataset: "xr.Dataset", wanted: str | Sequence[str] | None = None) -> list[str]:
     present = [name for name in dataset.attrs.get("species", dataset.data_vars) if name in dataset.data_vars]
+    if not present and not wanted:
+        raise InputError("result: the dataset holds no species.")
+    return check_species(present, wanted)
+
+
+def check_species(present: Sequence[str], wanted: str | Sequence[str] | None) -> list[str]:
+    """Those that are wanted, and by default all."""
     chosen = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted or present))
     for name in chosen:
         if name not in present:
             raise InputError(f"species: the result has no species '{name}'. {nearest(name, present)}")
-    if not chosen:
-        raise InputError("result: the dataset holds no species.")
     return chosen
 
 

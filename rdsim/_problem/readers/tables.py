@@ -17,7 +17,9 @@ import numpy as np
 
 from rdsim._base import input_limits
 from rdsim._base.errors import InputError
+from rdsim._problem.readers.dates import is_date
 from rdsim._problem.readers.text import as_number, read_text
+from rdsim._problem.readers.workbooks import read_sheet
 
 MISSING = frozenset(["", "na", "n/a", "nan", "#n/a", "null"])
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 could be a thousand and more.
@@ -106,7 +108,10 @@ def _delimiter(text: str) -> str:
     return " " if 2 * sum(len(line.split()) > 1 for line in sample) > len(sample) else ";"
 
 
-def read_table(key: str, path: Path) -> Table:
+def _cells(key: str, path: Path) -> tuple[Table, list[Row]]:
+    """A table with no rows yet, and all rows of its file."""
+    if path.suffix.lower() == ".xlsx":
+        return Table(key, path, ";", None, []), read_sheet(key, path)
     text = read_text(key, path, input_limits.TABLE_BYTES)
     hint = re.match(r'"?sep=(.)"?\n', text)
     delimiter = hint[1] if hint else _delimiter(text)
@@ -115,10 +120,15 @@ def read_table(key: str, path: Path) -> Table:
         rows = _split("\n" + text[hint.end() :] if hint else text, delimiter)
     except (csv.Error, ValueError) as error:
         table.fail(f"not a readable table ({error}).")
+    return table, rows
+
+
+def read_table(key: str, path: Path) -> Table:
+    table, rows = _cells(key, path)
 
     def is_data(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell.casefold() not in MISSING]
-        numeric = sum(map(_is_numeric, filled))
+        numeric = sum(_is_numeric(cell) or is_date(cell) for cell in filled)
         return any(cells) if not filled else 2 * numeric > len(filled) or numeric >= 2
 
     start = next((index for index, (_, cells) in enumerate(rows) if is_data(cells)), None)

@@ -144,7 +144,9 @@ class Samples:
         if wall.axis == EDGE and wall.expression.names & self._spatial:
             assert isinstance(grid, MaskedGrid) and grid.crossings is not None
             cells = list(np.nonzero(grid.crossings.conductance.any(axis=0)))
-            points = dict(zip(grid.axes, (along[tuple(cells)] for along in grid.crossings.point), strict=True))
+            points = dict(
+                zip(grid.axes, (along[tuple(cells)] for along in grid.crossings.point), strict=True)
+            )
             chosen = {name: np.resize(value, SAMPLES) for name, value in points.items()}
             values = self._values_in([np.resize(along, SAMPLES) for along in cells]) | chosen
         elif wall.expression.names & self._spatial:

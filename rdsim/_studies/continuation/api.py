@@ -1,7 +1,6 @@
 """`rdsim.continuation`"""
 
 import os
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,23 +8,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdsim._base.checks import whole_number
-from rdsim._base.errors import warn
+from rdsim._base.checks import number, whole_number
+from rdsim._base.errors import InputError, warn
 from rdsim._problem.case import CaseSource, load_case
 from rdsim._store import check_target, save_dataset
 from rdsim._studies.continuation.diagram import Diagram
 from rdsim._studies.continuation.request import make_setting, read_start
+from rdsim._studies.continuation.self_check import unexplained
 from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.study import Options, Study
+from rdsim._studies.continuation.watching import INTERRUPTED, Watch
 
 
 def _collect_warnings(setting: ContinuationContext) -> None:
     for index, branch in enumerate(setting.branches):
         for row, end in zip((branch.rows[0], branch.rows[-1]), branch.ends, strict=True):
-            if not (end.complete or row.negative):
+            if not (end.complete or row.negative or end.reason == INTERRUPTED):
                 setting.warn(
                     f"Branch {index} ({branch.kind}) stops at {setting.where(row.parameters)}: {end.reason}."
                 )
+        for row, change in unexplained(setting, branch) if len(setting.names) == 1 else ():
+            setting.warn(
+                f"Branch {index} ({branch.kind}) {change} near {setting.where(row.parameters)}, but no point was "
+                "located there. Narrow the range around it."
+            )
         for row in branch.rows:
             if row.details.get("approximate") and not row.negative:
                 setting.warn(
@@ -44,6 +50,7 @@ def continuation(
     modes: int | None = None,
     steps: int | None = None,
     start: Any = None,
+    period: float | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Diagram:
@@ -59,11 +66,13 @@ def continuation(
         modes: The most spatial modes to test.
         steps: The most steps along a branch in each direction.
         start: A run, or a dictionary of fields, whose steady state is followed too.
+        period: That of the forcing, where it cannot be read off the equations.
         overwrite: Whether to replace an existing output.
         progress: Whether to show a progress bar.
 
     Returns:
-        A `Diagram` of the branches and their special points.
+        A `Diagram` of the branches and their special points. After Ctrl-C, what was found is stored, and is the
+        `result` of the `KeyboardInterrupt`.
 
     Example:
         >>> harvest = rdsim.Case(equations={"u": "u*(1 - u) - h"}, parameters={"h": 0.1})
@@ -79,18 +88,27 @@ def continuation(
     if output is not None:
         check_target(Path(output), overwrite)
 
-    def report(stage: str) -> None:
-        if progress:
-            print(f"{stage}…", file=sys.stderr)
-
+    if period is not None and not number("period", period) > 0:
+        raise InputError(f"period: expected a positive number; found {period}.")
+    watch = Watch(progress)
     # Trial steps may overflow or leave a model's domain; each is checked, and shortened if so.
-    with jax.enable_x64(), jax.default_device(jax.devices("cpu")[0]), np.errstate(all="ignore"):
-        Study(setting, Options(cycles, patterns, modes, given, report)).run()
-    setting.branches = [branch for branch in setting.branches if branch.rows]
+    with (
+        jax.enable_x64(),
+        jax.default_device(jax.devices("cpu")[0]),
+        np.errstate(all="ignore"),
+        watch.active(),
+    ):
+        Study(setting, Options(cycles, patterns, modes, given, period, watch.report)).run()
+    if watch.signal is not None:
+        setting.warn("The continuation was interrupted, so branches and points are missing.")
+    setting.branches = [
+        branch for branch in setting.branches if len(branch.rows) > 2 * (branch.ends[1].reason == INTERRUPTED)
+    ]
     _collect_warnings(setting)
     diagram = Diagram(setting)
     if output is not None:
         save_dataset(diagram.dataset, output, overwrite)
     for message in setting.warnings:
         warn(message)
+    watch.pass_on(diagram)
     return diagram

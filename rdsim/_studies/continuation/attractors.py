@@ -9,11 +9,19 @@ from scipy.interpolate import CubicSpline
 
 from rdsim._numerics.arclength import Sample, unit
 from rdsim._studies.continuation.collocation import Orbits
-from rdsim._studies.continuation.cycles import Family, cycle_row, is_between, logarithmic_unknowns
+from rdsim._studies.continuation.cycles import (
+    Family,
+    crossing_steps,
+    cycle_row,
+    is_known,
+    logarithmic_unknowns,
+)
 from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.mesh import Mesh
 from rdsim._studies.continuation.normal_forms import eigenvector
-from rdsim._studies.continuation.records import Branch, Row
+from rdsim._studies.continuation.offspring import trace_offspring
+from rdsim._studies.continuation.records import Branch
+from rdsim._studies.continuation.relaxation import trace_relaxations
 from rdsim._studies.continuation.setting import ContinuationContext
 
 # One simulation may take this many evaluations, which is about forty turns of a cycle.
@@ -98,13 +106,6 @@ def _cycle_from(problem: Orbits, u: np.ndarray, rate: float, sign: int) -> Sampl
     return None
 
 
-def _crossing(branches: list[Branch], value: float) -> Iterator[tuple[Row, Row]]:
-    for branch in branches:
-        for a, b in zip(branch.rows, branch.rows[1:], strict=False):
-            if (a.parameters[0] - value) * (b.parameters[0] - value) <= 0:
-                yield a, b
-
-
 def _trials(
     setting: ContinuationContext, field: Field, z: np.ndarray, known: list[Branch]
 ) -> Iterator[tuple[np.ndarray, float, int]]:
@@ -124,7 +125,9 @@ def _trials(
     ):
         return
     centre = setting.row(z).summary[0]
-    if any(((a.summary[1] <= centre) & (centre <= a.summary[2])).all() for a, _ in _crossing(known, z[-1])):
+    if any(
+        ((a.summary[1] <= centre) & (centre <= a.summary[2])).all() for a, _ in crossing_steps(known, z[-1])
+    ):
         return
     vector = eigenvector(matrix, value, setting.scale(z))
     vector = max(vector.real, vector.imag, key=lambda part: np.abs(part / setting.scale(z)[:-1]).max())
@@ -152,6 +155,8 @@ def trace_attractors(
             negative = (
                 row.negative or (setting.declared & (row.summary[1] < -_NEGATIVE * setting.sizes)).any()
             )
-            if not negative and not any(is_between(row, *pair) for pair in _crossing(known + found, z[-1])):
-                found.append(Family(problem, folds, waves).through(start))
+            if not negative and not is_known(setting, row, known + found):
+                found.append((family := Family(problem, folds, waves)).through(start))
+                found += trace_offspring([family], known + found)
+                found += trace_relaxations([family], known + found)
     return found

@@ -40,6 +40,7 @@ class Orbits(Problem):
     turn = 0.4
     tolerance = 1e-8
     may_close = False
+    is_autonomous = True
 
     def __init__(
         self,
@@ -80,10 +81,13 @@ class Orbits(Problem):
         """du/dw"""
         return np.where(self.logarithmic, z[:, : self.field.size], 1)
 
+    def evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.field.many(z)
+
     def rates(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """dw/dt, and its derivatives with respect to w and to the free parameters."""
         n, stretch = self.field.size, self.stretch(z)
-        rates, jacobians = self.field.many(z)
+        rates, jacobians = self.evaluate(z)
         rates, jacobians = rates / stretch, jacobians / stretch[:, :, None]
         jacobian = jacobians[:, :, :n] * stretch[:, None] - (rates * self.logarithmic)[:, None] * np.eye(n)
         return rates, jacobian, jacobians[:, :, n:][:, :, self.axes]

@@ -14,6 +14,8 @@ from rdsim._numerics.arclength import Problem, Sample, between, correct, distanc
 
 # Real parts are rounding below these fractions of their own eigenvalue, and of the largest.
 _OWN_NOISE, _SHARED_NOISE = 1e-10, 1e-14
+# Eigenvalues that span more than this ratio are graded.
+_GRADED = 1e8
 # A part of an eigenvalue is zero if it is below this fraction of the change over the step.
 _NEAR = 1e-3
 # Repeated eigenvalues differ by up to this fraction.
@@ -61,10 +63,34 @@ def by_real_part(eigenvalues: np.ndarray) -> np.ndarray:
     return -np.sort(-eigenvalues.astype(complex), axis=-1)
 
 
+def spectra(matrices: np.ndarray) -> np.ndarray:
+    """By falling real part. Where they span many decades, the small ones are taken from the inverse."""
+    values = np.linalg.eigvals(matrices).astype(complex)
+    sizes = np.abs(values)
+    for index in np.flatnonzero(sizes.max(axis=1) > _GRADED * sizes.min(axis=1)):
+        if (
+            np.linalg.slogdet(matrices[index])[0]
+            and np.isfinite(inverse := np.linalg.inv(matrices[index])).all()
+        ):
+            own, others = (
+                each[np.argsort(np.abs(each))] for each in (values[index], 1 / np.linalg.eigvals(inverse))
+            )
+            small = np.abs(own) ** 2 < np.abs(others[0] * own[-1])
+            agree = np.allclose(
+                np.abs(own[small]), np.abs(others[small]), 1e-2, _SHARED_NOISE * sizes[index].max()
+            )
+            values[index] = np.where(small & agree, others, own)
+    return by_real_part(values)
+
+
 def growth(eigenvalues: np.ndarray) -> np.ndarray:
     """The real parts, with those that are only rounding, as at a centre, set to zero."""
     size = np.where(np.isfinite(eigenvalues), np.abs(eigenvalues), 0)
-    noise = np.maximum(_OWN_NOISE * size, _SHARED_NOISE * size.max(axis=-1, keepdims=True))
+    shared = _SHARED_NOISE * size.max(axis=-1, keepdims=True)
+    # An eigenvalue that stands clear of that rounding is known far better, from the inverse.
+    noise = np.maximum(
+        _OWN_NOISE * size, np.where(size > 10 * shared, np.minimum(shared, size / _GRADED), shared)
+    )
     return np.where(np.abs(eigenvalues.real) <= noise, 0, eigenvalues.real)
 
 

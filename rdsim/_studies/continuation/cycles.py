@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rdsim._numerics.arclength import CLOSED, Ended, Sample, locate, steps
+from rdsim._numerics.arclength import CLOSED, Ended, Sample, distance, locate, steps
 from rdsim._studies.continuation import floquet
 from rdsim._studies.continuation.collocation import Orbits
+from rdsim._studies.continuation.cycle_events import NEUTRAL, cycle_events
 from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.mesh import Mesh, refined
 from rdsim._studies.continuation.normal_forms import eigenvector
@@ -18,22 +18,17 @@ from rdsim._studies.continuation.saddles import approached, gap, loop_kind
 from rdsim._studies.continuation.seeds import rates_at_zero
 from rdsim._studies.continuation.setting import ZERO, ContinuationContext
 from rdsim._studies.continuation.steady import EXTINCT, UNBOUNDED
+from rdsim._studies.continuation.watching import INTERRUPTED
 
-HOPF = "a Hopf point"
+HOPF, JOINED = "a Hopf point", "joined another family"
 # A loop has been reached once the parameter changes by less than this for each e-fold of the period.
 SETTLED = 1e-6
-# A multiplier this near the unit circle is taken to lie on it.
-_NEUTRAL = 1e-8
 # Summaries that differ by this fraction are equal.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-7
 # A species whose peak is below this fraction of its usual size has died out.
 _DIED_OUT = 1e-8
 # At a special point, the critical multiplier is within this of the unit circle.
 _CRITICAL = 1e-4
-# A crossing is located to the first fraction of its step. If more than the second is left, it was a jump.
-_LOCATED, _JUMP = 1e-9, 1e-3
-# A multiplier within this angle of the real axis is real.
-_REAL = 1e-6
 # Near zero, a parameter is measured against this fraction of its scale.
 _LEAST_REACH = 1e-2
 # A loop runs through a fold if the parameter and the orbit are within these distances of it.
@@ -41,6 +36,15 @@ _NEAR_FOLD, _THROUGH_FOLD = 1e-3, 0.01
 # A loop is reached within the first distance of its saddles, or within the second if the parameter has long stood
 # still.
 _AT_SADDLE, _NEAR_SADDLE = 1e-4, 1e-3
+# A canard also stands still, and near extinction it passes close to saddles. There a loop must go on standing
+# still while log T rises by this much.
+_CONFIRMED = 1.0
+# What branches off a cycle whose largest multiplier has this logarithm is itself too unstable to be seen.
+_WILD = 2.5
+# A family crawls if so many steps in a row are this short, on a mesh of more than so many intervals.
+_CRAWLING, _TINY, _SHARP = 20, 0.01, 60
+# A band of growing waves is sought from this share of the longest wave's k.
+_LONGER = 0.1
 # A cycle of less than this extent has returned to a Hopf point.
 _SHRUNK = 0.01
 
@@ -89,12 +93,22 @@ def cycle_row(problem: Orbits, x: np.ndarray, **known: Any) -> Row:
     return row
 
 
-def is_between(row: Row, a: Row, b: Row) -> bool:
-    """Whether a cycle is, by its extremes and its mean, on the step from a to b."""
-    margin = (
-        np.abs(a.summary - b.summary) + 0.02 * np.ptp(row.summary, axis=0) + _ROUNDING * np.abs(row.summary)
-    )
-    return bool((np.abs(row.summary - a.summary) <= margin).all())
+def is_between(setting: ContinuationContext, row: Row, a: Row, b: Row) -> bool:
+    """Whether a cycle is, by its period, its extremes and its mean, on the step from a to b."""
+    margin = np.abs(a.summary - b.summary) + 0.02 * np.ptp(row.summary, axis=0) + _ROUNDING * setting.sizes
+    own, *ends = (np.log(each.details.get("period", np.inf)) for each in (row, a, b))
+    return bool((np.abs(row.summary - a.summary) <= margin).all() and min(ends) - 0.1 < own < max(ends) + 0.1)
+
+
+def crossing_steps(branches: list[Branch], value: float) -> Iterator[tuple[Row, Row]]:
+    for branch in branches:
+        for a, b in zip(branch.rows, branch.rows[1:], strict=False):
+            if (a.parameters[0] - value) * (b.parameters[0] - value) <= 0:
+                yield a, b
+
+
+def is_known(setting: ContinuationContext, row: Row, branches: list[Branch]) -> bool:
+    return any(is_between(setting, row, *pair) for pair in crossing_steps(branches, row.parameters[0]))
 
 
 def check_cycle(problem: Orbits, a: Sample, b: Sample, smallest: float) -> None:
@@ -106,17 +120,18 @@ def check_cycle(problem: Orbits, a: Sample, b: Sample, smallest: float) -> None:
         raise Ended(EXTINCT)
     if problem.extent(b.x) > 1e7:
         raise Ended(UNBOUNDED)
-    if problem.extent(b.x) < min(smallest, problem.extent(a.x)):
+    if problem.is_autonomous and problem.extent(b.x) < min(smallest, problem.extent(a.x)):
         raise Ended(HOPF)
 
 
 @dataclass
 class Landmark:
-    """A cycle from which a curve in two parameters can start."""
+    """A cycle from which another family, or a curve in two parameters, can start."""
 
     kind: str
     x: np.ndarray
     mesh: Mesh
+    tangent: np.ndarray
 
 
 class Family:
@@ -125,6 +140,8 @@ class Family:
     def __init__(self, problem: Orbits, folds: list[Row], waves: np.ndarray) -> None:
         self.problem, self.folds, self.waves = problem, folds, waves
         self.landmarks: list[Landmark] = []
+        self.junctions: list[Landmark] = []  # Other families are born at these.
+        self.crawls: list[Landmark] = []  # Here the family was left, since its jumps allow only tiny steps.
         self._settled: float | None = None  # This was log T when the parameter stopped changing.
 
     def _exponents(self, sample: Sample) -> np.ndarray:
@@ -132,41 +149,59 @@ class Family:
             sample.notes["exponents"] = floquet.exponents(self.problem, sample.x)
         return sample.notes["exponents"]
 
-    def _growth(self, index: int, sample: Sample) -> float:
-        return self._exponents(sample)[index].real
+    def _wave_growth(self, sample: Sample) -> np.ndarray:
+        if "waves" not in sample.notes:
+            sample.notes["waves"] = np.array(
+                list(map(floquet.Waves(self.problem, sample.x).growth, self.waves))
+            )
+        return sample.notes["waves"] - floquet.GROWING  # type: ignore[no-any-return]
+
+    def _wavenumbers(self, sample: Sample) -> np.ndarray:
+        grid, setting = self.problem.field.system.grid, self.problem.setting
+        assert grid is not None
+        lowest = grid.lowest_wavenumbers(setting.case.parameters | {setting.names[0]: sample.x[-1]})
+        return np.sqrt(-self.waves[:, 1 : 1 + len(lowest)].real @ np.square(lowest))  # type: ignore[no-any-return]
 
     def _row(self, sample: Sample, kind: str = "") -> Row:
-        logarithms = self._exponents(sample)
-        unstable = int((logarithms.real > (_CRITICAL if kind else _NEUTRAL)).sum())
-        if len(self.waves) and not unstable:
-            unstable = int(floquet.growing_waves(self.problem, sample.x, self.waves))
-        stable = not (kind or unstable) and bool((logarithms.real < -_NEUTRAL).all())
-        row = cycle_row(self.problem, sample.x, unstable=unstable, stable=stable, kind=kind)
+        logarithms, details = self._exponents(sample), dict[str, Any]()
+        unstable = int((logarithms.real > (_CRITICAL if kind else NEUTRAL)).sum())
+        if kind == "cycle-wave":
+            details["wavenumber"] = float(self._wavenumbers(sample)[self._wave_growth(sample).argmax()])
+        elif len(self.waves) and not unstable and (self._wave_growth(sample) > 0).any():
+            unstable, k = 1, np.sort(self._wavenumbers(sample))
+            if not self.waves.imag.any():
+                scanned = np.append(_LONGER * k[0], k)
+                details["k_low"], details["k_high"] = floquet.Waves(self.problem, sample.x).band(scanned)
+        stable = not (kind or unstable) and bool((logarithms.real < -NEUTRAL).all())
+        row = cycle_row(self.problem, sample.x, unstable=unstable, stable=stable, kind=kind, details=details)
         row.details["multipliers"] = np.exp(np.minimum(logarithms.real, 700) + 1j * logarithms.imag)
         return row
 
-    def _events(self, a: Sample, b: Sample) -> Iterator[Row]:
-        before, after = self._exponents(a).real, self._exponents(b).real
-        planar = len(before) == 1
-        # Beside a huge multiplier, or a saddle, rounding hides those near the unit circle.
-        if not planar and (self._settled is not None or max(before[0], after[0]) > 25):
-            return
-        crossed = (before * after < 0) & (np.maximum(np.abs(before), np.abs(after)) > 100 * _NEUTRAL)
-        for index in np.flatnonzero(crossed).tolist():
-            root = locate(self.problem, a, b, partial(self._growth, index), _LOCATED)
-            value = self._exponents(root)[index]
-            if (
-                abs(value.real) > _JUMP * abs(before[index] - after[index])
-                or -np.pi + _REAL < value.imag < -_REAL
-            ):
+    def _events(self, a: Sample, b: Sample) -> list[tuple[Sample, str]]:
+        # Beside a saddle, the direction of the flow is lost in rounding, and the multipliers with it.
+        if len(self._exponents(a)) > 1 and self._settled is not None:
+            return []
+        events = cycle_events(self.problem, a, b, self._exponents)
+        if len(self.waves) and not events and self._exponents(a)[0].real < 0:
+
+            def fastest(sample: Sample) -> float:
+                return float(self._wave_growth(sample).max())
+
+            if fastest(a) * fastest(b) < 0:
+                events.append((locate(self.problem, a, b, fastest, _CRITICAL), "cycle-wave"))
+        for root, kind in events:
+            # At a branch point the computed tangent is any mixture of the two branches' own.
+            mark = Landmark(kind, root.x, self.problem.mesh, b.x - a.x)
+            self.landmarks += [mark] * (kind == "cycle-fold")
+            if kind not in ("period-doubling", "cycle-branch") or root.notes.get("tip"):
                 continue
-            if abs(value.imag) > _REAL:
-                yield self._row(root, "period-doubling" if abs(value.imag) > np.pi - _REAL else "torus")
-            elif planar or a.tangent[-1] * b.tangent[-1] < 0:
-                self.landmarks.append(Landmark("cycle-fold", root.x, self.problem.mesh))
-                yield self._row(root, "cycle-fold")
+            if self._exponents(root)[0].real < _WILD:
+                self.junctions.append(mark)
             else:
-                yield self._row(root, "cycle-branch")
+                self.problem.setting.note(
+                    "No family is followed from a cycle that is already strongly unstable."
+                )
+        return events
 
     def _loop(self, b: Sample, birth: float) -> Row | None:
         """The loop, once the period grows with no further change of the parameter."""
@@ -192,12 +227,11 @@ class Family:
         if self._settled is None:
             self._settled = b.x[problem.period]
         saddles = approached(problem, b.x, b.tangent / rise)
-        gaps = [distance for _, distance in saddles] or [1]
+        gaps = [own for _, own in saddles] or [1]
         # The parameter also stands still at a fold and in a canard explosion, but not for long near a saddle.
         lasted = b.x[problem.period] > self._settled + 0.3
         if not (max(gaps) < _AT_SADDLE or (lasted and min(gaps) < _NEAR_SADDLE)):
             return None
-        self.landmarks.append(Landmark("loop", b.x, problem.mesh))
         return self._loop_row(b, [state for state, _ in saddles], loop_kind(saddles))
 
     def _loop_row(self, b: Sample, saddles: list[np.ndarray], kind: str) -> Row:
@@ -218,6 +252,12 @@ class Family:
         first.unstable = rows[0].unstable
         return Branch("cycle", [first, *rows], (Ended(HOPF), end))
 
+    def away(self, start: Sample, origin: Row, reason: str) -> Branch:
+        """The family that leaves another."""
+        rows, end = self._walk(start, min(_SHRUNK, 0.5 * self.problem.extent(start.x)), is_offspring=True)
+        origin.unstable = rows[0].unstable
+        return Branch("cycle", [origin, *rows], (Ended(reason), end))
+
     def through(self, start: Sample) -> Branch:
         """The whole family through a cycle."""
         mesh, smallest = self.problem.mesh, min(_SHRUNK, 0.5 * self.problem.extent(start.x))
@@ -228,23 +268,48 @@ class Family:
         behind, first = self._walk(start.reversed(), smallest)
         return Branch("cycle", behind[:0:-1] + ahead, (first, last))
 
-    def _walk(self, start: Sample, smallest: float) -> tuple[list[Row], Ended]:
+    def _walk(self, start: Sample, smallest: float, is_offspring: bool = False) -> tuple[list[Row], Ended]:
         problem = self.problem
-        rows, birth = [self._row(start)], start.x[problem.period]
+        rows, birth, tiny = [self._row(start)], start.x[problem.period], 0
+        loop: tuple[list[Row], Landmark] | None = None  # These are the rows that end in it, and its cycle.
         try:
-            for a, b in steps(problem, start, problem.setting.steps or 2000, first=0.5):
+            for a, b in steps(
+                problem, start, problem.setting.steps or 2000, first=0.05 if is_offspring else 0.5
+            ):
                 check_cycle(problem, a, b, smallest)
-                rows += self._events(a, b)
-                if (loop := self._loop(b, birth)) is not None:
-                    rows.append(loop)
-                    raise Ended(f"a {loop.kind} loop")
+                for root, kind in self._events(a, b):
+                    rows.append(self._row(root, kind))
+                    if root.notes.get("tip"):  # Beyond it lies only the mirror image of the way here.
+                        rows[-1].kind *= not is_offspring
+                        raise Ended(JOINED)
+                if loop is None and (reached := self._loop(b, birth)) is not None:
+                    loop = [*rows, reached], Landmark("loop", b.x, problem.mesh, b.tangent)
+                if loop is not None:
+                    risen = b.x[problem.period] - loop[1].x[problem.period]
+                    if (
+                        "saddle_node" in loop[0][-1].details
+                        or risen > _CONFIRMED
+                        or not problem.logarithmic.any()
+                    ):
+                        raise Ended("", complete=False)
+                    moved = abs(b.x[-1] - loop[1].x[-1]) > 100 * SETTLED * problem.parameter_scales(b.x)[0]
+                    loop = None if moved or b.tangent[problem.period] < 0 else loop
                 rows.append(self._row(b))
+                is_tiny = distance(problem, a, b) < _TINY and len(problem.mesh.widths) > _SHARP
+                if (
+                    (tiny := (tiny + 1) * is_tiny) == _CRAWLING
+                    and problem.is_autonomous
+                    and loop is None
+                    and len(problem.fixed) == 1
+                ):
+                    self.crawls.append(Landmark("", b.x, problem.mesh, b.tangent))
+                    raise Ended("a stiff relaxation oscillation")
                 passes = (
                     (a.x[-1] - start.x[-1]) * start.tangent[-1]
                     < 0
                     <= (b.x[-1] - start.x[-1]) * start.tangent[-1]
                 )
-                if passes and len(rows) > 5 and is_between(rows[0], rows[-2], rows[-1]):
+                if passes and len(rows) > 5 and is_between(problem.setting, rows[0], rows[-2], rows[-1]):
                     rows[-1] = rows[0]
                     raise Ended(CLOSED)
                 if b.x[problem.period] > birth + 12:
@@ -252,14 +317,20 @@ class Family:
                         "the period grows without bound, but no saddle was identified", complete=False
                     )
         except Ended as ended:
-            return rows, ended
+            if loop is None or ended.reason == INTERRUPTED:
+                return rows, ended
+            self.landmarks.append(loop[1])
+            return loop[0], Ended(f"a {loop[0][-1].kind} loop")
         raise AssertionError
 
 
 def trace_cycles(
-    setting: ContinuationContext, field: Field, points: list[Row], waves: np.ndarray
+    setting: ContinuationContext, field: Field, points: list[Row], waves: np.ndarray, families: list[Family]
 ) -> list[Branch]:
-    """The family from each Hopf point of the uniform mode. One that joins two such points is followed once."""
+    """The family from each Hopf point of the uniform mode. One that joins two such points is followed once.
+
+    Each is added to `families`.
+    """
     points = [row for row in points if not (any(row.mode or ()) or row.negative)]
     waiting = [row for row in points if row.kind == "hopf"]
     branches = []
@@ -272,7 +343,8 @@ def trace_cycles(
             continue
         logarithmic = logarithmic_unknowns(setting, field, setting.unknowns(hopf))
         problem = Orbits(setting, field, logarithmic, [0], hopf.parameters, Mesh.even())
-        branch = Family(problem, [row for row in points if row.kind == "fold"], waves).follow(hopf)
+        families.append(Family(problem, [row for row in points if row.kind == "fold"], waves))
+        branch = families[-1].follow(hopf)
         if branch.ends[1].reason == HOPF:
             last = branch.rows[-1]
             z = setting.unknowns(last)

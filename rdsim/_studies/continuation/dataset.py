@@ -34,12 +34,11 @@ def build_dataset(setting: ContinuationContext, data: dict[str, Any]) -> "xr.Dat
         "state": (("sample", "species"), np.reshape(states, (-1, count))),
     }
     coordinates: dict[str, Any] = {"species": list(case.species)}
-    for name in ("period", "frequency", "lyapunov", "wavenumber"):
+    for name in ("period", "frequency", "lyapunov", "wavenumber", "k_low", "k_high"):
         variables[name] = "sample", np.array([row.details.get(name, np.nan) for row in rows], float)
     if width := max((len(row.details.get("multipliers", ())) for row in rows), default=0):
-        values = np.array(
-            [row.details.get("multipliers", np.full(width, np.nan + 1j * np.nan)) for row in rows]
-        )
+        blank = np.full(width, np.nan + 1j * np.nan)
+        values = np.array([np.append(row.details.get("multipliers", ()), blank)[:width] for row in rows])
         variables["multiplier_real"] = ("sample", "multiplier"), values.real
         variables["multiplier_imag"] = ("sample", "multiplier"), values.imag
     if whole.any():

@@ -2,7 +2,7 @@
 
 import html
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -82,12 +82,21 @@ class Diagram:
             {**dict(zip(self._setting.names, row.parameters.tolist(), strict=True)), **initial}
         )
 
-    def plot(self, output: str | os.PathLike | None = None, *, overwrite: bool = False) -> "Figure":
-        """The bifurcation diagram, also saved if `output` is given."""
-        from rdsim._output.figures.branches import draw
+    def plot(
+        self,
+        output: str | os.PathLike | None = None,
+        *,
+        species: str | Sequence[str] | None = None,
+        xlim: tuple[float, float] | None = None,
+        ylim: tuple[float, float] | None = None,
+        log: str | None = None,
+        overwrite: bool = False,
+    ) -> "Figure":
+        """The bifurcation diagram, also saved if `output` is given. The keywords are those of `rdsim.plot`."""
+        from rdsim._output.figures.branches import View, draw
         from rdsim._output.figures.canvas import save_figure
 
-        return save_figure(draw(self.dataset), output, overwrite)
+        return save_figure(draw(self.dataset, species, View(xlim, ylim, log)), output, overwrite)
 
     def __repr__(self) -> str:
         return listing.as_text(self.to_dict())

@@ -8,9 +8,9 @@ import numpy as np
 
 from rdsim._numerics.arclength import Sample, both_ways, correct, distance, lies_on, norm, unit
 from rdsim._studies.continuation import normal_forms
-from rdsim._studies.continuation.crossings import Crossing, by_real_part, growth
+from rdsim._studies.continuation.crossings import Crossing, growth, spectra
 from rdsim._studies.continuation.field import Field
-from rdsim._studies.continuation.modes import Modes
+from rdsim._studies.continuation.modes import Modes, mode_coefficients
 from rdsim._studies.continuation.normal_forms import balanced
 from rdsim._studies.continuation.records import Branch, Mode, Row
 from rdsim._studies.continuation.setting import ZERO, ContinuationContext
@@ -72,7 +72,7 @@ class Equilibria(Steady):
         matrices = self.field.mode_matrices(self.z(x), weights)
         if not np.isfinite(matrices).all():
             return np.full(matrices.shape[:2], np.nan, complex)
-        return by_real_part(np.linalg.eigvals(matrices))
+        return spectra(matrices)
 
     def eigenvalues(self, x: np.ndarray, blocks: slice) -> np.ndarray:
         return self._eigenvalues(x, self.modes.weights[blocks])
@@ -84,10 +84,8 @@ class Equilibria(Steady):
                 ..., : self.field.size
             ]
             finite = np.isfinite(matrices).all(axis=(1, 2))
-            spectra = by_real_part(np.linalg.eigvals(matrices[finite]))[:, None]
-            for sample, spectrum, rates in zip(
-                compress(samples, finite), spectra, growth(spectra), strict=True
-            ):
+            found = spectra(matrices[finite])[:, None]
+            for sample, spectrum, rates in zip(compress(samples, finite), found, growth(found), strict=True):
                 sample.notes.update(spectrum=spectrum, rates=rates)
         return super().rows(samples)
 
@@ -201,6 +199,8 @@ class Equilibria(Steady):
         for mode in members or [None]:
             row = setting.row(z, unstable=unstable, kind=crossing.kind, mode=mode, details=dict(details))
             row.negative |= bool((moved & setting.spread(setting.presumed)).any())
+            if block and crossing.kind == "hopf" and mode is not None and len(setting.names) == 1:
+                row.details |= mode_coefficients(setting, row, mode)
             if mode is not None and (grid := self.field.system.grid) is not None:
                 values_here = setting.case.parameters | dict(zip(setting.names, row.parameters, strict=True))
                 row.details["wavenumber"] = norm(np.multiply(grid.lowest_wavenumbers(values_here), mode))

@@ -87,6 +87,8 @@ def equations(case: Case, varied: tuple[str, ...], whole: bool) -> Equations:
 
 
 Derived = Callable[[Equations, Array], Array]
+Reference = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From parameters [..., parameter] to a state with the right totals, and its derivatives [..., unknown, parameter]."""
 
 
 def _linear(system: Equations, z: Array) -> Array:
@@ -139,18 +141,22 @@ class Field:
         # Conserved totals make every equilibrium singular. A pull back towards their values turns each
         # zero eigenvalue into a negative one, and changes no other.
         self.pull = np.zeros((self.size, self.size))
-        self.reference = np.zeros(self.size)
+        self.reference: Reference = lambda parameters: (np.zeros(self.size), np.zeros((self.size, 1)))
         self.conserves = False
         self._functions: dict[Derived, HostFunction] = {}
 
-    def conserve(self, laws: np.ndarray, state: np.ndarray, rate: float) -> None:
-        self.pull, self.reference, self.conserves = rate * np.linalg.pinv(laws) @ laws, state, True
+    def conserve(self, laws: np.ndarray, reference: Reference, rate: float, sizes: np.ndarray) -> None:
+        """The pull acts on each total's largest members, whose equations alone can bear its rounding."""
+        scaled = laws * sizes / np.abs(laws * sizes).max(axis=1, keepdims=True)
+        self.pull = rate * sizes[:, None] * (np.linalg.pinv(scaled) @ scaled) / sizes
+        self.reference, self.conserves = reference, True
 
     def _parts(self, z: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.conserves:
-            packed = packed.copy()
-            packed[..., 0] -= (z[..., : self.size] - self.reference) @ self.pull.T
+            packed, (state, slopes) = packed.copy(), self.reference(z[..., self.size :])
+            packed[..., 0] -= (z[..., : self.size] - state) @ self.pull.T
             packed[..., 1 : 1 + self.size] -= self.pull
+            packed[..., 1 + self.size :] += self.pull @ slopes
         return packed[..., 0], packed[..., 1:]
 
     def _on_host(self, function: Derived, z: np.ndarray) -> np.ndarray:

@@ -1,13 +1,21 @@
 """Floquet multipliers, held as their complex logarithms because they can overflow."""
 
+from itertools import pairwise
+
 import numpy as np
+from scipy.optimize import brentq
 
 from rdsim._base.floats import TINY
 from rdsim._studies.continuation.collocation import Orbits
 from rdsim._studies.continuation.mesh import DEGREE, GAUSS, SLOPES, VALUES, lagrange
 
 # A wave grows if the logarithm of its multiplier exceeds this, which is above the error of collocation.
-_GROWING = 1e-6
+GROWING = 1e-6
+# Above this logarithm, a multiplier costs the others too many digits. It then takes so many sweeps to set it apart
+# to this.
+_HUGE, _SWEEPS, _APART = 8, 3, 1e-9
+# The edges of a band of growing waves are located to this fraction.
+_EDGE = 1e-4
 
 
 def _product(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +46,27 @@ def _transfers(jacobian: np.ndarray, times: np.ndarray, most: int) -> np.ndarray
     return matrices * np.exp(np.clip(logarithm, -300, 300))[:, None, None]
 
 
+def _by_blocks(transfers: np.ndarray) -> np.ndarray:
+    """By orthogonal iteration around the cycle, which sets multipliers of unlike sizes apart."""
+    basis, triangles = np.eye(transfers.shape[-1]), np.empty_like(transfers)
+    for _ in range(_SWEEPS):
+        first = basis
+        for index, transfer in enumerate(transfers):
+            basis, triangles[index] = np.linalg.qr(transfer @ basis)
+    turn = first.T @ basis
+    cuts = [i for i in range(1, len(turn)) if np.abs(turn[i:, :i]).max() < _APART]
+    blocks = (slice(*ends) for ends in pairwise([0, *cuts, len(turn)]))
+    parts = [_of_product(np.concatenate([triangles[:, own, own], turn[None, own, own]])) for own in blocks]
+    return -np.sort(-np.concatenate(parts))
+
+
 def _logarithms(transfers: np.ndarray) -> np.ndarray:
+    """Beside a huge multiplier, the rounding of the whole product would hide those near the unit circle."""
+    values = _of_product(transfers)
+    return _by_blocks(transfers) if values[0].real > _HUGE and len(values) > 1 else values
+
+
+def _of_product(transfers: np.ndarray) -> np.ndarray:
     monodromy, logarithm = _product(transfers)
     if not np.isfinite(monodromy).all():
         return np.full(len(monodromy), np.nan, complex)
@@ -50,26 +78,43 @@ def exponents(problem: Orbits, x: np.ndarray) -> np.ndarray:
     """The logarithms of the multipliers other than the trivial one, largest first."""
     period, units = np.exp(x[problem.period]), problem.amplitudes(x)
     jacobian = problem.rates(problem.arguments(problem.at_gauss(x), x))[1]
-    if problem.field.size == 2:
+    if problem.field.size == 2 and problem.is_autonomous:
         return np.array([period * problem.quadrature @ np.trace(jacobian, axis1=1, axis2=2)], complex)
     transfers = _transfers(jacobian * units / units[:, None], period * problem.mesh.widths, 16)
+    if not problem.is_autonomous:
+        return _logarithms(transfers)
     flow = problem.rates(problem.arguments(problem.orbit(x)[::DEGREE], x))[0] / units
     across = np.linalg.qr(flow[:, :, None], mode="complete")[0][:, :, 1:]
     return _logarithms(np.roll(across, -1, axis=0).swapaxes(1, 2) @ transfers @ across)
 
 
-def growing_waves(problem: Orbits, x: np.ndarray, weights: np.ndarray) -> int:
-    """How many of the given spatial modes grow on a uniform oscillation."""
-    z = problem.arguments(problem.at_gauss(x), x)
-    units = problem.amplitudes(x)
-    kinetics, stretch = problem.rates(z)[1] + problem.field.pull, problem.stretch(z)
-    transports = problem.field.many_transports(z) * (stretch[:, None] / stretch[:, :, None])[:, None]
-    times = np.exp(x[problem.period]) * problem.mesh.widths
-    jacobian = (
-        (kinetics + np.tensordot(transports, row, (1, 0))) * units / units[:, None] for row in weights
-    )
-    return sum(
-        _logarithms(_transfers(matrix, times, 2))[0].real > _GROWING
-        for matrix in jacobian
-        if np.isfinite(matrix).all()
-    )
+class Waves:
+    """The growth of spatial modes on a uniform oscillation, as logarithms of their largest multipliers."""
+
+    def __init__(self, problem: Orbits, x: np.ndarray) -> None:
+        z, units = problem.arguments(problem.at_gauss(x), x), problem.amplitudes(x)
+        stretch, ratios = problem.stretch(z), units / units[:, None]
+        self._kinetics = (problem.rates(z)[1] + problem.field.pull) * ratios
+        self._transports = (
+            problem.field.many_transports(z) * (ratios * stretch[:, None] / stretch[:, :, None])[:, None]
+        )
+        self._times = np.exp(x[problem.period]) * problem.mesh.widths
+
+    def growth(self, weights: np.ndarray) -> float:
+        matrix = self._kinetics + np.tensordot(self._transports[:, : len(weights)], weights, (1, 0))
+        return (
+            _of_product(_transfers(matrix, self._times, 2))[0].real if np.isfinite(matrix).all() else -np.inf
+        )
+
+    def band(self, scanned: np.ndarray) -> list[float]:
+        """The least and the greatest wavenumber that grows, from a scan that has at least one such."""
+
+        def excess(k: float) -> float:
+            return self.growth(np.array([-(k**2)])) - GROWING
+
+        growing = np.flatnonzero([excess(k) > 0 for k in scanned])
+        low, high = growing[0], growing[-1]
+        return [
+            brentq(excess, *scanned[low - 1 : low + 1], rtol=_EDGE) if low else 0.0,
+            brentq(excess, *scanned[high : high + 2], rtol=_EDGE) if high + 1 < len(scanned) else np.inf,
+        ]

@@ -9,7 +9,7 @@ from rdsim._base.display import text_table
 from rdsim._studies.continuation.records import Branch, Mode, Row
 from rdsim._studies.continuation.setting import ContinuationContext
 
-OTHER_KINDS = ("period-doubling", "torus", "cycle-branch")
+OTHER_KINDS = ("period-doubling", "torus", "cycle-branch", "cycle-wave")
 # The table lists this many points, and says how many more there are.
 SHOWN = 60
 # Points are one within these distances, which is how well each kind is located.
@@ -36,6 +36,8 @@ def _point(setting: ContinuationContext, branch: Branch, row: Row) -> dict[str, 
     }
     if branch.kind == "pattern":
         point["mean"] = _state(setting, row.summary[0])
+    elif branch.kind == "equilibrium" and row.state.ndim > 1 and setting.case.domain.dimension:
+        point["mean"] = point["state"] = _state(setting, row.summary[0])
     elif branch.kind != "cycle":
         point["state"] = _state(setting, row.state)
     for name, value in row.details.items():
@@ -62,8 +64,11 @@ def list_points(setting: ContinuationContext) -> dict[str, list[dict[str, Any]]]
             continue
         branch = setting.branches[index]
         key = "negative_points" if row.negative else "other_points" if row.kind in OTHER_KINDS else "points"
-        group = groups.setdefault((key, row.kind, row.mode, branch.kind == "pattern"), [])
-        tolerance = {"pattern": _SAME_PATTERN, "cycle": _SAME_CYCLE}.get(branch.kind, _SAME_EQUILIBRIUM)
+        is_whole = branch.kind == "pattern" or (row.state.ndim > 1 and setting.case.domain.dimension > 0)
+        group = groups.setdefault((key, row.kind, row.mode, is_whole), [])
+        tolerance = (
+            _SAME_PATTERN if is_whole else _SAME_CYCLE if branch.kind == "cycle" else _SAME_EQUILIBRIUM
+        )
         radius = tolerance * np.array(
             list(map(setting.parameter_scale, range(len(setting.names)), row.parameters))
         )
@@ -72,7 +77,7 @@ def list_points(setting: ContinuationContext) -> dict[str, list[dict[str, Any]]]
         )
         if twin is None:
             group.append(({**_point(setting, branch, row), "branch": index, "sample": sample}, [row]))
-        elif "state" in twin[0]:
+        elif "state" in twin[0] and not is_whole:
             sizes = np.maximum(np.abs(row.state.T), setting.sizes)
             if all((_SAME_STATE * sizes < np.abs(row.state - other.state).T).any() for other in twin[1]):
                 twin[0].setdefault("also_at", []).append(_state(setting, row.state))
@@ -126,7 +131,13 @@ def point_cells(point: dict[str, Any]) -> tuple[str, str, str]:
     remarks += [point["criticality"]] if "criticality" in point else []
     remarks += [
         f"{name} {point[name]:.6g}"
-        for name in ("frequency", "lyapunov", "period", "multiplicity")
+        for name in (
+            "frequency",
+            "lyapunov",
+            "period",
+            "multiplicity",
+            *["wavenumber"] * (point["kind"] in ("cycle-wave", "turing-hopf")),
+        )
         if name in point
     ]
     remarks += [f"at {_numbers(point['state'])}"] if "state" in point else []
@@ -155,7 +166,7 @@ def tables(data: dict[str, Any]) -> Iterator[tuple[str, list[tuple[str, str, str
             )
             kept = {id(point) for point in ranked[:SHOWN]}
             points = [point for point in points if id(point) in kept]
-        if points or key == "points":
+        if points or (key == "points" and not data["other_points"]):
             yield (
                 title if points else "No special point in the range.",
                 list(map(point_cells, points)),

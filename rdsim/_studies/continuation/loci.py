@@ -7,6 +7,7 @@ import numpy as np
 
 from rdsim._numerics.arclength import Ended, Problem, Sample, between, locate
 from rdsim._studies.continuation import normal_forms
+from rdsim._studies.continuation.crossings import by_real_part, growth
 from rdsim._studies.continuation.field import Field
 from rdsim._studies.continuation.normal_forms import balanced, null_vectors
 from rdsim._studies.continuation.records import Row
@@ -211,6 +212,22 @@ class Hopfs(Locus):
             row.details["lyapunov"] = self._lyapunov(sample)
         return row
 
+    def _others(self, sample: Sample) -> np.ndarray:
+        """The eigenvalues besides the pair, by falling real part."""
+        values, frequency = np.linalg.eigvals(self.matrix(sample.x)), max(self._square(sample), 0) ** 0.5
+        for sign in (1, -1):
+            values = np.delete(values, np.abs(values - sign * 1j * frequency).argmin())
+        return by_real_part(values)
+
+    def _with_others(self, a: Sample, b: Sample) -> Iterator[tuple[Sample, str]]:
+        """Where a further eigenvalue, or a further pair, is on the imaginary axis."""
+        before, after = (growth(self._others(end)) if self.n > 2 else np.zeros(0) for end in (a, b))
+        for index in np.flatnonzero(before * after < 0).tolist():
+            root = locate(self, a, b, lambda s, index=index: self._others(s)[index].real)  # type: ignore[arg-type]
+            value, change = self._others(root)[index], abs(before[index] - after[index])
+            if abs(value.real) < _ROOT * change and value.imag >= 0:
+                yield root, "double-hopf" if value.imag > _ROOT * change else "zero-hopf"
+
     def events(self, a: Sample, b: Sample) -> Iterator[tuple[Sample, str]]:
         end = None
         if self._square(b) <= 0:
@@ -224,6 +241,8 @@ class Hopfs(Locus):
                 before - after
             ):
                 yield root, "generalized-hopf"
+        if not self.weights.any():
+            yield from self._with_others(a, b)
         if end is not None:
             ranks = [np.linalg.svd(self.matrix(sample.x), compute_uv=False)[-2] for sample in (a, end)]
             takens = not self.weights.any() and ranks[1] > _ROOT * ranks[0]
@@ -280,7 +299,9 @@ class TuringOnsets(Locus):
 
     def events(self, a: Sample, b: Sample) -> Iterator[tuple[Sample, str]]:
         if self.growth(b) > 0:
-            yield locate(self, a, b, self.growth), ""
+            root = locate(self, a, b, self.growth)
+            values = by_real_part(np.linalg.eigvals(self.matrix(root.x[: self.n + 2])))
+            yield root, "turing-hopf" if abs(values[0].imag) > abs(values[0].real) / _ROOT else ""
             raise Ended("the kinetics turn unstable")
         if abs(b.tangent[self.n + 2]) > 1e4 * np.linalg.norm(
             b.tangent[: self.n + 2] / self.scale(b.x)[: self.n + 2]

@@ -13,6 +13,8 @@ _abscissae, _weights = legendre.leggauss(DEGREE)
 GAUSS, WEIGHTS = (_abscissae + 1) / 2, _weights / 2
 # A mesh adapts within these numbers of intervals.
 _FEWEST, _MOST = 24, 400
+# Below this total error indicator an orbit is as good as constant, and its rounding would steer the mesh.
+_FLAT = 1.0
 
 
 def lagrange(nodes: np.ndarray, at: np.ndarray, derivative: int = 0) -> np.ndarray:
@@ -74,6 +76,8 @@ class Mesh:
         density = ((jumps + np.roll(jumps, 1)) / 2) ** (1 / (DEGREE + 1))
         shares = (density + 0.15 * density @ widths) * widths
         count = int(np.clip(shares.sum() / 0.27, _FEWEST, _MOST))
+        if shares.sum() < _FLAT:
+            return self
         if shares.max() < 1.4 * shares.sum() / count and len(widths) < 1.5 * count:
             return self
         total = np.append(0, np.cumsum(shares))

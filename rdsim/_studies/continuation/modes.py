@@ -2,12 +2,15 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rdsim._problem.geometry import Grid
-from rdsim._studies.continuation.records import Mode
+from rdsim._studies.continuation.normal_forms import criticality
+from rdsim._studies.continuation.records import Mode, Row
 from rdsim._studies.continuation.setting import ContinuationContext
+from rdsim._studies.stability.expansion.hopf import lyapunov_coefficients
 
 
 @dataclass
@@ -73,3 +76,14 @@ def shape_of(grid: Grid, mode: Mode) -> np.ndarray:
             shape, np.cos((1 + ring) * np.pi * number * (np.arange(cells) + 0.5) / cells)
         )
     return shape
+
+
+def mode_coefficients(setting: ContinuationContext, hopf: Row, mode: Mode) -> dict[str, Any]:
+    """The first Lyapunov coefficient of a mode's standing wave, and on a ring that of its travelling wave too."""
+    if setting.case.fields("delay"):
+        return {}
+    case = setting.case.at(dict(zip(setting.names, hopf.parameters.tolist(), strict=True)))
+    standing, travelling = lyapunov_coefficients(case, hopf.state, mode, hopf.details["frequency"])
+    first = travelling if standing is None else standing
+    both = {"lyapunov_travelling": travelling} if None not in (standing, travelling) else {}
+    return {} if first is None else {"lyapunov": first, "criticality": criticality(first), **both}

@@ -16,6 +16,8 @@ _SAME_PARAMETER, _SAME_MEAN = 1e-4, 1e-3
 _LEVEL = 1e-6
 # Patterns whose sorted values agree to this are mirror images.
 _MIRRORED = 1e-5
+# A state that varies by less than this share of the usual sizes is uniform.
+_UNIFORM = 1e-6
 
 
 def default_budget(unknowns: int) -> int:
@@ -50,7 +52,12 @@ class PatternSearch:
             return
         samples, ends = both_ways(start, self.problem.follow)
         self._curves.append(samples)
-        self.branches.append(Branch("pattern", self.problem.rows(samples), ends))
+        is_grid, spread = (
+            self.setting.case.domain.dimension > 0,
+            [norm(self.problem.deviation(s.x)) for s in samples],
+        )
+        kind = "equilibrium" if is_grid and max(spread) < _UNIFORM else "pattern"
+        self.branches.append(Branch(kind, self.problem.rows(samples), ends))
         self.budget -= 1
 
     def _from_point(self, point: Row, kinetics: Field, weights: np.ndarray, grid: Grid) -> None:
@@ -152,7 +159,6 @@ class PatternSearch:
             except np.linalg.LinAlgError:
                 direction = np.full(len(junction.x), np.nan)
             starts = [start for sign in (1, -1) if (start := problem.beside(junction.x, sign * direction))]
-            starts = [s for s in starts if not any(lies_on(problem, curve, s.x) for curve in self._curves)]
             if not starts:
                 self.setting.warn(
                     f"No branch could be started at the branch point {self.setting.where(row.parameters)}."
@@ -161,6 +167,7 @@ class PatternSearch:
                 s
                 for s in starts
                 if self.setting.inside(s.x[-1:])
+                and not any(lies_on(problem, curve, s.x) for curve in self._curves)
                 and not self.setting.below_zero(s.x[:-1], self.setting.declared).any()
             ]
             if (

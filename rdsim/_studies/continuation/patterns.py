@@ -7,6 +7,7 @@ import numpy as np
 
 from rdsim._numerics.arclength import Ended, Sample, Solver, correct, norm, unit
 from rdsim._studies.continuation.crossings import Crossing, by_real_part
+from rdsim._studies.continuation.field import Reference
 from rdsim._studies.continuation.leading import MOST, Leading
 from rdsim._studies.continuation.records import Row
 from rdsim._studies.continuation.setting import ContinuationContext
@@ -53,6 +54,7 @@ class Patterns(Steady):
         self.laws = np.repeat(laws, len(field.cells), axis=1) * self.sizes
         self.junctions: list[tuple[Sample, int, Row]] = []
         self.ends_when_uniform = False
+        self.reference: Reference | None = None  # This is given if the totals move with the parameter.
         self._growing: dict[bytes, int] = {}  # These are lower bounds, where the spectrum is not known.
 
     def fields(self, x: np.ndarray) -> np.ndarray:
@@ -88,14 +90,31 @@ class Patterns(Steady):
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
         rate, entries, push = self._first(x)
-        return rate, (entries, push, self._neutral(x))
+        neutral = self._neutral(x)
+        if self.reference is None:
+            return rate, (entries, push, neutral, np.zeros(len(neutral)))
+        state, slope = (self.setting.spread(part.ravel()) / self.sizes for part in self.reference(x[-1:]))
+        return np.append(rate, neutral @ (x[:-1] / self.sizes - state)), (
+            entries,
+            push,
+            neutral,
+            -neutral @ slope,
+        )
 
     def factorise(self, matrix: Any, row: np.ndarray, scale: np.ndarray) -> tuple[Solver, float]:
-        entries, push, neutral = matrix
-        units, spare = np.append(self.sizes, scale[-1]), np.zeros(len(neutral))
-        below = np.vstack([np.append(row * units, spare), np.pad(neutral, ((0, 0), (0, 1 + len(spare))))])
-        solve = self.field.solver(entries, np.vstack([push * scale[-1], neutral]), below)
-        return lambda b: units * solve(np.append(b, spare))[: len(row)], 0
+        entries, push, neutral, drift = matrix
+        units, n, spare = np.append(self.sizes, scale[-1]), len(push), np.zeros(len(neutral))
+        held = np.column_stack([neutral, drift * scale[-1], np.diag(spare)])
+        solve = self.field.solver(
+            entries, np.vstack([push * scale[-1], neutral]), np.vstack([np.append(row * units, spare), held])
+        )
+        # Residuals of the totals, if there are any, come between those of the rates and the last.
+        return (
+            lambda b: (
+                units * solve(np.concatenate([b[:n], b[-1:], b[n:-1] if len(b) > n + 1 else spare]))[: n + 1]
+            ),
+            0,
+        )
 
     def eigenvalues(self, x: np.ndarray, blocks: slice) -> np.ndarray:
         dropped, entries = len(self._neutral(x)), self._first(x)[1]

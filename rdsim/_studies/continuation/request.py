@@ -14,6 +14,7 @@ from rdsim._problem.case.values import fill_outside, read_data
 from rdsim._problem.expression import normalise
 from rdsim._solve.capabilities import EVERYTHING, Capabilities, Need, require
 from rdsim._solve.densities import find_densities
+from rdsim._solve.initial import initial_inputs
 from rdsim._store import open_result
 from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.uniform import with_moving_masses
@@ -22,8 +23,8 @@ from rdsim._studies.continuation.uniform import with_moving_masses
 _NARROWEST = 1e-7
 _CAPABILITIES = Capabilities(
     "case: continuation",
-    EVERYTHING & ~(Need.FORCING | Need.GROWTH),
-    "They allow no steady states. Use a constant in place of t.",
+    EVERYTHING & ~Need.GROWTH,
+    "It allows no steady states. Use a constant in place of t.",
 )
 
 
@@ -56,7 +57,7 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Cont
         moved = [case.at({name: end}) for end in ends]
         if case.mask is not None and any(np.any(other.mask != case.mask) for other in moved):
             raise InputError(f"vary {name}: the mask changes with it, cell by cell. Use `rdsim.sweep`.")
-        if name not in used:
+        if name not in used | initial_inputs(case):
             remedy = (
                 "Add a [domain] or a [network]."
                 if name in case.model.inputs(case.values)
@@ -74,6 +75,7 @@ def make_setting(case: Case, vary: Mapping[str, Any], steps: int | None) -> Cont
         np.ones(count),
         declared,
         densities & ~declared,
+        only_initial=tuple(name for name in ranges if name not in used),
     )
 
 

@@ -1,6 +1,6 @@
 """Starting points, and what they tell of a model: its sizes and conserved totals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,15 +8,23 @@ from rdsim._base.errors import InputError
 from rdsim._numerics.invariants import linear_invariants
 from rdsim._numerics.newton import at_most, newton
 from rdsim._solve.equilibria import search_equilibria
-from rdsim._solve.initial import equilibrium_names, initial_state, typical_parameters
+from rdsim._solve.initial import (
+    equilibrium_names,
+    initial_fields,
+    initial_inputs,
+    initial_state,
+    typical_parameters,
+)
 from rdsim._studies.continuation.equilibria import MOST_BRANCHES
-from rdsim._studies.continuation.field import Field
+from rdsim._studies.continuation.field import Field, Reference
 from rdsim._studies.continuation.setting import ContinuationContext
 
 # Roots converge to these, and a species that is left within the first of zero is absent.
 _TOLERANCE, _FREE_TOLERANCE = 1e-10, 1e-11
 # Below these relative sizes two roots are one, a value is zero, and patches are alike.
 _SAME, _ZERO, _UNIFORM = 1e-6, 1e-12, 1e-8
+# The initial state is differenced over this share of a parameter's scale, which leaves ten digits.
+_SHIFT = 1e-5
 
 
 def kinetic_equilibria(setting: ContinuationContext, parameters: np.ndarray) -> np.ndarray:
@@ -76,17 +84,49 @@ def conservation_laws(
     finite = np.isfinite(rates).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
     if not finite.any():
         return np.zeros((0, field.size)), 1.0
-    speed = np.median(np.abs(np.linalg.eigvals(jacobians[finite][:, :, : field.size])).max(axis=1))
-    return linear_invariants(rates[finite]), float(speed) or 1.0
+    # The fastest rate would bury slow reactions in its rounding, so this is a middling one.
+    laws, speeds = (
+        linear_invariants(rates[finite]),
+        np.abs(np.linalg.eigvals(jacobians[finite][:, :, : field.size])),
+    )
+    return laws, float(np.median(np.sort(speeds)[:, min(len(laws), field.size - 1) :])) or 1.0
 
 
-def totals_from(state: np.ndarray | None) -> np.ndarray:
+def moves_totals(setting: ContinuationContext) -> bool:
+    return bool(initial_inputs(setting.case) & {*setting.names})
+
+
+def reference_state(
+    setting: ContinuationContext, state: np.ndarray | None, unknowns: Callable[[np.ndarray], np.ndarray]
+) -> Reference:
+    """The initial state, whose totals a model keeps, as a function of the varied parameters."""
     if state is None:
         raise InputError(
             "initial: the model conserves a total, so its equilibria depend on the start. Give [initial] "
             "values for all species, without NAME_eq."
         )
-    return state
+    case, fixed, count = setting.case, unknowns(state), len(setting.names)
+    if not moves_totals(setting):
+        return lambda parameters: (fixed, np.zeros((len(fixed), count)))
+
+    def at(parameters: np.ndarray) -> np.ndarray:
+        return unknowns(
+            np.array(
+                initial_fields(case, case.values | dict(zip(setting.names, parameters, strict=True))), float
+            )
+        )
+
+    def with_slopes(parameters: np.ndarray) -> np.ndarray:
+        shifts = np.diag(_SHIFT * np.array(list(map(setting.parameter_scale, range(count), parameters))))
+        slopes = [(at(parameters + shift) - at(parameters - shift)) / (2 * shift.sum()) for shift in shifts]
+        return np.column_stack([at(parameters), *slopes])
+
+    def reference(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        distinct, places = np.unique(parameters.reshape(-1, count), axis=0, return_inverse=True)
+        both = np.array(list(map(with_slopes, distinct)))[places.reshape(parameters.shape[:-1])]
+        return both[..., 0], both[..., 1:]
+
+    return reference
 
 
 def scattered_roots(

@@ -26,6 +26,7 @@ class ContinuationContext:
     sizes: np.ndarray  # Each species has this usual magnitude.
     declared: np.ndarray  # This marks the declared densities, at whose zero a branch stops.
     presumed: np.ndarray  # This marks the inferred densities, whose negative states are set apart.
+    only_initial: tuple[str, ...] = ()  # These varied parameters act through a conserved total, if at all.
     held: np.ndarray | None = None  # Of this whole state, the entries `free` are the unknowns.
     free: np.ndarray | None = None
     continuum: bool = False  # The kinetics have equilibria that are not isolated.

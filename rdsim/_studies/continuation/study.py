@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
 from rdsim._base.errors import ComputationError, InputError
@@ -13,14 +14,18 @@ from rdsim._solve.initial import initial_state
 from rdsim._studies.continuation import seeds
 from rdsim._studies.continuation.attractors import trace_attractors
 from rdsim._studies.continuation.curves import Seed, seeds_on, trace_curves
-from rdsim._studies.continuation.cycles import trace_cycles
+from rdsim._studies.continuation.cycles import Family, trace_cycles
 from rdsim._studies.continuation.equilibria import Equilibria, trace_equilibria
 from rdsim._studies.continuation.field import Equations, Field, equations
+from rdsim._studies.continuation.forced import trace_forced
 from rdsim._studies.continuation.loops import trace_global_curves
 from rdsim._studies.continuation.modes import NO_MODES, Modes, list_modes
+from rdsim._studies.continuation.offspring import trace_offspring
+from rdsim._studies.continuation.oscillating import MOST_UNKNOWNS, trace_oscillating
 from rdsim._studies.continuation.pattern_search import PatternSearch, default_budget
 from rdsim._studies.continuation.patterns import Patterns
 from rdsim._studies.continuation.records import Row
+from rdsim._studies.continuation.relaxation import trace_relaxations
 from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.sparse_field import SparseField
 from rdsim._studies.continuation.uniform import UniformStates
@@ -34,6 +39,8 @@ _SMALL_CYCLE = 24
 _MOST_CENTRES = 150
 # With delays or kernels each mode is dear, so by default only this many are tested.
 _GENERAL_MODES = 48
+# A uniform cycle is tested against this many of the modes.
+_CYCLE_MODES = 14
 # Shares of a range at which equilibria are sought. None is round, since round values are often singular.
 _LINE = np.array([0.0131, 0.1309, 0.2417, 0.3821, 0.4903, 0.6271, 0.7529, 0.8663, 0.9871])
 _PLANE = _LINE[::2]
@@ -45,6 +52,7 @@ class Options:
     patterns: int | None
     modes: int | None
     start: tuple[np.ndarray, np.ndarray] | None  # A state comes with its values of the varied parameters.
+    period: float | None
     report: Callable[[str], None]
 
 
@@ -60,6 +68,16 @@ def _unevenness(case: Case) -> str:
     if case.domain.curved:
         return "a symmetric domain"
     return "a [boundary] section" if case.walls else "a mask" if case.mask is not None else ""
+
+
+def _means(state: np.ndarray) -> np.ndarray:
+    return state.reshape(len(state), -1).mean(axis=1)
+
+
+def _tested_waves(modes: Modes) -> np.ndarray:
+    """The weights of a few modes, spread over all. A cycle is tested against these."""
+    chosen = np.unique(np.geomspace(1, max(len(modes.weights) - 1, 1), _CYCLE_MODES).round().astype(int))
+    return modes.weights[chosen[chosen < len(modes.weights)]]
 
 
 class Study:
@@ -101,7 +119,14 @@ class Study:
         domain, quiet = self.case.domain, self.case.extended and self.case.extended.without_noise
         if self.case.fields("white_noise"):
             self.setting.note(NOISE_LEFT_OUT)
-        if quiet and (quiet.fields or any(quiet.constrained)):
+        extended = bool(quiet and (quiet.fields or any(quiet.constrained)))
+        for name in self.setting.only_initial if not len(self.laws) else ():
+            raise InputError(
+                f"vary {name}: the steady states of this case do not depend on it. Vary another parameter."
+            )
+        if "t" in self.case.inputs:
+            self._forced(extended)
+        elif extended:
             self._uniform_only()
         elif isinstance(domain, Network):
             if (~domain.fixed).sum() * len(self.case.species) <= SMALL_NETWORK:
@@ -123,6 +148,45 @@ class Study:
                 self._uneven(self.uneven or "a drift between walls")
             else:
                 self._rectangle(domain, drifts)
+
+    def _forced(self, extended: bool) -> None:
+        setting, domain = self.setting, self.case.domain
+        in_transport = "t" in frozenset().union(
+            *jax.tree.leaves(self.case.model.dependencies(self.case.values).transport)
+        )
+        obstacles = {
+            self.uneven: self.uneven,
+            "two parameters": len(setting.names) == 2,
+            "a network": isinstance(domain, Network),
+            "delays, kernels, constraints or inner derivatives": extended,
+            "transport that depends on t": in_transport and domain.shape,
+            "a conserved total": len(self.laws),
+            "`start`": self.options.start,
+            "cycles left out": not self.options.cycles,
+        }
+        for obstacle in (text for text, present in obstacles.items() if present):
+            remedy = "Eliminate one of its species" if "total" in obstacle else "Use `rdsim.sweep`"
+            raise InputError(
+                f"case: the equations depend on t, and forced cycles cannot be followed with {obstacle}. "
+                f"{remedy}, or use a constant in place of t."
+            )
+        modes = NO_MODES
+        if isinstance(domain, Grid):
+            drifts = (
+                len(self.kinetics.transport(np.append(setting.sizes, setting.own_values())))
+                - 1
+                - len(domain.shape)
+            )
+            modes = list_modes(
+                setting, domain, 2000 if self.options.modes is None else self.options.modes, drifts
+            )
+            setting.note("With forcing, only uniform cycles are followed.")
+        starts = [np.append(u, place) for place, states in self.found.items() for u in states]
+        starts += [] if self.given is None else [np.append(self._unknowns(self.given), setting.own_values())]
+        self.options.report("Following forced cycles")
+        setting.branches += trace_forced(
+            setting, self.kinetics, starts, self.options.period, _tested_waves(modes)
+        )
 
     def _uniform_only(self) -> None:
         setting, domain, terms = (
@@ -170,7 +234,7 @@ class Study:
     def _unknowns(self, state: np.ndarray) -> np.ndarray:
         if self.setting.free is not None:
             return state.ravel()[self.setting.free]
-        return state.reshape(len(state), -1).mean(axis=1)
+        return _means(state)
 
     def _seeds(self, field: Field) -> dict[tuple, list[np.ndarray]]:
         setting = self.setting
@@ -178,7 +242,10 @@ class Study:
         if not (self.uneven and setting.free is None):
             laws, rate = seeds.conservation_laws(setting, field, setting.spread(setting.sizes))
             if len(laws):
-                field.conserve(laws, self._unknowns(seeds.totals_from(self.given)), rate)
+                reference = seeds.reference_state(
+                    setting, self.given, _means if setting.free is None else self._unknowns
+                )
+                field.conserve(laws, reference, rate, setting.spread(setting.sizes))
                 setting.note(
                     "The model conserves a total. It keeps the value that it has in the initial state."
                 )
@@ -190,6 +257,15 @@ class Study:
                 place: seeds.scattered_roots(setting, field, np.array(place), given + states)
                 for place, states in found.items()
             }
+        if field.conserves and setting.free is None and (roots := [u for own in found.values() for u in own]):
+            # The search of the kinetics knew nothing of the totals, and so nothing of the sizes.
+            setting.sizes = seeds.usual_sizes(np.array(roots))
+            field.conserve(
+                laws,
+                reference,
+                seeds.conservation_laws(setting, Field(field.system), setting.sizes)[1],
+                setting.sizes,
+            )
         if self.options.start is not None:
             place = tuple(self.options.start[1])
             found[place] = [
@@ -218,17 +294,14 @@ class Study:
         )
         points = _points(setting)
         hopfs = [row for row in points if row.kind == "hopf" and not row.negative]
-        if kind is Equilibria and any(any(row.mode or ()) for row in hopfs):
-            setting.note(
-                "Oscillating patterns, born at the Hopf points of modes other than 0, are not followed."
-            )
         if self.options.cycles and hopfs and field.size > _SMALL_CYCLE:
             setting.note(f"Cycles are followed only in systems of up to {_SMALL_CYCLE} unknowns.")
         elif self.options.cycles and 1 < field.size <= _SMALL_CYCLE:
             self.options.report("Following cycles")
-            chosen = np.unique(np.geomspace(1, max(len(modes.weights) - 1, 1), 14).round().astype(int))
-            waves = modes.weights[chosen[chosen < len(modes.weights)]]
-            cycles = trace_cycles(setting, field, points, waves)
+            waves, families = _tested_waves(modes), list[Family]()
+            cycles = trace_cycles(setting, field, points, waves, families)
+            cycles += trace_offspring(families, cycles)
+            cycles += trace_relaxations(families, cycles)
             centres = [x for x in starts if not setting.below_zero(x[:-1], setting.declared).any()]
             setting.branches += cycles + trace_attractors(
                 setting, field, centres[:_MOST_CENTRES], cycles, waves
@@ -266,9 +339,34 @@ class Study:
             self.setting.note(
                 f"Patterns are computed with finite volumes, not with the case's {self.case.solver.space} method."
             )
-        return PatternSearch(
-            Patterns(self.setting, field, self.laws[: 0 if self.case.walls else None], rings), budget
-        )
+        patterns = Patterns(self.setting, field, self.laws[: 0 if self.case.walls else None], rings)
+        if self.kinetics.conserves and seeds.moves_totals(self.setting):
+            patterns.reference = seeds.reference_state(self.setting, self.given, _means)
+        return PatternSearch(patterns, budget)
+
+    def _oscillating(self, field: SparseField | None = None) -> None:
+        """Follows the cycles from the Hopf points of modes and of whole states."""
+        setting, domain = self.setting, self.case.domain
+        hopfs = [
+            row
+            for row in _points(setting)
+            if row.kind == "hopf" and (any(row.mode or ()) or row.state.ndim > 1)
+        ]
+        if not (self.options.cycles and (hopfs := [row for row in hopfs if not row.negative])):
+            return
+        is_line = domain.dimension == 1 and not any(domain.periodic) and not len(self.laws)
+        if (
+            not is_line
+            or len(self.case.species) * domain.shape[0] > MOST_UNKNOWNS
+            or self.options.patterns == 0
+        ):
+            setting.note(
+                "Oscillating patterns are not followed here. They are on a line between walls, with up to "
+                f"{MOST_UNKNOWNS} unknowns and no conserved total, unless `patterns` is 0."
+            )
+            return
+        self.options.report("Following oscillating patterns")
+        setting.branches += trace_oscillating(setting, field or SparseField(self.case, self._whole()), hopfs)
 
     def _from_start(self, search: PatternSearch) -> None:
         assert self.options.start is not None
@@ -311,6 +409,7 @@ class Study:
                 "cells, or ask for some with `patterns`."
             )
         if not budget or not (points or options.start):
+            self._oscillating()
             return
         search = self._search([axis for axis, ring in enumerate(grid.periodic) if ring], budget)
         search.problem.ends_when_uniform = True
@@ -319,6 +418,7 @@ class Study:
         search.from_uniform(points, self.kinetics, modes, grid)
         search.switch()
         setting.branches += search.branches
+        self._oscillating(search.problem.field)
 
     def _uneven(self, reason: str) -> None:
         setting, options = self.setting, self.options
@@ -330,9 +430,7 @@ class Study:
             raise InputError(f"patterns: with {reason} all steady states count as patterns. Give 1 or more.")
         unknowns = len(self.case.species) * int(np.prod(self.case.domain.shape))
         search = self._search([], options.patterns or max(default_budget(unknowns), 1))
-        setting.note(
-            f"With {reason}, steady states are followed on the whole domain: no modes or cycles are given."
-        )
+        setting.note(f"With {reason}, steady states are followed on the whole domain: no modes are given.")
         if options.start is not None:
             self._from_start(search)
         else:
@@ -353,6 +451,11 @@ class Study:
                     )
                 elif (start := search.problem.steady_near(np.append(u, own), relax)) is not None:
                     search.through(start)
+            # The walls alone may set the state, and it may exist in part of the range only.
+            for value, level in itertools.product([own, *self.lines[0]], (0, 1)):
+                x = np.append(level * setting.spread(setting.sizes), value)
+                if not search.branches and (start := search.problem.steady_near(x, relax=True)) is not None:
+                    search.through(start)
             if not search.branches:
                 raise ComputationError(
                     f"No steady state was found at {setting.where(np.array([own]))}. Simulate the case until it "
@@ -360,3 +463,4 @@ class Study:
                 )
         search.switch()
         setting.branches += search.branches
+        self._oscillating(search.problem.field)

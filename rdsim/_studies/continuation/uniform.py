@@ -98,7 +98,9 @@ class UniformStates(Equilibria):
         equations = relation.equations(vectors[None])
         # Conserved totals are held by a pull, which only the uniform mode feels.
         free = ~np.array(case.constrained)
-        now = equations.now - self.field.pull[np.ix_(free, free)][None] * ~vectors[:, :, None, None].any(axis=1)
+        now = equations.now - self.field.pull[np.ix_(free, free)][None] * ~vectors[:, :, None, None].any(
+            axis=1
+        )
         if not case.fields("delay"):
             return by_real_part(np.linalg.eigvals(now))
         found, resolved = spectra(equations._replace(now=now), _WATCHED, _SPARE_POINTS)

@@ -2,7 +2,8 @@
 
 import itertools
 import os
-from collections.abc import Mapping, Sequence
+import warnings as python_warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -10,20 +11,30 @@ import jax
 import numpy as np
 
 from rdsim._base.checks import whole_number
-from rdsim._base.errors import ComputationError, InputError, warn
+from rdsim._base.errors import ComputationError, InputError, RdsimWarning, warn
 from rdsim._base.progress import progress_bar
 from rdsim._problem.case import Case, CaseSource, load_case
 from rdsim._problem.expression import normalise
+from rdsim._problem.readers.dates import UNITS
 from rdsim._studies.fit.objective import Coordinates, Objective
 from rdsim._studies.fit.observations import Observations, read_observations
-from rdsim._studies.fit.search import Search
+from rdsim._studies.fit.search import Search, spread_starts
 from rdsim._studies.fit.uncertainty import Linearisation
+from rdsim._studies.run import run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Adam takes this many steps before L-BFGS, and Gauss–Newton at most this many after it.
-_ADAM_STEPS, _CONFIRMING_STEPS = 20, 12
+# Starts are spread over the first factor. So many more are tried over the second, if the fit is poor or fails.
+_SPREAD, _WIDER, _FURTHER_STARTS = 3, 10, 8
+# A fit is poor if its residuals exceed the first, and follow each other in time with more than the second correlation.
+_GOOD, _CORRELATED = 1e-3, 0.6
+# Two searches have found one minimum if their losses agree to this.
+_SAME_MINIMUM = 1e-3
+# The data begin long after the start if the wait is this many times their own span.
+_LONG_WAIT = 3
+# A fitted curve is drawn through this many times.
+_SMOOTH = 401
 # A relative bias below this is harmless, however small the standard errors are.
 _HARMLESS_BIAS = 1e-3
 # A relative step below this is converged, even for data with no noise.
@@ -58,23 +69,97 @@ class Fit:
         from rdsim._output.figures.fit import draw
 
         case, observed, predicted = self._shown
+        curves = None
+        if not case.domain.shape:
+            time = {"start": float(case.times[0]), "end": float(observed.time.max()), "frames": _SMOOTH}
+            result = run(case, overrides={"time": time})
+            curves = result["time"].values, np.array([result[name].values for name in case.species])
         return save_figure(
-            draw(self.losses, case.species, case.domain.axes, *observed, predicted), output, overwrite
+            draw(self.losses, case.species, case.domain.axes, *observed, predicted, curves), output, overwrite
         )
 
 
-def _starts(coordinates: Coordinates, count: int, seed: int) -> list[np.ndarray]:
-    """The case's values, then points spread between the bounds, or within a factor of three where there are none."""
-    from scipy.stats import qmc
+def _at(case: Case, coordinates: Coordinates, point: np.ndarray) -> Case:
+    return case.changed(dict(zip(coordinates.names, coordinates.decode(point).tolist(), strict=True)))
 
-    low = np.where(np.isfinite(coordinates.low), coordinates.low, coordinates.start - np.log(3))
-    high = np.where(np.isfinite(coordinates.high), coordinates.high, coordinates.start + np.log(3))
-    spread = qmc.Halton(len(low), seed=seed).random(count - 1)
-    return [coordinates.start, *(low + spread * (high - low))]
+
+def _first_objective(case: Case, build: Callable[[Case], Objective], coordinates: Coordinates) -> Objective:
+    """A simulator needs one run that succeeds, and the first guess may blow up."""
+    others = spread_starts(coordinates, 4 * _FURTHER_STARTS, case.solver.seed, _WIDER)
+    failure = None
+    for trial in itertools.chain([case], (_at(case, coordinates, point) for point in others)):
+        try:
+            with python_warnings.catch_warnings():
+                python_warnings.filterwarnings("error", "With the case's own values, the simulation fails")
+                return build(trial)
+        except (ComputationError, RdsimWarning) as error:
+            if isinstance(error, RdsimWarning) and "simulation fails" not in str(error):
+                raise
+            failure = failure or error
+    raise ComputationError(
+        f"the simulation fails at every start. Try other values with `overrides`. At the first: {failure}"
+    )
+
+
+def _is_poor(search: Search, observed: Observations) -> bool:
+    """Whether the residuals have a trend that noise would not, or the parameters have run off."""
+    if not _GOOD**2 < search.loss < np.inf:
+        return search.loss == np.inf
+    residuals = search.objective.residuals(search.point)[
+        np.lexsort((observed.time, *observed.position.T, observed.species))
+    ]
+    far = np.abs(search.point - search.objective.coordinates.start).max() > 3 * np.log(_WIDER)
+    return bool(
+        far
+        or residuals[1:] @ residuals[:-1] > _CORRELATED * residuals @ residuals
+        or search.loss > _CORRELATED**4
+    )
+
+
+def _searches(
+    objective: Objective,
+    observed: Observations,
+    starts: int,
+    steps: int,
+    seed: int,
+    on_step: Callable[[], None],
+) -> Iterator[Search]:
+    """Those that were asked for. While the best is poor, more follow, until two of them agree on it."""
+    coordinates, done = objective.coordinates, list[Search]()
+    for start in [coordinates.start, *spread_starts(coordinates, starts - 1, seed, _SPREAD)]:
+        done.append(Search(objective, start, on_step).descend(steps))
+        yield done[-1]
+    further = [coordinates.start, *spread_starts(coordinates, 4 * _FURTHER_STARTS, seed, _WIDER)]
+    for start in further:
+        best, ran = (
+            min(done, key=lambda search: search.loss),
+            [search for search in done if search.loss < np.inf],
+        )
+        agreeing = sum(search.loss <= (1 + _SAME_MINIMUM) * best.loss for search in ran)
+        if not _is_poor(best, observed) or agreeing > 2 or len(ran) > starts + _FURTHER_STARTS:
+            return
+        done.append(Search(objective, start, on_step).lengthen(steps, observed.time))
+        yield done[-1]
+
+
+def _from_the_start(case: Case, observed: Observations, is_calendar: bool) -> tuple[Case, list[str]]:
+    """Calendar times say nothing of when a case that starts at zero should begin, so it begins with the data."""
+    first, last, start = observed.time.min(), observed.time.max(), case.times[0]
+    if is_calendar and start == 0 and last > first > 0:
+        message = (
+            f"The data begin at {first:.8g}, so the initial state is taken to hold then. "
+            "Set time.start to choose another time."
+        )
+        return case.changed({"time": {"start": float(first), "end": float(last)}}), [message]
+    late = first - start > _LONG_WAIT * (last - first) > 0
+    return case, [
+        f"The data begin at {first:.8g}, long after the initial state at time.start = {start:g}. If that state holds "
+        f'when they begin, use `overrides={{"time.start": {first:.8g}, "time.end": {last:.8g}}}`.'
+    ] * bool(late)
 
 
 def _solver_bias(
-    case: Case, observed: Observations, search: Search, local: Linearisation, coordinates: Coordinates
+    case: Case, build: Callable[[Case], Objective], search: Search, local: Linearisation
 ) -> np.ndarray:
     """How far the estimates would move with a more accurate solver."""
     solver = case.solver
@@ -84,7 +169,7 @@ def _solver_bias(
         else {"solver.rtol": max(solver.rtol / 30, 10 * float(np.finfo(solver.dtype).eps))}
     )
     finer |= {"solver.atol": solver.atol / 30} if solver.atol else {}
-    residuals = Objective(case.changed(finer), observed, coordinates).residuals(search.point)
+    residuals = build(case.changed(finer)).residuals(search.point)
     return np.abs(local.step(residuals - local.residuals))
 
 
@@ -139,6 +224,8 @@ def fit(
     *,
     overrides: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
+    loss: str = "squares",
+    time_unit: str | None = None,
     starts: int = 1,
     steps: int = 100,
     progress: bool = False,
@@ -147,12 +234,14 @@ def fit(
 
     Args:
         case: A `Case`, a TOML file, a catalogue name or a dictionary of a case's keys.
-        data: An `xarray.Dataset`, or the path of a result, a NetCDF file or a tidy CSV table.
+        data: An `xarray.Dataset`, or the path of a result, a NetCDF file, or a tidy or wide table.
         free: The names of the parameters to estimate.
         overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
         bounds: (low, high) for some of them.
-        starts: The number of starting points.
-        steps: The most L-BFGS steps from each.
+        loss: "squares", or "log" for lognormal errors.
+        time_unit: What dates are counted in: "days", "weeks" or "years". By default, by how far apart they are.
+        starts: The number of starting points. More are tried if the fit is poor.
+        steps: The most steps from each.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -168,34 +257,50 @@ def fit(
     starts, steps = whole_number("starts", starts, 1), whole_number("steps", steps, 1)
     limits = {normalise(name): ends for name, ends in (bounds or {}).items()}
     coordinates = Coordinates({name: case.parameters[name] for name in names}, limits)
-    observed = read_observations(data, case)
+    for key, value, allowed in (
+        ("loss", loss, ("squares", "log")),
+        ("time_unit", time_unit or "days", tuple(UNITS)),
+    ):
+        if value not in allowed:
+            raise InputError(f"{key}: expected {' or '.join(map(repr, allowed))}; found {value!r:.40}.")
+    observed, is_calendar = read_observations(data, case, time_unit)
+    if loss == "log" and (count := int((observed.value <= 0).sum())):
+        raise InputError(
+            f"loss: lognormal errors need positive data, and {count} values are not. Leave them out, or use squares."
+        )
+    case, warnings = _from_the_start(case, observed, is_calendar)
     if len(observed.value) <= len(names):
         raise InputError(
             f"data: {len(observed.value)} observations cannot determine {len(names)} parameters."
         )
-    most, done = _ADAM_STEPS + steps + _CONFIRMING_STEPS, itertools.count(1)
-    with jax.enable_x64(), progress_bar("step", starts * most, progress) as show:
-        objective, searches = Objective(case, observed, coordinates), []
-        for start in _starts(coordinates, starts, case.solver.seed) if starts > 1 else [coordinates.start]:
-            searches.append(search := Search(objective, start, lambda: show(next(done))))
-            if search.loss < np.inf:
-                search.adam(_ADAM_STEPS)
-                search.lbfgs(steps)
+    most, done = starts * steps, itertools.count(1)
+
+    def build(case: Case) -> Objective:
+        return Objective(case, observed, coordinates, loss == "log")
+
+    with jax.enable_x64(), progress_bar("step", most, progress) as show:
+        objective = _first_objective(case, build, coordinates)
+        searches = list(
+            _searches(
+                objective, observed, starts, steps, case.solver.seed, lambda: show(min(next(done), most))
+            )
+        )
         best = min(searches, key=lambda search: search.loss)
         if best.loss == np.inf:
             raise ComputationError(
                 "the simulation or its gradient fails at every start. Try other values with `overrides`."
             )
-        local = best.confirm(_CONFIRMING_STEPS)
-        bias = _solver_bias(case, observed, best, local, coordinates)
-        show(starts * most)
+        local = best.confirm()
+        case = _at(case, coordinates, best.point)
+        bias = _solver_bias(case, build, best, local)
+        show(most)
 
     errors = np.hypot(local.errors, bias)
     converged = bool((np.abs(local.step(local.residuals)) <= 0.5 * errors + _NEGLIGIBLE_STEP).all())
     errors = np.where(
         local.undetermined, np.inf, np.where(local.held, np.nan, errors * coordinates.derivatives(best.point))
     )
-    warnings = _warnings_for(local, bias, converged, names)
+    warnings += _warnings_for(local, bias, converged, names)
     for message in warnings:
         warn(message)
     return Fit(
@@ -207,5 +312,5 @@ def fit(
         rejected_trials=sum(search.failures for search in searches),
         warnings=warnings,
         losses=[search.history for search in searches],
-        _shown=(case, observed, observed.value + local.residuals * objective.scales),
+        _shown=(case, observed, objective.predicted(local.residuals)),
     )

@@ -61,10 +61,15 @@ class Coordinates:
 
 
 class Objective:
-    """Residuals are in units of each species' root-mean-square observation. The loss is their mean square."""
+    """Residuals are in units of each species' root-mean-square observation, or differences of logarithms.
 
-    def __init__(self, case: Case, observed: Observations, coordinates: Coordinates) -> None:
-        self.coordinates = coordinates
+    The loss is their mean square.
+    """
+
+    def __init__(
+        self, case: Case, observed: Observations, coordinates: Coordinates, logarithmic: bool
+    ) -> None:
+        self.coordinates, self._logarithmic, self._observed = coordinates, logarithmic, observed.value
         times, where = sampling(case, observed)
         self._simulator = Simulator(case, times)
         squares, counts = np.bincount(observed.species, observed.value**2), np.bincount(observed.species)
@@ -72,7 +77,6 @@ class Objective:
         self._data = jax.device_put((where, observed.value, self.scales))
         self._compiled = {
             "residuals": jax.jit(self._residuals),
-            "loss": jax.jit(jax.value_and_grad(lambda *given: jnp.mean(self._residuals(*given) ** 2))),
             "slope": jax.jit(
                 lambda point, along, data: jax.jvp(lambda p: self._residuals(p, data), (point,), (along,))
             ),
@@ -81,15 +85,18 @@ class Objective:
     def _residuals(self, point: Array, data: Sequence[Any]) -> Array:
         where: Sampling = data[0]
         parameters = dict(zip(self.coordinates.names, self.coordinates.decode(point, jnp), strict=True))
-        return (where(self._simulator(parameters)) - data[1]) / data[2]
+        predicted = where(self._simulator(parameters))
+        return jnp.log(predicted / data[1]) if self._logarithmic else (predicted - data[1]) / data[2]
+
+    def predicted(self, residuals: np.ndarray) -> np.ndarray:
+        return (
+            self._observed * np.exp(residuals)
+            if self._logarithmic
+            else self._observed + residuals * self.scales
+        )  # type: ignore[no-any-return]
 
     def residuals(self, point: np.ndarray) -> np.ndarray:
         return np.asarray(self._compiled["residuals"](point, self._data))
-
-    def loss_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        """An infinite loss where the simulation or its derivative fails."""
-        loss, gradient = map(np.asarray, self._compiled["loss"](point, self._data))
-        return float(loss) if np.isfinite([loss, *gradient]).all() else np.inf, gradient
 
     def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals, and their Jacobian [observation, parameter]."""

@@ -1,4 +1,4 @@
-"""Observations from a result, NetCDF or a tidy table, as one long list."""
+"""Observations from a result, NetCDF or a table, as one long list."""
 
 import os
 from pathlib import Path
@@ -11,10 +11,28 @@ from rdsim._base import input_limits
 from rdsim._base.errors import InputError, nearest, warn
 from rdsim._problem.case import Case
 from rdsim._problem.expression import normalise
+from rdsim._problem.readers.dates import as_times, is_date, read_dates
 from rdsim._problem.readers.maps import TABLES, open_labelled
-from rdsim._problem.readers.tables import read_table
+from rdsim._problem.readers.tables import Table, read_table
 
 _KEY = "data"
+_TIMES = (
+    "time",
+    "t",
+    "date",
+    "year",
+    "years",
+    "yr",
+    "day",
+    "days",
+    "week",
+    "weeks",
+    "month",
+    "months",
+    "generation",
+)
+# Times between these are calendar years, in a wide table.
+_YEARS = (1000, 3000)
 
 
 class Observations(NamedTuple):
@@ -31,11 +49,70 @@ def _species_index(name: str, species: tuple[str, ...]) -> int | None:
     return species.index(found[0]) if len(found) == 1 else None
 
 
-def _from_table(path: Path, case: Case) -> Observations:
+def _times(table: Table, column: int, unit: str | None) -> tuple[np.ndarray, bool]:
+    """The times, and whether they were dates."""
+    if not any(map(is_date, cells := table.texts(column))):
+        return table.numbers(column), False
+    try:
+        times, counted = as_times(read_dates(cells), unit)
+    except ValueError as error:
+        table.fail(str(error))
+    if unit is None:
+        warn(
+            f"'{table.path}': the dates are counted in {counted}, so rates are too. Choose otherwise with `time_unit`."
+        )
+    return times, True
+
+
+def _positions(table: Table, columns: list[int]) -> np.ndarray:
+    return np.array([table.numbers(column) for column in columns]).reshape(len(columns), len(table.rows)).T
+
+
+def _from_wide(table: Table, case: Case, unit: str | None) -> tuple[Observations, bool]:
+    """A column of times, whatever its heading, and one for each observed species."""
+    header = table.header or []
+    places = [table.find([axis, "position"][: 1 + (len(case.domain.axes) == 1)]) for axis in case.domain.axes]
+    species = {
+        i: index for i, name in enumerate(header) if (index := _species_index(name, case.species)) is not None
+    }
+    others = [i for i in range(len(header)) if i not in species and i not in places]
+    if None in places or not others or len(set(species.values())) < len(species):
+        needed = ", ".join(["the time", *case.domain.axes, "and each observed species once"])
+        table.fail(f"the header must name {needed}; found {header}.")
+    named = [i for i in others if header[i].casefold() in _TIMES or is_date(table.rows[0][1][i])]
+    if len(named) > 1 or (not named and len(others) > 1 and others[0]):
+        table.fail(f"any of {[header[i] for i in named or others]} could be the time. Keep one such column.")
+    column = (named or others)[0]
+    if unused := [header[i] or f"column {i + 1}" for i in others if i != column]:
+        warn(
+            f"'{table.path}': {', '.join(unused)} "
+            f"{'is no species' if len(unused) == 1 else 'are no species'} of the case, and left out."
+        )
+    (times, dated), position = (
+        _times(table, column, unit),
+        _positions(table, [place or 0 for place in places]),
+    )
+    parts = (
+        Observations(times, position, np.full(len(times), index), table.numbers(i, allow_missing=True))
+        for i, index in species.items()
+    )
+    return Observations(*map(np.concatenate, zip(*parts, strict=True))), dated or bool(
+        ((_YEARS[0] < times) & (times < _YEARS[1])).all()
+    )
+
+
+def _from_table(path: Path, case: Case, unit: str | None) -> tuple[Observations, bool]:
     table = read_table(_KEY, path)
     axes = case.domain.axes
+    for axis in {"x", "y", "z", "patch"} - set(axes) - {name.casefold() for name in case.species}:
+        if table.find([axis]) is not None:
+            table.fail(f"there is a column '{axis}', but the case has no such axis.")
+    if table.find(["species"]) is None and any(
+        _species_index(name, case.species) is not None for name in table.header or []
+    ):
+        return _from_wide(table, case, unit)
     wanted = {
-        "time": ["time", "t"],
+        "time": ["time", "t"] if table.find(["time", "t"]) is not None else list(_TIMES),
         **{axis: [axis] for axis in axes},
         "species": ["species"],
         "value": ["value"],
@@ -45,11 +122,11 @@ def _from_table(path: Path, case: Case) -> Observations:
     columns = {}
     for name, headings in wanted.items():
         if (column := table.find(headings)) is None:
-            table.fail(f"no column '{name}'. The header must name {', '.join(wanted)}; found {table.header}.")
+            table.fail(
+                f"no column '{name}'. The header must name {', '.join(wanted)}, "
+                f"or else the time and some of {', '.join(case.species)}; found {table.header}."
+            )
         columns[name] = column
-    for axis in {"x", "y", "z", "patch"} - set(axes):
-        if table.find([axis]) is not None:
-            table.fail(f"there is a column '{axis}', but the case has no such axis.")
     names = table.texts(columns["species"])
     indices = {name: _species_index(name, case.species) for name in set(names)}
     for name in (name for name in indices if indices[name] is None):
@@ -59,9 +136,13 @@ def _from_table(path: Path, case: Case) -> Observations:
     values = table.numbers(columns["value"], allow_missing=True)
     if missing := np.isnan(values).sum():
         warn(f"'{path}': {missing} of {len(values)} rows have no value and are left out.")
-    position = np.array([table.numbers(columns[axis]) for axis in axes]).reshape(len(axes), len(values)).T
-    return Observations(
-        table.numbers(columns["time"]), position, np.array([indices[name] for name in names]), values
+    times, dated = _times(table, columns["time"], unit)
+    position = _positions(table, [columns[axis] for axis in axes])
+    is_years = (table.header or [])[columns["time"]].casefold() not in ("time", "t") and times.min() > _YEARS[
+        0
+    ]
+    return Observations(times, position, np.array([indices[name] for name in names]), values), dated or bool(
+        is_years
     )
 
 
@@ -102,14 +183,15 @@ def _from_dataset(dataset: xr.Dataset, case: Case) -> Observations:
     return Observations(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def read_observations(source: Any, case: Case) -> Observations:
-    """NaN marks a value that was not observed."""
+def read_observations(source: Any, case: Case, unit: str | None) -> tuple[Observations, bool]:
+    """Also tells whether the times are those of a calendar. NaN marks a value that was not observed."""
+    is_calendar = False
     if isinstance(source, xr.Dataset):
         found = _from_dataset(source, case)
     elif not isinstance(source, str | os.PathLike):
         raise InputError(f"{_KEY}: expected a path or an xarray.Dataset; found {type(source).__name__}.")
-    elif Path(source).suffix.lower() in TABLES:
-        found = _from_table(Path(source), case)
+    elif Path(source).suffix.lower() in (*TABLES, ".xlsx"):
+        found, is_calendar = _from_table(Path(source), case, unit)
     else:
         with open_labelled(_KEY, Path(source)) as dataset:
             found = _from_dataset(dataset, case)
@@ -123,4 +205,4 @@ def read_observations(source: Any, case: Case) -> Observations:
             f"{_KEY}: times count from the initial state at time.start = {start:g}; none may be "
             f"{'earlier' if start else 'negative'}, and some must be later."
         )
-    return found
+    return found, is_calendar

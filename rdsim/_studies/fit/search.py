@@ -1,90 +1,101 @@
-"""The descent from one start: Adam, then L-BFGS, then Gauss–Newton steps that confirm the minimum."""
+"""The descent from one start, by a trust-region method for least squares, and the starts that are tried."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
-import optax
+from scipy.optimize import least_squares
 
-from rdsim._studies.fit.objective import Objective
+from rdsim._studies.fit.objective import Coordinates, Objective
 from rdsim._studies.fit.uncertainty import Linearisation
 
-# Parameters are measured by their logarithms, so Adam moves each by about 5% a step.
-_LEARNING_RATE = 0.05
-# No step changes a parameter by more than a factor of e.
-_LONGEST_MOVE = 1.0
-# A direction is given up if a step that was halved this often still does not help.
-_HALVINGS = 8
-# Adam's usual epsilon would stall a fit whose loss is tiny.
-_EPSILON = 1e-30
-# A step that gains less than the first fraction is slow. Polishing ends within the second of a standard error.
-_SLOW, _CLOSE = 1e-4, 0.01
+# The first step changes the parameters by about this factor's logarithm.
+_FIRST_RADIUS = 0.5
+# A search ends with a relative gain or step below this. The solver's own steps make smaller ones meaningless.
+_TOLERANCE = 1e-10
+# These shares of the time span are fitted in turn, each in at most so many steps.
+_HORIZONS, _HORIZON_STEPS = (0.15, 0.3, 0.55), 12
+# A search is within the first share of a standard error at its end. Gauss–Newton steps go on until then, so many at
+# most.
+_CLOSE, _CONFIRMING_STEPS = 0.01, 6
+
+
+def spread_starts(coordinates: Coordinates, count: int, seed: int, factor: float) -> Iterator[np.ndarray]:
+    """Points between the bounds, or within this factor of the case's values where there are none."""
+    from scipy.stats import qmc
+
+    low = np.where(np.isfinite(coordinates.low), coordinates.low, coordinates.start - np.log(factor))
+    high = np.where(np.isfinite(coordinates.high), coordinates.high, coordinates.start + np.log(factor))
+    return iter(low + qmc.Halton(len(low), seed=seed).random(count) * (high - low))
 
 
 class Search:
-    """A trial that fails, or that raises the loss in a line search, is rejected and a shorter one is tried."""
+    """A trial that fails is rejected, and a shorter one is tried."""
 
     def __init__(self, objective: Objective, start: np.ndarray, on_step: Callable[[], None]) -> None:
-        self._objective, self._coordinates, self._on_step = objective, objective.coordinates, on_step
-        self.point = start
-        self.loss, self._gradient = objective.loss_and_gradient(start)
-        self.history, self.failures = [self.loss], 0
-
-    def _move(self, direction: np.ndarray, must_descend: bool) -> bool:
-        direction = np.asarray(direction) / max(1, np.abs(direction).max() / _LONGEST_MOVE)
-        for halving in range(_HALVINGS):
-            point = np.clip(
-                self.point + direction / 2**halving, self._coordinates.low, self._coordinates.high
-            )
-            loss, gradient = self._objective.loss_and_gradient(point)
-            self.failures += loss == np.inf
-            if loss < (self.loss if must_descend else np.inf):
-                self.point, self.loss, self._gradient = point, loss, gradient
-                self.history.append(loss)
-                self._on_step()
-                return True
-        return False
+        self.objective, self._coordinates, self._on_step = objective, objective.coordinates, on_step
+        self.point, self.failures = start, 0
+        self.history = [self._loss_at(start)]
 
     @property
-    def _free_gradient(self) -> np.ndarray:
-        return np.where(self._coordinates.held(self.point, self._gradient), 0, self._gradient)
+    def loss(self) -> float:
+        return self.history[-1]
 
-    def adam(self, steps: int) -> None:
-        """Ends at the best point that it has seen."""
-        optimiser = optax.adam(_LEARNING_RATE, eps=_EPSILON)
-        state, best = optimiser.init(self.point), (self.point, self.loss, self._gradient)
-        for _ in range(steps):
-            update, state = optimiser.update(self._free_gradient, state)
-            if not self._move(np.asarray(update), must_descend=False):
+    def _residuals(self, point: np.ndarray) -> np.ndarray:
+        residuals = self.objective.residuals(point)
+        self.failures += not np.isfinite(residuals).all()
+        return residuals
+
+    def _loss_at(self, point: np.ndarray) -> float:
+        return float(np.nan_to_num(np.mean(self._residuals(point) ** 2), nan=np.inf, posinf=np.inf))
+
+    def descend(self, steps: int, chosen: np.ndarray | slice = slice(None)) -> "Search":
+        """Fits the `chosen` observations."""
+        origin, (low, high) = self.point, (self._coordinates.low, self._coordinates.high)
+
+        def jacobian(move: np.ndarray) -> np.ndarray:
+            residuals, matrix = self.objective.linearised(origin + move)
+            self.history.append(float(np.nan_to_num(np.mean(residuals**2), nan=np.inf)))
+            self._on_step()
+            return np.nan_to_num(matrix[chosen], posinf=0, neginf=0)
+
+        if np.isfinite(self._residuals(origin)[chosen]).all():
+            with np.errstate(all="ignore"):
+                found = least_squares(
+                    lambda move: self._residuals(origin + move)[chosen],
+                    0 * origin,
+                    jacobian,
+                    (low - origin, high - origin),
+                    "dogbox" if np.isfinite([*low, *high]).any() else "trf",
+                    ftol=_TOLERANCE,
+                    xtol=_TOLERANCE,
+                    gtol=None,
+                    x_scale=_FIRST_RADIUS,
+                    max_nfev=steps + 1,
+                )
+            self.point = np.where(
+                found.active_mask, np.where(found.active_mask < 0, low, high), origin + found.x
+            )
+            self.history.append(self._loss_at(self.point))
+        return self
+
+    def lengthen(self, steps: int, times: np.ndarray) -> "Search":
+        """Fits the first observations first. A cycle of the wrong period then cannot settle a whole turn out
+        of step.
+        """
+        for share in _HORIZONS:
+            if (chosen := times <= times.min() + share * np.ptp(times)).sum() > len(self.point):
+                self.descend(min(steps, _HORIZON_STEPS), chosen)
+        return self.descend(steps)
+
+    def confirm(self) -> Linearisation:
+        for remaining in range(_CONFIRMING_STEPS, -1, -1):
+            residuals, jacobian = self.objective.linearised(self.point)
+            local = Linearisation(
+                residuals, jacobian, self._coordinates.held(self.point, residuals @ jacobian)
+            )
+            point = np.clip(self.point + local.step(residuals), self._coordinates.low, self._coordinates.high)
+            if not remaining or local.distance < _CLOSE or not (loss := self._loss_at(point)) < self.loss:
                 break
-            if self.loss < best[1]:
-                best = self.point, self.loss, self._gradient
-        self.point, self.loss, self._gradient = best
-
-    def lbfgs(self, steps: int) -> None:
-        optimiser = optax.scale_by_lbfgs()
-        state, slow = optimiser.init(self.point), 0
-        for step in range(steps):
-            gradient, before = self._free_gradient, self.loss
-            if not gradient.any():
-                return
-            direction, state = optimiser.update(gradient, state, self.point)
-            if step == 0 or np.dot(np.asarray(direction), gradient) <= 0:
-                direction = _LEARNING_RATE * gradient / np.linalg.norm(gradient)
-            if not self._move(-np.where(gradient == 0, 0, np.asarray(direction)), must_descend=True):
-                return
-            slow = slow + 1 if before - self.loss < _SLOW * before else 0
-            if slow == 3:
-                return
-
-    def confirm(self, steps: int) -> Linearisation:
-        """Gauss–Newton steps, until the next is far below the standard errors or no longer helps."""
-        for _ in range(steps):
-            local = self._linearise()
-            if local.distance < _CLOSE or not self._move(local.step(local.residuals), must_descend=True):
-                return local
-        return self._linearise()
-
-    def _linearise(self) -> Linearisation:
-        return Linearisation(
-            *self._objective.linearised(self.point), self._coordinates.held(self.point, self._gradient)
-        )
+            self.point = point
+            self.history.append(loss)
+        return local

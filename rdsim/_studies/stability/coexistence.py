@@ -123,7 +123,7 @@ class Coexistence:
             if len(search_equilibria(setting.model, shifted, coexistence=True).continuum):
                 raise InputError(
                     "case: the kinetics have a continuum of equilibria, as with a conserved total, so the "
-                    "parameters do not determine a state. `rdsim.analyze` takes one from [initial] or `at`."
+                    "parameters do not determine a state. Give each species a value in [initial], without NAME_eq."
                 )
             where = ", ".join(f"{name} = {values[name]:g}" for name in values if np.ndim(self._values[name]))
             warn(f"At {where} the equilibria form a continuum. The map counts isolated states only.")

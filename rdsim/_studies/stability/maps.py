@@ -17,6 +17,7 @@ from rdsim._base.progress import progress_bar
 from rdsim._base.ranges import read_range
 from rdsim._problem.case import CaseSource, load_case
 from rdsim._store import check_target, provenance, save_dataset
+from rdsim._studies.stability.expansion.planforms import PATTERNS, predicted_pattern
 from rdsim._studies.stability.points import Points, domain_wavenumbers, evaluate_points
 from rdsim._studies.stability.ranges import freed_setting, spread_over, unit_samples
 from rdsim._studies.stability.regimes import Regime
@@ -35,7 +36,7 @@ _DESCRIPTIONS = {
 }
 
 
-def _axis(name: str, given: object) -> np.ndarray:
+def grid_axis(name: str, given: object) -> np.ndarray:
     if isinstance(given, tuple) and len(given) == 2:
         raise InputError(
             f"vary.{name}: {given!r:.80} is a range, which needs `samples`. For a grid, give a list or an array."
@@ -83,12 +84,35 @@ def as_dataset(
     return dataset
 
 
+def _patterns(
+    setting: HomogeneousModel, varied: Mapping[str, np.ndarray], points: Points, grid: bool, progress: bool
+) -> np.ndarray:
+    if setting.network:
+        raise InputError("patterns: a network has no stripes or hexagons. Leave this out.")
+    verdict, codes = points.verdict, np.zeros(len(points.counts), np.int8)
+    places = (
+        [mesh.ravel() for mesh in np.meshgrid(*varied.values(), indexing="ij")] if grid else varied.values()
+    )
+    chosen = np.flatnonzero(verdict.regime == Regime.TURING)
+    with progress_bar("patterns", len(chosen), progress) as show:
+        for done, i in enumerate(chosen, 1):
+            values = setting.completed({name: own[i] for name, own in zip(varied, places, strict=True)})
+            codes[i] = PATTERNS.index(
+                predicted_pattern(
+                    setting, values, points.state[:, i], verdict.k_max[i], verdict.growth_max[i]
+                )
+            )
+            show(done)
+    return codes
+
+
 def linear_sweep(
     case: CaseSource,
     vary: Mapping[str, Any],
     output: str | os.PathLike | None = None,
     *,
     samples: int | None = None,
+    patterns: bool = False,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -100,6 +124,7 @@ def linear_sweep(
         vary: The values of each parameter, which form a grid. With `samples`, (low, high) or (low, high, "log").
         output: A Zarr store for the map.
         samples: The number of quasi-random points that fill the ranges.
+        patterns: Whether to add `pattern`: what amplitude equations predict at each Turing point.
         overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
         overwrite: Whether to replace an existing output.
         progress: Whether to show a progress bar.
@@ -115,7 +140,7 @@ def linear_sweep(
     """
     setting, named = freed_setting(load_case(case, overrides), "vary", vary)
     if samples is None:
-        varied = {name: _axis(name, given) for name, given in named.items()}
+        varied = {name: grid_axis(name, given) for name, given in named.items()}
         count = math.prod(map(len, varied.values()))
         if count > input_limits.MAP_POINTS:
             raise InputError(
@@ -139,6 +164,18 @@ def linear_sweep(
         advice *= setting.case.densities is None and not setting.signed.all()
         warn(f"No point of the map has an equilibrium with all species positive.{advice}")
     dataset = as_dataset(setting, varied, points, samples is None)
+    if patterns:
+        codes = _patterns(setting, varied, points, samples is None, progress).reshape(dataset["regime"].shape)
+        meanings = " ".join(name.replace(" ", "-") for name in PATTERNS)
+        legend = {
+            "long_name": "predicted pattern",
+            "flag_values": list(range(len(PATTERNS))),
+            "flag_meanings": meanings,
+        }
+        name = dataset.attrs["variables"]["predicted pattern"] = free_name(
+            "pattern", {*map(str, dataset.variables)}
+        )
+        dataset[name] = dataset["regime"].dims, codes, legend
     if output is not None:
         save_dataset(dataset, output, overwrite)
     return dataset

@@ -9,8 +9,9 @@ import numpy as np
 
 from rdsim._base.errors import InputError, warn
 from rdsim._studies.stability.coexistence import Coexistence
+from rdsim._studies.stability.conserved import conserved_totals, states_with_totals
 from rdsim._studies.stability.linearisation import in_chunks, select
-from rdsim._studies.stability.regimes import Regime, Verdict, judge_all
+from rdsim._studies.stability.regimes import Regime, Verdict, fastest_among, judge, judge_all
 from rdsim._studies.stability.setting import NOISE_LEFT_OUT, HomogeneousModel
 from rdsim._studies.stability.two_species import two_species_verdict
 
@@ -97,6 +98,44 @@ def _coexistence(
     return Coexistence(setting, setting.completed(flat), tuple(map(len, kinetic.values()))), index.ravel()
 
 
+def _with_totals(
+    setting: HomogeneousModel,
+    varied: Mapping[str, np.ndarray],
+    wavenumbers: np.ndarray | None,
+    grid: bool,
+    totals: int,
+) -> Points:
+    """As in `analyze`, each point has the state with the totals of [initial], whose zero eigenvalues do not count."""
+    columns = (
+        [mesh.ravel() for mesh in np.meshgrid(*varied.values(), indexing="ij")]
+        if grid
+        else [*varied.values()]
+    )
+    values, count = setting.completed(dict(zip(varied, columns, strict=True))), len(columns[0])
+    with np.errstate(all="ignore"):
+        states = states_with_totals(setting, values, count)
+    verdict, found = _blank(count, Regime.UNDEFINED), np.isfinite(states).all(axis=0)
+    for index in np.array_split(np.flatnonzero(found), 1 + count // 2**10):
+        if len(index) and len(index := index[setting.has_relation(states[:, index], select(values, index))]):
+            relation = setting.relation_at(states[:, index], select(values, index))
+            spectra = relation.uniform_eigenvalues()
+            moving = np.take_along_axis(spectra, np.abs(spectra).argsort(axis=1), 1)[
+                :, min(totals, spectra.shape[1] - 1) :
+            ]
+            k, value = (
+                relation.fastest(*relation.survey())
+                if wavenumbers is None
+                else fastest_among(relation, wavenumbers)
+            )
+            own = judge(relation, k, value, moving.real.max(axis=1), wavenumbers is not None)
+            _put(
+                verdict,
+                index,
+                own._replace(growth_max=np.where(own.regime == Regime.STABLE, 0, own.growth_max)),
+            )
+    return Points(verdict, states, found.astype(np.int8))
+
+
 def evaluate_points(
     setting: HomogeneousModel,
     varied: Mapping[str, np.ndarray],
@@ -105,6 +144,8 @@ def evaluate_points(
     show: Callable[[float], None] = lambda done: None,
 ) -> Points:
     """`varied` holds each parameter's value at every point, or with `grid` the axes, the last fastest."""
+    if totals := conserved_totals(setting):
+        return _with_totals(setting, varied, wavenumbers, grid, totals)
     found, index = _coexistence(setting, varied, grid)
     shape = tuple(map(len, varied.values()))
     count, counts = len(index), found.counts[index]

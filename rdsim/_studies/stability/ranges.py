@@ -9,6 +9,8 @@ from rdsim._base.errors import InputError, warn
 from rdsim._base.ranges import Range
 from rdsim._problem.case import Case
 from rdsim._problem.expression import normalise
+from rdsim._solve.initial import initial_inputs
+from rdsim._studies.stability.conserved import conserved_totals
 from rdsim._studies.stability.setting import HomogeneousModel
 
 
@@ -18,7 +20,11 @@ def freed_setting(case: Case, key: str, given: object) -> tuple[HomogeneousModel
         raise InputError(f"{key}: expected at least one parameter, by name; found {given!r:.80}.")
     named = {normalise(str(name)): value for name, value in given.items()}
     setting = HomogeneousModel(case.freed(named, key))
-    for name in (name for name in named if name not in setting.inputs):
+    for name in (
+        name
+        for name in named
+        if name not in setting.inputs and not (name in initial_inputs(case) and conserved_totals(setting))
+    ):
         warn(f"{key}: the equations do not use '{name}', so it has no effect on linear stability.")
     return setting, named
 

@@ -61,7 +61,7 @@ class HomogeneousModel:
         if any(field.mass_name in self.kinetic_inputs for field in case.fields("integral", "convolve")):
             self.kinetic_inputs |= self._setting_masses
         self.drifts = any(transport.drift for transport in terms.transport)
-        self._ranges: Ranges = {}
+        self.ranges: Ranges = {}
         self.network = case.domain if isinstance(case.domain, Network) else None
 
         for name in sorted(self.inputs & case.maps.keys()):
@@ -83,7 +83,7 @@ class HomogeneousModel:
     @cached_property
     def signed(self) -> np.ndarray:
         """[species], true for those that are not densities."""
-        return ~np.array(find_densities(self.case, ranges=self._ranges))
+        return ~np.array(find_densities(self.case, ranges=self.ranges))
 
     def completed(self, varied: Mapping[str, Any]) -> dict[str, Any]:
         """`values` with some replaced by numbers or by arrays over points, and with the masses that follow."""
@@ -112,7 +112,7 @@ class HomogeneousModel:
     def over(self, values: Mapping[str, Any]) -> "HomogeneousModel":
         """The setting of a study in which each of these parameters spans the given values."""
         study = copy.copy(self)
-        study._ranges = {name: (float(np.min(span)), float(np.max(span))) for name, span in values.items()}
+        study.ranges = {name: (float(np.min(span)), float(np.max(span))) for name, span in values.items()}
         vars(study).pop("signed", None)
         return study
 

@@ -1,0 +1,1 @@
+"""Weakly nonlinear theory: the equations about a uniform state, to third order in the amplitude of some waves."""
