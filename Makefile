@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Tests start many processes, each of which would compile the source again under PYTHONDONTWRITEBYTECODE.
 BYTECODE := $(BIN)/python -m compileall -q rdsim kernels
-PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal $(if $(ALL),--all)
 
 .PHONY: demo test test-slow test-cuda figures bench
 

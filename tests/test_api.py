@@ -69,6 +69,7 @@ def test_help_explains_every_argument_and_the_result(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*FUNCTIONS, "Case", "Model"])
 @pytest.mark.optimised
+@pytest.mark.sampled(3)
 def test_the_example_in_help_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(

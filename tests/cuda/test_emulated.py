@@ -65,6 +65,7 @@ def on_cuda(case):
     ],
     indirect=["emulated"],
 )
+@pytest.mark.sampled(3)
 def test_the_kernel_agrees_with_xla(x64, monkeypatch, emulated, name):
     if name == "plane row by row":
         monkeypatch.setattr(tiling, "_MARCHING_CELLS", 1)

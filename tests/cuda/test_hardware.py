@@ -18,6 +18,7 @@ SHORT = {"domain.cells": [70, 45], "time.end": 5, "time.frames": 3, "solver.rtol
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sampled(3)
 def test_the_kernel_agrees_with_xla(x64, name):
     case = CASES[name]()
     operators = on_cuda(case), build_operator(case)

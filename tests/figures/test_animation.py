@@ -121,6 +121,7 @@ for job in ("run", "nc", "pvd", "csv", "gif", "mp4"):
 @pytest.mark.slow
 @pytest.mark.skipif(not sys.platform.startswith("linux"), reason="peak memory is read from /proc")
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_peak_memory_is_flat_when_frames_grow_tenfold(tmp_path):
     """The extra frames are 55 MB of numbers (11 MB for CSV, far more as text), and more as pictures."""
     done = python("-c", PEAKS, tmp_path)

@@ -73,6 +73,7 @@ def random_state(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("grid", "dtype"), [*((grid, "float64") for grid in GRIDS), ("2D-walls", "float32")])
+@pytest.mark.sampled(2)
 def test_back_ends_agree(x64, grid, dtype):
     case = make_case(GRIDS[grid], dtype)
     operator, u = build_operator(case), random_state(case)
@@ -101,6 +102,7 @@ def test_the_stages_for_a_gpu_agree(x64):
 @pytest.mark.parametrize(
     ("grid", "method"), [("1D", "rkc"), ("2D-periodic", "rkc3"), ("2D-walls", "rkc3"), ("3D", "rkc3")]
 )
+@pytest.mark.sampled(2)
 def test_the_native_adjoint_agrees_with_autodiff(x64, monkeypatch, grid, method):
     """`rkc` takes its fewest stages here."""
     case = make_case(GRIDS[grid])
@@ -150,6 +152,7 @@ def assert_threads_and_tiles_change_no_bit(monkeypatch, case, u):
     ids=str,
 )
 @pytest.mark.optimised
+@pytest.mark.sampled(3)
 def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid, space):
     case = rdsim.Case(model="bd-cross", domain={"x": [0, 20], "y": [0, 20], **grid}, solver={"space": space})
     assert_threads_and_tiles_change_no_bit(monkeypatch, case, random_state(case))
@@ -165,6 +168,7 @@ def test_threads_and_tiles_change_no_bit(x64, monkeypatch, grid, space):
     ids=str,
 )
 @pytest.mark.optimised
+@pytest.mark.sampled(2)
 def test_bounds_are_left_out_only_where_they_are_idle(x64, monkeypatch, grid, dtype):
     """Empty cells lie far apart in a smooth field, some at the ends of the segments that are checked."""
     case = rdsim.Case(

@@ -9,6 +9,7 @@ import rdsim
 @pytest.mark.slow
 @pytest.mark.parametrize("xi", [0, 0.5])
 @pytest.mark.parametrize(("flags", "residual_order"), [([], 0.5), (["--on-manifold"], 1)], ids=["off", "on"])
+@pytest.mark.sampled(2)
 def test_the_orders_of_searching_and_handling(cli, xi, flags, residual_order):
     study = cli(
         "limit", "searching-handling", "--eps", "1e-3,1e-4", "--set", f"xi={xi}", "--json", *flags
@@ -19,6 +20,7 @@ def test_the_orders_of_searching_and_handling(cli, xi, flags, residual_order):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_fast_switching_tends_to_skt(tmp_path):
     study = rdsim.limit("skt-switching", [1e-4, 1e-5], on_manifold=True, rtol=1e-7)
     assert study.error_order == pytest.approx(1, abs=0.05)

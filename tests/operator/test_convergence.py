@@ -64,6 +64,7 @@ def error(cells, **solver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cells", [[13], [12, 17], [9, 13, 8]], ids=str)
+@pytest.mark.sampled(3)
 def test_finite_volumes_are_second_order(cells):
     assert orders([error([n * k for n in cells]) for k in (1, 2)]) == pytest.approx(2, rel=0.05)
 
@@ -87,6 +88,7 @@ SMOOTH = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
+@pytest.mark.exhaustive
 def test_both_discretisations_converge_to_one_answer():
     def solve(cells, **solver):
         overrides = {"domain.cells": cells, **{f"solver.{key}": value for key, value in solver.items()}}

@@ -133,6 +133,7 @@ def test_the_barenblatt_profile(equation, m):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_keller_segel_aggregation_stays_non_negative():
     case = rdsim.Case(
         equations={"n": "div(0.1*grad(n) - 10*n*grad(c))", "c": "laplace(c) + n - c"},

@@ -37,6 +37,7 @@ def finish(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sampled(2)
 def test_a_shared_program_gives_what_a_grid_s_own_gives(monkeypatch, kind):
     shared, first_plan, cost = finish(BASE | KINDS[kind])
     monkeypatch.setattr("rdsim._solve.integrator.integrator.may_resize", lambda *_: False)

@@ -157,6 +157,7 @@ def test_switches_in_a_sweep():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["rk45", "rkc3"])
+@pytest.mark.sampled(2)
 def test_derivatives_know_when_switches_and_events_come(x64, method):
     case = {
         "equations": {"u": "laplace(u) - u + (t0 < t < t0 + w)"},

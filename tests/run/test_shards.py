@@ -43,6 +43,7 @@ def run(folder, devices, *arguments, **environment):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 @pytest.mark.parametrize("case", [PERIODIC_3D, FOURTH_ORDER], ids=["periodic-3D", "fourth-order"])
+@pytest.mark.sampled(2)
 def test_forced_host_devices_agree_with_one(tmp_path, case):
     (tmp_path / "case.toml").write_text(case)
     run(tmp_path, 4)
@@ -53,6 +54,7 @@ def test_forced_host_devices_agree_with_one(tmp_path, case):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
+@pytest.mark.exhaustive
 def test_two_processes_write_their_own_parts_and_resume(tmp_path):
     (tmp_path / "case.toml").write_text(CASE)
     for arguments in ([], ["--resume", "--set", "time.end=2", "--set", "time.frames=5"]):

@@ -30,6 +30,7 @@ def simulator(**solver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", FIXED, ids=str)
+@pytest.mark.sampled(4)
 def test_gradients_agree_with_central_differences(x64, solver):
     simulate = simulator(**solver)
     generator = np.random.default_rng(1)

@@ -121,6 +121,7 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sampled(3)
 def test_every_kind_of_small_member(monkeypatch, name):
     case, vary, options = CASES[name]
     both_ways(monkeypatch, case, vary, **options)

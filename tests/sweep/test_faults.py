@@ -96,6 +96,7 @@ def wait_for_a_new_member(store):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_both_polite_signals_and_twenty_kills(decay, tmp_path, monkeypatch):
     """Members of a higher order are not computed in blocks, so there are enough of them to come one by one."""
     options = {

@@ -50,6 +50,7 @@ def test_the_onset_of_non_local_competition():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_maps_and_searches_follow_a_kernels_width_and_mass():
     """With an unnormalised top hat the state is 1/w, and the onset lies at D = 0.00296912 w²."""
     case = {
@@ -137,6 +138,7 @@ MODES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("equations", "constraints", "domain"), MODES.values(), ids=MODES)
+@pytest.mark.sampled(2)
 def test_a_small_mode_grows_as_analysis_says(equations, constraints, domain):
     plane = "y" in domain
     case = {
@@ -155,6 +157,7 @@ def test_a_small_mode_grows_as_analysis_says(equations, constraints, domain):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_the_hopf_point_of_a_delay_between_hostile_walls():
     """Prony's method reads the growth and the frequency off the last oscillations, and two grids are extrapolated."""
     case = {

@@ -36,6 +36,7 @@ def test_memory_follows_the_delay_and_not_the_run():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "order"), [("heun", 2), ("stiff", 3), ("rk45", 5)])
+@pytest.mark.sampled(2)
 def test_two_delays_keep_the_order_of_the_method(method, order):
     """The solution is 2 + sin t, which is also its history."""
     forcing = "cos(t) + (2 + sin(t - 1))*(2 + sin(t - 0.73)) + 2 + sin(t)"

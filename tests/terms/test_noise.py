@@ -30,6 +30,7 @@ def test_the_hash_is_threefry():
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(("cells", "dt"), [(8, None), (16, 0.1)])
+@pytest.mark.sampled(2)
 def test_the_stationary_variance_depends_on_neither_grid_nor_step(cells, dt):
     """Along y nothing moves, so its cells of size one are independent copies of a ring of length 2."""
     case = {

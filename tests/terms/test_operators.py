@@ -90,6 +90,7 @@ def test_in_a_mask_a_uniform_state_stays_so():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_round_off_does_not_ignite_the_land_ahead_of_a_dispersing_front():
     """The speed tends to the least of exp(λ²/2)/λ, which is √e."""
     case = {
@@ -118,6 +119,7 @@ CONSTRAINTS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("constraint", "exact", "domain", "walls"), CONSTRAINTS.values(), ids=CONSTRAINTS)
+@pytest.mark.sampled(2)
 def test_constraints_are_solved_to_second_order(constraint, exact, domain, walls):
     errors = []
     for cells in (20, 80):
@@ -158,6 +160,7 @@ def test_a_constraint_that_loses_its_solution_stops_the_run_there():
     ],
     ids=["a simply supported line", "a closed box", "a box with values"],
 )
+@pytest.mark.sampled(2)
 def test_fourth_order_steps_are_not_bound_by_the_grid(domain, walls, start, decay):
     case = {
         "equations": {"u": "-laplace(laplace(u))"},

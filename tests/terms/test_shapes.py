@@ -39,6 +39,7 @@ def decay_rate(domain, walls, start):
     ],
     ids=["hostile disc", "hostile ball", "closed disc", "ball by symmetry"],
 )
+@pytest.mark.sampled(3)
 def test_the_slowest_decay_converges_at_second_order(domain, walls, start, exact, cells):
     errors = [abs(decay_rate({**domain, "cells": count}, walls, start) - exact) for count in cells]
     assert (orders(errors) / np.log2(cells[1] / cells[0])).min() > 1.8
