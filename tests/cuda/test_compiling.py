@@ -119,7 +119,7 @@ def test_a_stage_is_one_launch_and_moves_few_states(name, card):
 @for_cards(["xla", "cuda"])
 def test_so_it_is_in_a_batched_sweep(name, card):
     *run, times, budget = arguments_of_run(card, {"domain.cells": 256, "solver.backend": name})
-    request = Request(*run, start_trace(2, PROBES), np.arange(PROBES), times, 1.0, budget)
+    request = Request(*run, start_trace(2, PROBES), np.arange(PROBES), times, 1.0, budget, None)
     batch = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct((8, *np.shape(leaf)), getattr(leaf, "dtype", float)), request
     )

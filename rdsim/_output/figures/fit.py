@@ -60,6 +60,7 @@ def draw(
             (line,) = panels[0, 1 + row].plot(curves[0], curves[1][index])
             panels[0, 1 + row].plot(time[own], observed[own], ".", color=line.get_color())
             panels[0, 1 + row].set(xlabel="t", title=f"{name}: data (points) and fit")
+            panels[0, 1 + row].locator_params("x", nbins=5)  # Calendar years are long labels.
             continue
         if not spatial:
             _curves(panels[0, 1 + row], position[own, 0], time[own], observed[own], predicted[own])

@@ -103,6 +103,9 @@ def _predictions(axes: Axes, codes: "xr.DataArray", x: str, y: str) -> None:
                 Patch(color=_PATTERN_COLOURS[code], label=names[code].replace("-", " ")) for code in shown
             ],
             fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
         )
     axes.set_title("pattern, by amplitude equations")
 

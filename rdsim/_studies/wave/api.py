@@ -242,7 +242,7 @@ def _first_front(
             f"moves at {track.speed:.4g}."
         )
     warnings.append(
-        "No front of constant shape was found, as the wake does not settle. The speed is the linear one, and the front "
+        "No front of constant shape was found; its wake may not settle. The speed is the linear one, and the front "
         "is taken to be pulled: compare the measured speed."
     )
     return _Front("pulled", linear.speed, linear, None)

@@ -127,5 +127,9 @@ def predicted_pattern(
     """From the expansion about the fastest mode, as if that were near its onset."""
     if not 0 < k < math.inf:
         return "unknown"
+    # The harmonics can only follow the mode if they decay at least half as fast as it grows.
+    harmonics = setting.relation_at(state[:, None], values).eigenvalue(k * np.sqrt([[2, 3, 4]]))
+    if harmonics.real.max() > -growth / 2:
+        return "unknown"
     expansion = Expansion(setting, values, state, k, growth)
     return expansion.coefficients(expansion.lattice.mass @ expansion.vector).pattern(growth)
