@@ -41,7 +41,7 @@ def _crossings(problem: Problem, a: Sample, b: Sample, exponents: Exponents) -> 
     before, after = exponents(a).real, exponents(b).real
     crossed = (before * after < 0) & (np.maximum(np.abs(before), np.abs(after)) > 100 * NEUTRAL)
     for index in np.flatnonzero(crossed).tolist():
-        root = locate(problem, a, b, lambda s, index=index: exponents(s)[index].real, _LOCATED)  # type: ignore[arg-type]
+        root = locate(problem, a, b, lambda s, index=index: exponents(s)[index].real, _LOCATED)  # type: ignore[arg-type, misc]
         value = exponents(root)[index]
         if (
             abs(value.real) > _JUMP * abs(before[index] - after[index])

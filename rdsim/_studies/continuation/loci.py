@@ -223,7 +223,7 @@ class Hopfs(Locus):
         """Where a further eigenvalue, or a further pair, is on the imaginary axis."""
         before, after = (growth(self._others(end)) if self.n > 2 else np.zeros(0) for end in (a, b))
         for index in np.flatnonzero(before * after < 0).tolist():
-            root = locate(self, a, b, lambda s, index=index: self._others(s)[index].real)  # type: ignore[arg-type]
+            root = locate(self, a, b, lambda s, index=index: self._others(s)[index].real)  # type: ignore[arg-type, misc]
             value, change = self._others(root)[index], abs(before[index] - after[index])
             if abs(value.real) < _ROOT * change and value.imag >= 0:
                 yield root, "double-hopf" if value.imag > _ROOT * change else "zero-hopf"
