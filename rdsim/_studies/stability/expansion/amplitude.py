@@ -96,6 +96,10 @@ class Amplitude:
             for name, span in self.stable.items()
             if span
         ]
+        if self.stable["squares"] and self.hexagons:
+            lines.append(
+                "Squares were tested only against waves at right angles. Hexagons may still displace them."
+            )
         if band := self.eckhaus(self._value):
             lines.append(
                 f"At {self.parameter} = {self._value:.6g}, the Eckhaus band is k from {band[0]:.6g} to {band[1]:.6g}."
