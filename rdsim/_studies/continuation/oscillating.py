@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 from rdsim._numerics.arclength import Ended, Problem, Sample, Solver, correct, steps
 from rdsim._studies.continuation.crossings import by_real_part
 from rdsim._studies.continuation.cycle_events import cycle_events
+from rdsim._studies.continuation.cycles import HOPF
 from rdsim._studies.continuation.records import Branch, Row
 from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.sparse_field import SparseField
@@ -27,7 +28,6 @@ _ONSET, _STEPS = 0.02, 60
 # So many multipliers are kept. They take this many steps of Radau's method, and their logarithms are good to the last.
 _KEPT, _RADAU_STEPS, _ACCURACY = 8, 48, 1e-3
 _RADAU, _RADAU_NODES = np.array([[5, -1], [9, 3]]) / 12, np.array([1 / 3, 1])
-HOPF = "a Hopf point"
 
 
 def _harmonics(count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 from rdsim._numerics.arclength import ON_STEP, RANGE, Ended
 from rdsim._studies.continuation.collocation import Orbits
-from rdsim._studies.continuation.cycles import Family, cycle_row, is_known
+from rdsim._studies.continuation.cycles import JOINED, Family, cycle_row, is_known
 from rdsim._studies.continuation.mesh import Mesh
 from rdsim._studies.continuation.records import Branch, Row
 
@@ -75,7 +75,7 @@ def _march(problem: Orbits, cycle: Cycle, sign: int, known: list[Branch]) -> tup
                 continue
             cycle, problem.mesh = found, found[1]
             if is_known(setting, row := cycle_row(problem, found[0], unstable=0, stable=True), known):
-                raise Ended("joined another family")
+                raise Ended(JOINED)
             rows.append(row)
             share = min(3 * share, _LONGEST)
     except Ended as ended:

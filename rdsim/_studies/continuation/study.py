@@ -37,6 +37,8 @@ SMALL_NETWORK = 48
 _SMALL_CYCLE = 24
 # A cycle is sought by simulation beside at most this many equilibria.
 _MOST_CENTRES = 150
+# With one parameter, this many modes are tested by default.
+_MODES = 2000
 # With delays or kernels each mode is dear, so by default only this many are tested.
 _GENERAL_MODES = 48
 # A uniform cycle is tested against this many of the modes.
@@ -137,17 +139,15 @@ class Study:
         elif not isinstance(domain, Grid):
             self._small(self.kinetics, NO_MODES)
         else:
-            drifts = (
-                len(self.kinetics.transport(np.append(self.setting.sizes, self.setting.own_values())))
-                - 1
-                - len(domain.shape)
-                if not self.uneven
-                else 0
-            )
+            drifts = 0 if self.uneven else self._drifting_axes()
             if self.uneven or (drifts and not all(domain.periodic)):
                 self._uneven(self.uneven or "a drift between walls")
             else:
                 self._rectangle(domain, drifts)
+
+    def _drifting_axes(self) -> int:
+        z = np.append(self.setting.sizes, self.setting.own_values())
+        return len(self.kinetics.transport(z)) - 1 - len(self.case.domain.shape)
 
     def _forced(self, extended: bool) -> None:
         setting, domain = self.setting, self.case.domain
@@ -172,14 +172,8 @@ class Study:
             )
         modes = NO_MODES
         if isinstance(domain, Grid):
-            drifts = (
-                len(self.kinetics.transport(np.append(setting.sizes, setting.own_values())))
-                - 1
-                - len(domain.shape)
-            )
-            modes = list_modes(
-                setting, domain, 2000 if self.options.modes is None else self.options.modes, drifts
-            )
+            count = _MODES if self.options.modes is None else self.options.modes
+            modes = list_modes(setting, domain, count, self._drifting_axes())
             setting.note("With forcing, only uniform cycles are followed.")
         starts = [np.append(u, place) for place, states in self.found.items() for u in states]
         starts += [] if self.given is None else [np.append(self._unknowns(self.given), setting.own_values())]
@@ -384,7 +378,7 @@ class Study:
 
     def _rectangle(self, grid: Grid, drifts: int) -> None:
         setting, options, plane = self.setting, self.options, len(self.setting.names) == 2
-        count = options.modes if options.modes is not None else 8 if plane else 2000
+        count = options.modes if options.modes is not None else 8 if plane else _MODES
         modes = list_modes(setting, grid, count, drifts)
         self._small(self.kinetics, modes if count else replace(modes, beyond=modes.beyond[:0]))
         if plane:

@@ -18,7 +18,7 @@ from rdsim._base.ranges import read_range
 from rdsim._problem.case import CaseSource, load_case
 from rdsim._store import check_target, provenance, save_dataset
 from rdsim._studies.stability.expansion.planforms import PATTERNS, predicted_pattern
-from rdsim._studies.stability.points import Points, domain_wavenumbers, evaluate_points
+from rdsim._studies.stability.points import Points, at_each_point, domain_wavenumbers, evaluate_points
 from rdsim._studies.stability.ranges import freed_setting, spread_over, unit_samples
 from rdsim._studies.stability.regimes import Regime
 from rdsim._studies.stability.setting import HomogeneousModel
@@ -90,13 +90,11 @@ def _patterns(
     if setting.network:
         raise InputError("patterns: a network has no stripes or hexagons. Leave this out.")
     verdict, codes = points.verdict, np.zeros(len(points.counts), np.int8)
-    places = (
-        [mesh.ravel() for mesh in np.meshgrid(*varied.values(), indexing="ij")] if grid else varied.values()
-    )
+    places = at_each_point(varied, grid)
     chosen = np.flatnonzero(verdict.regime == Regime.TURING)
     with progress_bar("patterns", len(chosen), progress) as show:
         for done, i in enumerate(chosen, 1):
-            values = setting.completed({name: own[i] for name, own in zip(varied, places, strict=True)})
+            values = setting.completed({name: own[i] for name, own in places.items()})
             codes[i] = PATTERNS.index(
                 predicted_pattern(
                     setting, values, points.state[:, i], verdict.k_max[i], verdict.growth_max[i]

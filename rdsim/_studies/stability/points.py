@@ -98,6 +98,13 @@ def _coexistence(
     return Coexistence(setting, setting.completed(flat), tuple(map(len, kinetic.values()))), index.ravel()
 
 
+def at_each_point(varied: Mapping[str, np.ndarray], grid: bool) -> Mapping[str, np.ndarray]:
+    """Each parameter's value at every point, also if `varied` holds the axes of a grid."""
+    if not grid:
+        return varied
+    return dict(zip(varied, map(np.ravel, np.meshgrid(*varied.values(), indexing="ij")), strict=True))
+
+
 def _with_totals(
     setting: HomogeneousModel,
     varied: Mapping[str, np.ndarray],
@@ -106,12 +113,8 @@ def _with_totals(
     totals: int,
 ) -> Points:
     """As in `analyze`, each point has the state with the totals of [initial], whose zero eigenvalues do not count."""
-    columns = (
-        [mesh.ravel() for mesh in np.meshgrid(*varied.values(), indexing="ij")]
-        if grid
-        else [*varied.values()]
-    )
-    values, count = setting.completed(dict(zip(varied, columns, strict=True))), len(columns[0])
+    columns = at_each_point(varied, grid)
+    values, count = setting.completed(columns), len(next(iter(columns.values())))
     with np.errstate(all="ignore"):
         states = states_with_totals(setting, values, count)
     verdict, found = _blank(count, Regime.UNDEFINED), np.isfinite(states).all(axis=0)
