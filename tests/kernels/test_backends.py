@@ -60,9 +60,11 @@ def exercise(operator, values, u):
 
 
 def assert_same(results, expected):
+    """A bound in float64 is no more precise than the entries that it comes from, which have the state's type."""
+    eps = max(np.finfo(found.dtype).eps for found in results)
     for found, wanted in zip(results, expected, strict=True):
         assert found.dtype == wanted.dtype
-        atol = 200 * np.finfo(found.dtype).eps * max(np.abs(wanted).max(), 1)
+        atol = 200 * eps * max(np.abs(wanted).max(), 1)
         np.testing.assert_allclose(found, wanted, atol=atol, rtol=0)
 
 
