@@ -13,6 +13,15 @@ BRUSSELATOR = {
     "parameters": {"a": 1, "b": 2, "D": 8},
 }
 
+GINZBURG_LANDAU = {
+    "equations": {
+        "p": "laplace(p + 2*q) + mu*p - 5*q - (p^2 + q^2)*(p - q)",
+        "q": "laplace(q - 2*p) + mu*q + 5*p - (p^2 + q^2)*(q + p)",
+    },
+    "parameters": {"mu": 1},
+    "densities": [],
+}
+
 
 def values(diagram, kind):
     return [
@@ -219,21 +228,21 @@ def test_waves_on_a_uniform_cycle_and_the_coefficients_of_modes():
     """In the Ginzburg–Landau equation, waves with k² < −2μ(1 + bc)/(1 + b²) grow on the cycle. Here b = −2 and
     c = 1.
     """
-    case = {
-        "equations": {
-            "p": "laplace(p + 2*q) + mu*p - 5*q - (p^2 + q^2)*(p - q)",
-            "q": "laplace(q - 2*p) + mu*q + 5*p - (p^2 + q^2)*(q + p)",
-        },
-        "parameters": {"mu": 1},
-        "densities": [],
-    }
     diagram = rdsim.continuation(
-        {**case, "domain": {"x": [0, "2*pi"], "periodic": True, "cells": 8}}, {"mu": (-1, 3)}
+        {**GINZBURG_LANDAU, "domain": {"x": [0, "2*pi"], "periodic": True, "cells": 8}}, {"mu": (-1, 3)}
     )
     assert values(diagram, "cycle-wave") == pytest.approx([2.5], rel=1e-3)
     assert diagram.dataset.k_high[-1] == pytest.approx(1.2**0.5, rel=1e-3)
     (wave,) = (point for point in diagram.points if point.get("mode") == 1)
     assert (wave["lyapunov"], wave["lyapunov_travelling"]) == pytest.approx((-3 / 7, -2 / 7))
+
+
+@pytest.mark.slow
+def test_a_uniform_cycle_counts_the_waves_that_grow_on_it():
+    """At μ = 3 those have k² < 1.2, and the ring's wavenumbers are the multiples of 1/3."""
+    domain = {"x": [0, "6*pi"], "periodic": True, "cells": 16}
+    diagram = rdsim.continuation({**GINZBURG_LANDAU, "domain": domain}, {"mu": (-1, 3)})
+    assert diagram.dataset.unstable[-1] == 3 and not diagram.warnings
 
 
 def test_a_branch_that_misses_a_point_says_so(ode, monkeypatch):

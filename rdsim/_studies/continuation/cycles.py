@@ -168,7 +168,7 @@ class Family:
         if kind == "cycle-wave":
             details["wavenumber"] = float(self._wavenumbers(sample)[self._wave_growth(sample).argmax()])
         elif len(self.waves) and not unstable and (self._wave_growth(sample) > 0).any():
-            unstable, k = 1, np.sort(self._wavenumbers(sample))
+            unstable, k = int((self._wave_growth(sample) > 0).sum()), np.sort(self._wavenumbers(sample))
             if not self.waves.imag.any():
                 scanned = np.append(_LONGER * k[0], k)
                 details["k_low"], details["k_high"] = floquet.Waves(self.problem, sample.x).band(scanned)

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from rdsim._studies.continuation.cycle_events import NEUTRAL
 from rdsim._studies.continuation.records import Branch, Row
 from rdsim._studies.continuation.setting import ZERO, ContinuationContext
 
@@ -31,6 +32,12 @@ def _is_counted(setting: ContinuationContext, row: Row) -> bool:
     return not (row.negative or absent) and (row.stable or row.unstable > 0)
 
 
+def _count(row: Row) -> int:
+    """Of the waves that grow on a uniform cycle, only the first has a point, so together they count as one."""
+    is_by_waves = (np.abs(row.details.get("multipliers", np.inf)) <= np.exp(NEUTRAL)).all()
+    return min(row.unstable, 1) if is_by_waves else row.unstable
+
+
 def unexplained(setting: ContinuationContext, branch: Branch) -> Iterator[tuple[Row, str]]:
     """The places at which a point is missing, and what happens there. There is one parameter."""
     rows, values = branch.rows, np.array([row.parameters[0] for row in branch.rows])
@@ -40,6 +47,6 @@ def unexplained(setting: ContinuationContext, branch: Branch) -> Iterator[tuple[
         if not (at_end or any(row.kind or row.negative for row in rows[first : last + 1])):
             yield rows[first + 1], "turns"
     for index, (a, b) in enumerate(pairwise(rows[1:-1]), 1):
-        changes = a.unstable != b.unstable and abs(values[index + 1] - values[index]) > least
+        changes = _count(a) != _count(b) and abs(values[index + 1] - values[index]) > least
         if changes and not (a.kind or b.kind) and _is_counted(setting, a) and _is_counted(setting, b):
             yield a, f"goes from {a.unstable} to {b.unstable} unstable directions"
