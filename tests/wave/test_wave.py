@@ -60,6 +60,30 @@ def test_a_slow_invader_of_a_quick_resident():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_sharp_front(power):
+    equations = {"u": f"div(u^{power}*grad(u)) + u*(1 - u^{power})"}
+    found = rdsim.wave({"equations": equations, "domain": CASE["domain"], "initial": CASE["initial"]})
+    assert (found.kind, found.speed) == ("pushed", pytest.approx((power + 1) ** -0.5, abs=1e-7))
+
+
+@pytest.mark.slow
+def test_an_epidemic_selects_its_final_size():
+    case = {
+        "equations": {"S": "-2*S*I", "I": "laplace(I) + 2*S*I - I"},
+        "domain": CASE["domain"],
+        "initial": {"S": 1, "I": "0.1*(x < 0)"},
+        "time": {"end": 25},
+    }
+    found = rdsim.wave(case)
+    assert (found.kind, found.speed) == ("pulled", pytest.approx(2))
+    assert (
+        np.log(found.left["S"]) == pytest.approx(2 * (found.left["S"] - 1), abs=1e-6)
+        and found.left["S"] < 0.5
+    )
+
+
 def test_what_has_no_front():
     with pytest.raises(rdsim.ComputationError, match="dies out"):
         rdsim.wave(CASE, overrides={"initial.u": "abs(x) < 0.4"})

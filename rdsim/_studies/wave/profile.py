@@ -6,6 +6,7 @@ Newton's method, so that they reach the front that the dynamics select. The inte
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,12 @@ _ACCURATE, _MOST_POINTS = 1e-7, 12_000
 # The interval ahead of a front that may be pushed is doubled this often at most.
 _MOST_DOUBLINGS = 3
 _MOST_STEPS = 200
+# A sharp edge is spread so that it decays over this many points, which the stencils resolve without ripples.
+_EDGE_POINTS = 2.0
+# A diffusivity vanishes if it falls below this share of its greatest.
+_VANISHES = 1e-6
+# A sharp edge says nothing of how wide its front is. That reaches as far as the slope is this share of the steepest.
+_WITHIN = 0.05
 
 
 class NoFront(Exception):
@@ -68,6 +75,11 @@ class Profile:
     behind: np.ndarray
     ahead: np.ndarray
     error: float = np.nan  # This is how much the speed changed when the spacing was last halved.
+    # On a continuum of equilibria, the front itself selects the state behind it, as an epidemic does its final size.
+    selects_behind: bool = False
+    # These species have a sharp edge, which is spread over a few points by a diffusivity in step with the spacing.
+    sharp: tuple[int, ...] = ()
+    edge_speed: float = 0.0  # That diffusivity is in proportion to this fixed estimate of the speed.
 
     @property
     def spacing(self) -> float:
@@ -109,6 +121,41 @@ def _blocks(matrices: np.ndarray) -> sparse.bsr_array:
     return sparse.bsr_array((matrices, np.arange(len(matrices)), np.arange(len(matrices) + 1)))
 
 
+class _Stencils(NamedTuple):
+    """`mean` and `slope` lead from points to midpoints, and `divergence` back. `extension` adds the ghosts."""
+
+    mean: sparse.csr_array
+    slope: sparse.csr_array
+    divergence: sparse.csr_array
+    extension: sparse.csr_array
+
+    @classmethod
+    def of(cls, profile: Profile) -> "_Stencils":
+        (count, n), derivative = profile.u.shape, _SLOPE / profile.spacing
+        rows = np.arange(0 if profile.selects_behind else _GHOSTS, count + _GHOSTS)
+        copies = sparse.coo_array(
+            (np.ones(len(rows)), (rows, np.maximum(rows - _GHOSTS, 0))), shape=(count + 2 * _GHOSTS, count)
+        )
+        return cls(
+            _stencil(_MEAN, count + 2 * _GHOSTS, n),
+            _stencil(derivative, count + 2 * _GHOSTS, n),
+            _stencil(derivative, count + _GHOSTS, n),
+            sparse.kron(copies, sparse.eye_array(n), "csr"),
+        )
+
+
+def _implicit_step(
+    matrix: sparse.csc_array, column: np.ndarray, phase: np.ndarray, rate: np.ndarray, time: float
+) -> np.ndarray:
+    """The changes of the values, and last of the extra unknown. The border makes up for the front's sliding."""
+    body, border = sparse.eye_array(len(rate)) / time - matrix, phase / np.abs(phase).max() / (1e9 * time)
+    square = sparse.block_array([[body, -column[:, None]], [border[None], None]], format="csc")
+    try:
+        return splu(square, permc_spec="NATURAL", diag_pivot_thresh=0.01).solve(np.append(rate, 0))  # type: ignore[no-any-return]
+    except RuntimeError:
+        raise NoFront from None
+
+
 class Fronts:
     """Solves for the fronts of one model at given values. With `sign` −1, the model is mirrored."""
 
@@ -126,64 +173,57 @@ class Fronts:
         found[..., 1 + u.shape[1] :] *= self._sign
         return found
 
-    def relaxed(self, guess: Profile, edge: np.ndarray | None = None) -> Profile:
-        """The speed is an unknown. Given the shape [ghost, species] of a leading `edge`, the size of that is
-        instead.
+    def _equations(
+        self, guess: Profile, stencils: _Stencils, whole: np.ndarray, speed: float
+    ) -> tuple[np.ndarray, sparse.csc_array, np.ndarray, np.ndarray]:
+        """The rates at the points, for values that include the ghosts.
+
+        With them come the derivatives of transport by those values, of the rates by the speed, and of the reactions.
         """
-        (count, n), h, units = guess.u.shape, guess.spacing, guess.units
-        mean, slope = (_stencil(weights, count + 2 * _GHOSTS, n) for weights in (_MEAN, _SLOPE / h))
-        divergence, own = _stencil(_SLOPE / h, count + _GHOSTS, n), slice(_GHOSTS * n, -_GHOSTS * n)
+        n = whole.shape[1]
+        middle, slope = ((matrix @ whole.ravel()).reshape(-1, n) for matrix in stencils[:2])
+        u = whole[_GHOSTS:-_GHOSTS]
+        reaction, flux = self._terms(u, 0 * u)[:, 0], self._terms(middle, slope)[:, 1]
+        added = np.isin(np.arange(n), guess.sharp) * _EDGE_POINTS * guess.spacing * guess.edge_speed
+        total = flux[..., 0] + speed * middle + added * slope
+        by_values = stencils.divergence @ (
+            _blocks(flux[..., 1 : 1 + n] + speed * np.eye(n)) @ stencils.mean
+            + _blocks(flux[..., 1 + n :] + np.diag(added)) @ stencils.slope
+        )
+        rate = reaction[..., 0].ravel() + stencils.divergence @ total.ravel()
+        return rate, by_values.tocsc(), stencils.divergence @ middle.ravel(), reaction[..., 1 : 1 + n]
+
+    def relaxed(self, guess: Profile, edge: np.ndarray | None = None) -> Profile:
+        """The speed is an unknown. Given the shape [ghost, species] of a leading `edge`, its size is instead."""
+        (count, n), units = guess.u.shape, guess.units
+        stencils = _Stencils.of(guess)
         # The front stays where it is: changes are at right angles to its own slope, where that is steep.
         phase = (np.gradient(guess.u / units, axis=0) ** 3 / units).ravel()
         u, speed, size, time = guess.u, guess.speed, 0.0, 0.0
         tail = np.zeros((_GHOSTS, n)) if edge is None else edge
         for _ in range(_MOST_STEPS):
-            whole = np.vstack([np.tile(guess.behind, (_GHOSTS, 1)), u, guess.ahead + size * tail]).ravel()
-            middle = (mean @ whole).reshape(-1, n)
-            reaction, flux = (
-                self._terms(u, 0 * u)[:, 0],
-                self._terms(middle, (slope @ whole).reshape(-1, n))[:, 1],
-            )
-            rate = reaction[..., 0].ravel() + divergence @ (flux[..., 0] + speed * middle).ravel()
-            moving = divergence @ (
-                _blocks(flux[..., 1 : 1 + n] + speed * np.eye(n)) @ mean + _blocks(flux[..., 1 + n :]) @ slope
-            )
-            matrix = (moving.tocsc()[:, own] + _blocks(reaction[..., 1 : 1 + n])).tocsc()
-            column = (
-                divergence @ middle.ravel()
-                if edge is None
-                else moving @ np.append(np.zeros(own.stop % len(whole)), edge)
-            )
+            behind = u[0] if guess.selects_behind else guess.behind
+            whole = np.vstack([np.tile(behind, (_GHOSTS, 1)), u, guess.ahead + size * tail])
+            rate, by_values, by_speed, reactions = self._equations(guess, stencils, whole, speed)
+            matrix = (by_values @ stencils.extension + _blocks(reactions)).tocsc()
+            column = by_speed if edge is None else by_values[:, -edge.size :] @ edge.ravel()
             if not (np.isfinite(matrix.data).all() and np.isfinite(rate).all()):
                 raise NoFront
-            scale = np.abs(np.linalg.eigvals(reaction[:: 1 + count // 64, :, 1 : 1 + n])).max() or 1
+            scale = np.abs(np.linalg.eigvals(reactions[:: 1 + count // 64])).max() or 1
             time = time or (0.3 if np.isnan(guess.error) else 30) / scale if edge is None else 1e12 / scale
             for _ in range(40):
-                # The border makes the matrix regular, though the front can slide.
-                body = sparse.eye_array(count * n) / time - matrix
-                square = sparse.block_array(
-                    [[body, -column[:, None]], [phase[None] / np.abs(phase).max() / (1e9 * time), None]],
-                    format="csc",
-                )
-                try:
-                    change = splu(square, permc_spec="NATURAL", diag_pivot_thresh=0.01).solve(
-                        np.append(rate, 0)
-                    )
-                except RuntimeError:
-                    raise NoFront from None
-                if (
-                    largest := np.abs(change[:-1].reshape(-1, n) / units).max()
-                ) < _LARGEST or edge is not None:
+                change = _implicit_step(matrix, column, phase, rate, time)
+                largest = np.abs(change[:-1].reshape(-1, n) / units).max()
+                if largest < _LARGEST or edge is not None:
                     break
                 time /= 3
             u = u + change[:-1].reshape(-1, n)
             speed, size = (speed + change[-1], 0) if edge is None else (speed, size + change[-1])
             if largest < _CONVERGED and time * scale > 1e4:
-                return replace(guess, u=u, speed=float(speed), error=np.nan_to_num(guess.error, nan=np.inf))
-            time = min(
-                time * min(4 if largest < 1e-4 else 1.6, _LARGEST / 2 / max(largest, _CONVERGED)),
-                1e12 / scale,
-            )
+                error = np.nan_to_num(guess.error, nan=np.inf)
+                return replace(guess, u=u, speed=float(speed), behind=behind, error=error)
+            growth = min(4 if largest < 1e-4 else 1.6, _LARGEST / 2 / max(largest, _CONVERGED))
+            time = min(time * growth, 1e12 / scale)
         raise NoFront
 
     def _lengthened(self, profile: Profile) -> Profile:
@@ -234,6 +274,30 @@ class Fronts:
             profile = replace(finer, error=abs(finer.speed - profile.speed))
             if profile.error <= _ACCURATE * self.speed_scale(profile) or 2 * len(profile.x) > _MOST_POINTS:
                 return profile
+
+    def degenerate(self, profile: Profile) -> tuple[int, ...]:
+        """The species whose diffusivity vanishes in a state beside the front, though not within it."""
+        u = np.vstack([profile.behind, profile.ahead, profile.u])
+        own = np.abs(np.diagonal(self._terms(u, 0 * u)[:, 1, :, 1 + u.shape[1] :], axis1=1, axis2=2))
+        return tuple(np.flatnonzero(own[:2].min(axis=0) < _VANISHES * np.nanmax(own, axis=0)).tolist())
+
+    def sharpened(self, guess: Profile) -> Profile:
+        """A front with a sharp edge. Spreading that changes the speed by a h + b h², which is extrapolated away."""
+        slopes = np.abs(np.gradient(guess.u / guess.units, axis=0)).max(axis=1)
+        width = max(float(np.ptp(guess.x[slopes > _WITHIN * slopes.max()])), guess.width)
+        profile = replace(
+            guess, sharp=self.degenerate(guess), edge_speed=self.speed_scale(guess), error=np.nan
+        )
+        profile = self._lengthened(self.relaxed(profile.on(-4 * width, 2 * width, width / 64)))
+        speeds, limits, error = [profile.speed], list[float](), np.inf
+        while np.isinf(error) or (
+            error > _ACCURATE * profile.edge_speed and 2 * len(profile.x) <= _MOST_POINTS
+        ):
+            profile = self.relaxed(profile.on(profile.x[0], profile.x[-1], profile.spacing / 2))
+            speeds.append(profile.speed)
+            limits += [(8 * speeds[-1] - 6 * speeds[-2] + speeds[-3]) / 3] if len(speeds) > 2 else []
+            error = abs(limits[-1] - limits[-2]) if len(limits) > 1 else np.inf
+        return replace(profile, speed=limits[-1], error=error)
 
     def speed_scale(self, profile: Profile) -> float:
         """That of a front of this width, for one that hardly moves."""
