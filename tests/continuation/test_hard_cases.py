@@ -4,6 +4,8 @@ import signal
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import root
 
 import rdsim
 from rdsim._studies.continuation import cycles
@@ -56,6 +58,28 @@ def test_a_canard_is_no_loop(ode, expect):
     assert len(families(diagram)) == 1
 
 
+def tor_by_shooting(cycle):
+    """The parameter at which a symmetric cycle near this one has its period."""
+
+    def rates(_, u, nu):
+        x, y, z = u
+        coupling = 0.933578 * (y - x) ** 3
+        return [
+            (-(0.5 + nu) * x + 0.5 * y - 0.328578 * x**3 + coupling) / 0.6,
+            0.5 * x + 0.1 * y - z - coupling,
+            y,
+        ]
+
+    def mismatch(q):
+        half = solve_ivp(
+            rates, (0, float(cycle.period) / 2), q[:3], "DOP853", args=q[3:], rtol=1e-12, atol=1e-14
+        )
+        return [*(half.y[:, -1] + q[:3]), rates(0, start[:3], start[3]) @ (q - start)[:3]]
+
+    start = np.append(cycle.state, cycle.nu)
+    return root(mismatch, start).x[3]
+
+
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_folds_and_offspring_of_strongly_unstable_cycles(ode):
@@ -65,8 +89,10 @@ def test_folds_and_offspring_of_strongly_unstable_cycles(ode):
         ode({"nu": -0.9}, x=x, y="0.5*x + 0.1*y - z - 0.933578*(y - x)^3", z="y"), {"nu": (-0.9, -0.4)}
     )
     assert_among(values(diagram, "cycle-fold"), [-0.584335, -0.832514, -0.787590, -0.799899], 1e-6)
-    # This one is too close to a branch point for Newton's method, and is interpolated.
-    assert_among(values(diagram, "cycle-fold"), [-0.796906], 5e-6)
+    # AUTO prints -0.796906 for the next fold. Shooting over half a period of this symmetric cycle gives -0.796909.
+    fold = diagram.branch(families(diagram)[0])
+    fold = fold.isel(sample=np.nanargmin(np.abs(fold.period.values - 49.3567)))
+    assert (float(fold.nu), tor_by_shooting(fold)) == pytest.approx((-0.796909, -0.796909), abs=1e-7)
     for kind, expected in {
         "cycle-branch": [-0.587029, -0.832438],
         "torus": [-0.591650],

@@ -33,6 +33,12 @@ def _turns(problem: Problem, a: Sample, b: Sample) -> bool:
     return bool(slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > _UPRIGHT * problem.scale(a.x)[-1])
 
 
+def _turns_twice(problem: Problem, a: Sample, b: Sample) -> bool:
+    """Whether the parameter has moved against both tangents, as in a spiral towards a loop."""
+    moved = (b.x[-1] - a.x[-1]) / problem.scale(a.x)[-1]
+    return bool(abs(moved) > _UPRIGHT and moved * a.tangent[-1] < 0 and moved * b.tangent[-1] < 0)
+
+
 def _beyond_one(values: np.ndarray) -> int:
     return int(((values.real > 0) & (np.abs(values.imag) <= _REAL)).sum())
 
@@ -54,9 +60,21 @@ def _crossings(problem: Problem, a: Sample, b: Sample, exponents: Exponents) -> 
             yield root, "cycle-fold" if len(before) == 1 and problem.is_autonomous else "cycle-branch"  # type: ignore[attr-defined]
 
 
+def _in_halves(
+    problem: Problem, a: Sample, b: Sample, exponents: Exponents, depth: int
+) -> list[Event] | None:
+    """None if the step cannot be divided further. It is cut off centre, since a tip often lies in the middle."""
+    if depth >= _HALVINGS or not (middle := between(problem, a, b, 0.47)).exact:
+        return None
+    halves = ((a, middle), (middle, b))
+    return [event for half in halves for event in cycle_events(problem, *half, exponents, depth + 1)]
+
+
 def cycle_events(problem: Problem, a: Sample, b: Sample, exponents: Exponents, depth: int = 0) -> list[Event]:
     """The special points of a step, in order. A pitchfork's tip is a branch point at which the branch turns."""
     planar = len(exponents(a)) == 1 and problem.is_autonomous  # type: ignore[attr-defined]
+    if not planar and _turns_twice(problem, a, b) and (events := _in_halves(problem, a, b, exponents, depth)):
+        return events
     if planar or not _turns(problem, a, b):
         found = list(_crossings(problem, a, b, exponents))
     else:
@@ -65,9 +83,8 @@ def cycle_events(problem: Problem, a: Sample, b: Sample, exponents: Exponents, d
         # At a tip the period turns back too, and no multiplier crosses.
         retraces = counts[0] == counts[1] and not depth and a.tangent[-2] * b.tangent[-2] <= _UPRIGHT**2
         alone = retraces or (passes and abs(counts[0] - counts[1]) == 1)
-        if not alone and depth < _HALVINGS and (middle := between(problem, a, b, 0.47)).exact:
-            halves = ((a, middle), (middle, b))
-            return [event for half in halves for event in cycle_events(problem, *half, exponents, depth + 1)]
+        if not alone and (events := _in_halves(problem, a, b, exponents, depth)) is not None:
+            return events
         root = locate(problem, a, b, lambda sample: sample.tangent[-1], _LOCATED)
         touches = not passes and np.abs(exponents(root)).min() < _TOUCHING
         # Otherwise a fold and a branch point lie too close to be told apart.
