@@ -4,10 +4,10 @@ The names below are the whole public interface. Each is imported on first use, s
 loads no JAX.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 from rdsim._base.errors import ComputationError, InputError, RdsimWarning
+from rdsim._base.importing import import_quickly
 
 __version__ = "0.1.0"
 
@@ -97,7 +97,7 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'rdsim' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"rdsim.{_HOMES[name]}"), name)
+    return getattr(import_quickly(f"rdsim.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, signal, sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from rdsim._numerics.arclength import Ended, Problem, Sample, Solver, correct, steps
@@ -32,6 +32,11 @@ _RADAU, _RADAU_NODES = np.array([[5, -1], [9, 3]]) / 12, np.array([1 / 3, 1])
 
 def _harmonics(count: int) -> np.ndarray:
     return 2j * np.pi * np.fft.fftfreq(count, 1 / count)
+
+
+def _resampled(orbit: np.ndarray, count: int) -> np.ndarray:
+    """An odd number of samples, at more times. Importing SciPy's function for this would take a second."""
+    return np.fft.irfft(np.fft.rfft(orbit, axis=0, norm="forward"), count, axis=0, norm="forward")
 
 
 class LineOrbits(Problem):
@@ -107,7 +112,7 @@ class LineOrbits(Problem):
             return sample
         if (count := len(orbit) + 2 * (len(orbit) // 5)) > _MOST:
             raise Ended("the oscillation is too sharp for its Fourier series", complete=False)
-        finer = (np.append(signal.resample(self.orbit(v), count), v[-2:]) for v in (sample.x, sample.tangent))
+        finer = (np.append(_resampled(self.orbit(v), count), v[-2:]) for v in (sample.x, sample.tangent))
         moved = self.near(*finer) or sample
         moved.notes = sample.notes
         return moved
@@ -140,7 +145,7 @@ class LineOrbits(Problem):
         logarithms, orbit = self.exponents(sample), self.orbit(sample.x)
         unstable = int((logarithms.real > _ACCURACY * bool(kind)).sum())
         details = {"period": float(np.exp(sample.x[-2])), "multipliers": np.exp(logarithms)}
-        z, fine = np.append(orbit[0], sample.x[-1]), signal.resample(orbit, 8 * len(orbit))
+        z, fine = np.append(orbit[0], sample.x[-1]), _resampled(orbit, 8 * len(orbit))
         return self.setting.row(
             z, fine, unstable=unstable, stable=not (unstable or kind), kind=kind, details=details
         )

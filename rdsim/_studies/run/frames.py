@@ -6,12 +6,14 @@ import time
 import zipfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rdsim._base.errors import InputError
+from rdsim._base.importing import import_quickly
 from rdsim._base.machine import require_memory
 from rdsim._base.names import free_name
 from rdsim._problem.case import Case
@@ -90,15 +92,16 @@ class MemoryFrames:
         self.attributes.update(self._snapshot(), **attributes)
 
     def dataset(self) -> "xr.Dataset":
-        import xarray as xr
-
+        xr = import_quickly("xarray")
         case, dims, times = self._case, ("time", *self._case.domain.axes), self._case.times[: self._count]
-        variables = {
-            name: (dims, frames[: self._count])
-            for name, frames in zip(case.species, self._frames, strict=True)
-        }
-        return xr.Dataset(
-            variables, {"time": times, **coordinates(case), **positions(case, times)}, self.attributes
+        # Otherwise xarray imports Dask, where that is installed, only to see that these are not its arrays.
+        variable = partial(xr.Variable, fastpath=True)
+        fields = zip(case.species, self._frames[:, : self._count], strict=True)
+        axes = {axis: ((axis,), along) for axis, along in {"time": times, **coordinates(case)}.items()}
+        return xr.Dataset(  # type: ignore[no-any-return]
+            {name: variable(dims, frames) for name, frames in fields},
+            {name: variable(*parts) for name, parts in (axes | positions(case, times)).items()},
+            self.attributes,
         )
 
 
