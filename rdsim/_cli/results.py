@@ -39,6 +39,33 @@ def result_options(file: str) -> Callable[[Command], Command]:
     )
 
 
+def _parse_limits(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> Any:
+    if not given:
+        return None
+    from rdsim._cli.ranges import parse_ranges
+
+    parts = [text.rpartition("=") for text in given]
+    limits = {name.strip(): parse_ranges([f"range={ends}"], "--limits")["range"] for name, _, ends in parts}
+    if len(limits) < len(given) or ("" in limits and len(given) > 1):
+        raise InputError("--limits: give LO:HI once for all species, or NAME=LO:HI once for each.")
+    return limits.get("", limits)
+
+
+look_options: Callable[[Any], Any] = together(
+    click.option(
+        "--species",
+        multiple=True,
+        metavar="NAME",
+        help="Show only these. Expressions such as N+P work too.  [default: all]",
+    ),
+    click.option("--scale", type=click.Choice(["linear", "log"]), help="The scale of colours or heights."),
+    click.option(
+        "--limits", multiple=True, metavar="[NAME=]LO:HI", callback=_parse_limits, help="Fix that scale."
+    ),
+    click.option("--cmap", metavar="NAME", help="A Matplotlib colour map.  [default: viridis]"),
+)
+
+
 def output_name(result: str, output: str | None, suffix: str, overrides: Mapping[str, Any]) -> str:
     """The file to write. Refuses `--set`, which every command has and these cannot honour."""
     for key in overrides:

@@ -29,7 +29,7 @@ def test_the_public_names_resolve():
 def test_run_prints_only_json_and_records_how_it_ran(cli, tmp_path):
     (tmp_path / "case.toml").write_text(HEAT)
     done = cli("run", "case.toml", "-o", "out.zarr", "--set", "D=0.5", "--set", "time.end=2", "--json")
-    assert done.json["status"] == "complete" and "remaining" in done.err
+    assert done.json["status"] == "complete" and not done.err
     result = xr.open_zarr("out.zarr")
     assert result.u.dims == ("time", "x") and result.time[-1] == 2
     assert (

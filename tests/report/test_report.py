@@ -63,7 +63,7 @@ def test_a_run_has_a_working_slider_and_users_text_stays_text(tmp_path):
     text = seen.pop("text")
     expected = {"changed": True, "played": True, "title": hostile, "planted": False, "dispersion": True}
     assert seen == {"clocks": ["t = 10", "t = 2.5"], **expected}
-    assert TURING["equations"]["v"] in text
+    assert TURING["equations"]["v"] in text and '<div class="equation"' in page.read_text()
     (tmp_path / "case.toml").write_text(element(page, "case"))
     xr.testing.assert_equal(rdsim.run(tmp_path / "case.toml"), result)
 

@@ -3,12 +3,12 @@ from typing import Any
 import click
 
 from rdsim._cli.options import common, emit
-from rdsim._cli.results import output_name, result_options
+from rdsim._cli.results import look_options, output_name, result_options
 
 
 @click.command("animate")
 @result_options("FILE.gif|mp4")
-@click.option("--species", multiple=True, metavar="NAME", help="Show only these.  [default: all]")
+@look_options
 @click.option("--fps", type=float, help="Pictures a second.  [default: about six seconds in all]")
 @click.option("--every", type=int, default=1, metavar="N", help="Use every Nth saved frame.")
 @common

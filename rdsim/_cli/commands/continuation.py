@@ -38,7 +38,7 @@ from rdsim._cli.options import common, emit, plot_options, view_options
 def command(case: str, vary: tuple[str, ...], plot: str | None, as_json: bool, **options: Any) -> None:
     """Follow equilibria, cycles and patterns, and locate their bifurcations."""
     from rdsim._cli.ranges import parse_ranges
-    from rdsim._output.results.series import check_species
+    from rdsim._output.results.quantities import check_species
     from rdsim._problem.case import load_case
     from rdsim._studies.continuation import continuation
 

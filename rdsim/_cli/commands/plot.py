@@ -3,13 +3,32 @@ from typing import Any
 import click
 
 from rdsim._cli.options import common, emit, view_options
-from rdsim._cli.results import output_name, result_options
+from rdsim._cli.results import look_options, output_name, result_options
+
+
+def _times(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> list[float] | None:
+    from rdsim._cli.ranges import parse_list
+
+    return parse_list("--time", ",".join(given)) if given else None
 
 
 @click.command("plot")
 @result_options("FILE.png|pdf|svg")
-@click.option("--species", multiple=True, metavar="NAME", help="Show only these.  [default: all]")
-@click.option("--time", type=float, help="Show the saved frame nearest to this.  [default: the last]")
+@look_options
+@click.option(
+    "--time",
+    metavar="T[,T…]",
+    multiple=True,
+    callback=_times,
+    help="Show the saved frames nearest to these.  [default: the last]",
+)
+@click.option(
+    "--mean",
+    type=click.Choice(["space", "time"]),
+    is_flag=False,
+    flag_value="space",
+    help="Show the means over space against time, or the fields' means over time.",
+)
 @view_options
 @common
 def command(

@@ -12,6 +12,7 @@ from rdsim._base.checks import number, whole_number
 from rdsim._base.errors import InputError
 from rdsim._base.progress import progress_bar
 from rdsim._output.figures.dispatch import build_scene
+from rdsim._output.results.scales import Limits, Look
 from rdsim._output.results.selection import select_members
 from rdsim._output.results.series import Series
 from rdsim._store import open_result
@@ -34,6 +35,9 @@ def animate(
     select: Mapping[str, float] | None = None,
     fps: float | None = None,
     every: int = 1,
+    scale: str | None = None,
+    limits: Limits | None = None,
+    cmap: Any = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Path:
@@ -42,10 +46,13 @@ def animate(
     Args:
         result: A dataset, or the path of a store.
         output: A `.gif` or `.mp4` file.
-        species: The species to show; by default, all.
+        species: The species to show, or expressions such as `"P/(N + P)"`; by default, all species.
         select: The member of a sweep, by its parameter values.
         fps: Pictures a second. By default the animation lasts about six seconds.
         every: Only each nth saved frame, and the last, becomes a picture.
+        scale: "linear", the default, or "log", for the colours or heights of a run.
+        limits: Fixes that scale at (low, high). A dictionary gives limits by species.
+        cmap: A Matplotlib colour map, or its name.
         overwrite: Whether to replace an existing output.
         progress: Whether to show a progress bar.
 
@@ -63,7 +70,9 @@ def animate(
         raise InputError(
             f"fps: expected 0.1 to {_FASTEST} frames a second; found {fps}. To go faster, use `every`."
         )
-    series = Series(select_members(open_result(result), select), species)
+    series = Series(
+        select_members(open_result(result), select), species, look=Look(scale or "linear", limits, cmap)
+    )
     indices = np.append(np.arange(0, len(series.times) - 1, every), len(series.times) - 1)
     fps = fps or float(np.clip(len(indices) / 6, 4, _FASTEST))
 

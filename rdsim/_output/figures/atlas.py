@@ -12,9 +12,10 @@ from matplotlib.patches import Patch, Rectangle
 
 from rdsim._base.errors import ComputationError, InputError, collect_warnings
 from rdsim._output.figures.canvas import NotebookFigure, literal
-from rdsim._output.figures.scene import LINE
+from rdsim._output.figures.styling import LINE
 from rdsim._output.figures.thumbnails import OUTCOME_COLOURS, shown_in_thumbnail, thumbnails
-from rdsim._output.results.series import Series, choose_species, spread, swept_dims
+from rdsim._output.results.quantities import as_list, choose_species
+from rdsim._output.results.series import Series, spread, swept_dims
 from rdsim._output.results.stored import chosen_values, stored_case
 
 if TYPE_CHECKING:
@@ -119,7 +120,7 @@ def _patterns(axes: Axes, dataset: "xr.Dataset", dims: list[str], species: str) 
             literal(textwrap.fill(f"No linear prediction: {error}", 110)), size=8, x=0.01, ha="left"
         )
     axes.set(xlim=box[:2], ylim=box[2:], aspect="equal")
-    space = tuple(str(dim) for dim in dataset[species].dims if dim not in (*dims, "time"))
+    space = tuple(str(dim) for dim in dataset[choose_species(dataset)[0]].dims if dim not in (*dims, "time"))
     axes.set_title(f"{literal(species)}: {shown_in_thumbnail(space)}; each on its own scale", size=10)
     _label(axes, dataset, dims, _MOST_TILES)
 
@@ -147,7 +148,7 @@ def _outcomes(axes: Axes, dataset: "xr.Dataset", dims: list[str]) -> None:
 
 def draw(dataset: "xr.Dataset", species: str | Sequence[str] | None = None) -> Figure:
     """Two swept parameters are shown, and the others held at their first value."""
-    name, *others = choose_species(dataset, species or dataset.attrs["judged"])
+    name, *others = as_list(species or dataset.attrs["judged"])
     if others:
         raise InputError("species: a sweep's figure shows one species. Name just one.")
     ranked = leading_dims(dataset)

@@ -11,9 +11,9 @@ from matplotlib.lines import Line2D
 
 from rdsim._base.errors import InputError
 from rdsim._base.ranges import read_range
-from rdsim._output.figures.canvas import literal, new_figure
+from rdsim._output.figures.canvas import given_axes, literal, new_figure, whole_figure
 from rdsim._output.figures.labels import Label, place_labels
-from rdsim._output.results.series import check_species
+from rdsim._output.results.quantities import check_species
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -247,7 +247,10 @@ def _two_parameters(axes: Axes, dataset: "xr.Dataset", legend: Legend, view: Vie
 
 
 def draw(
-    dataset: "xr.Dataset", species: str | Sequence[str] | None = None, view: View | None = None
+    dataset: "xr.Dataset",
+    species: str | Sequence[str] | None = None,
+    view: View | None = None,
+    ax: Any = None,
 ) -> Figure:
     """One panel for each species, by default of the first six, or the plane of two parameters."""
     view, names, placed = view or View(), dataset.attrs["species"], {}
@@ -258,24 +261,32 @@ def draw(
         {name: dataset[name].load() for name in dataset.data_vars if name not in ("field", "state")}
     )
     legend: Legend = {}
-    if len(dataset.attrs["varied"]) == 2:
-        figure, grid = new_figure(panel=(8, 5))
-        placed[grid[0, 0]] = _two_parameters(grid[0, 0], dataset, legend, view)
+    is_plane = len(dataset.attrs["varied"]) == 2
+    count = 1 if is_plane else len(chosen)
+    if ax is not None:
+        panels = given_axes(ax, count, "diagram" if is_plane else "species")
+        figure = whole_figure(panels[0])
     else:
-        count = len(chosen)
         columns = 2 if count == 4 else min(count, 3)
-        figure, grid = new_figure(-(-count // columns), columns, panel=(4.6 + 2 / columns, 4.2))
-        for index, axes in enumerate(grid.flat):
-            if index < count:
-                placed[axes] = _one_parameter(axes, dataset, names.index(chosen[index]), legend, view)
-            else:
-                axes.set_axis_off()
-        if count < len(names) and not species:
-            figure.suptitle(f"The first {count} of {len(dataset.attrs['species'])} species", fontsize=10)
+        figure, grid = new_figure(
+            -(-count // columns), columns, (8, 5) if is_plane else (4.6 + 2 / columns, 4.2)
+        )
+        panels = grid.ravel()
+        if count < len(names) and not (species or is_plane):
+            figure.suptitle(f"The first {count} of {len(names)} species", fontsize=10)
+    for axes in panels[count:]:
+        axes.set_axis_off()
+    for axes, name in zip(panels[:count], chosen, strict=False):
+        if is_plane:
+            placed[axes] = _two_parameters(axes, dataset, legend, view)
+        else:
+            placed[axes] = _one_parameter(axes, dataset, names.index(name), legend, view)
     if legend:
         labels = sorted(legend, key=lambda label: (":" in label, label in _STYLES))
-        figure.legend(
-            [legend[label] for label in labels], labels, loc="outside right upper", frameon=False, fontsize=8
-        )
+        handles = [legend[label] for label in labels]
+        if ax is None:
+            figure.legend(handles, labels, loc="outside right upper", frameon=False, fontsize=8)
+        else:
+            panels[0].legend(handles, labels, frameon=False, fontsize=8)
     place_labels(figure, placed)
     return figure

@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rdsim._base.atomic_files import FIGURE_SUFFIXES, check_output
-from rdsim._output.figures.canvas import literal, new_figure, save_figure
-from rdsim._studies.stability.curves import Cases, Curve, dispersion_curves
+from rdsim._output.figures.canvas import given_axes, literal, new_figure, save_figure, whole_figure
+from rdsim._studies.stability.curves import Cases, Curve, dispersion_curves, growth_range
 
 
-def _draw(curves: Sequence[Curve]) -> Figure:
-    figure, ((axes,),) = new_figure(panel=(6.4, 4.2))
+def _draw(curves: Sequence[Curve], axes: Axes) -> None:
     axes.axhline(0, color="0.4", linewidth=0.8)
     lines = []
     for curve in curves:
@@ -24,18 +24,11 @@ def _draw(curves: Sequence[Curve]) -> Figure:
         marked = curve.modes[(curve.modes >= curve.k[0]) & (curve.modes <= curve.k[-1])]
         axes.plot(marked, np.interp(marked, curve.k, curve.growth), "o", color=line.get_color(), markersize=4)
         lines.append(line)
-    # Short waves decay so fast that, drawn in full, they would flatten the part that matters.
-    top = max(0, *(curve.growth.max() for curve in curves))
-    depth = max(top, *(3 * abs(min(curve.growth[0], 0)) for curve in curves))
-    dip = min(curve.growth[: curve.growth.argmax() + 1].min() for curve in curves)
-    depth = max(depth, min(-dip, 4 * top))
-    lowest = min(curve.growth.min() for curve in curves)
-    bottom = min(max(lowest, -depth) if depth else lowest, 0)
+    bottom, top = growth_range(curves)
     if top > bottom:
-        axes.set_ylim(bottom - 0.05 * (top - bottom), top + 0.08 * (top - bottom))
+        axes.set_ylim(bottom, top)
     axes.set(xlim=(curves[0].k[0], curves[0].k[-1]), xlabel="wavenumber k", ylabel="growth rate")
     axes.legend(lines, [literal(curve.label) for curve in curves], frameon=False)
-    return figure
 
 
 def plot_dispersion(
@@ -43,6 +36,7 @@ def plot_dispersion(
     output: str | os.PathLike | None = None,
     *,
     k: tuple[float, float] | None = None,
+    ax: Axes | None = None,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> Figure:
@@ -52,6 +46,7 @@ def plot_dispersion(
         case: A case or a result of `analyze`. Several share the figure: give a list, or a dictionary by label.
         output: A PNG, PDF or SVG file to save the figure in.
         k: The range of wavenumbers.
+        ax: Matplotlib axes to draw into.
         overrides: Parameters or keys to replace, such as `{"D1": 0.02, "time.end": 50}`.
         overwrite: Whether to replace an existing output.
 
@@ -63,4 +58,6 @@ def plot_dispersion(
     """
     if output is not None:
         check_output(output, FIGURE_SUFFIXES, overwrite)
-    return save_figure(_draw(dispersion_curves(case, k, overrides)), output, overwrite)
+    (axes,) = new_figure(panel=(6.4, 4.2))[1][0] if ax is None else given_axes(ax, 1, "figure")
+    _draw(dispersion_curves(case, k, overrides), axes)
+    return save_figure(whole_figure(axes), output, overwrite)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from rdsim._output.figures.canvas import literal
-from rdsim._output.figures.scene import LINE, Raster, Scene, padded
-from rdsim._output.results.series import Series, finite_range, spread, widen
+from rdsim._output.figures.scene import Raster, Scene
+from rdsim._output.figures.styling import LINE, along
+from rdsim._output.results.scales import Extent
+from rdsim._output.results.series import Series, spread
 
 
 def curves(series: Series, index: int | None) -> Scene:
@@ -23,9 +25,9 @@ def curves(series: Series, index: int | None) -> Scene:
         centres = series.centres(axis)
         (line,) = profile.plot(centres, np.zeros(len(centres)), color=LINE, marker="o" * (len(centres) < 12))
         scene.follow(line, lambda frame, t: line.set_ydata(frame[i]))
-        profile.set(xlim=series.extent(axis), ylim=padded(series.limits[i]), xlabel=axis)
+        profile.set(xlim=series.extent(axis), xlabel=axis, **along("y", series.scales[i]))
         profile.set_title(name if index is None else f"{name} (grey: other times)")
-        scene.add_history(chart, times, places, history[i], series.limits[i])
+        scene.add_history(chart, times, places, history[i], series.scales[i])
         chart.set(xlabel=axis, title=name, xlim=series.extent(axis))
 
     for i, panels in enumerate(scene.panels):
@@ -48,14 +50,15 @@ def maps(series: Series, index: int | None) -> Scene:
     # Only a domain too thin to see, beyond about 100 to 1, is stretched.
     sizes = [(max(inches * lengths[a], 0.06), max(inches * lengths[b], 0.06)) for a, b in planes]
     scene = Scene(series, len(series.species), sizes, index is None)
-    limits = (
-        series.limits if index is None else [widen(*finite_range(field)) for field in series.frame(index)]
-    )
+    if index is None:
+        scales = series.scales
+    else:
+        scales = list(map(series.look.scale_of, series.species, map(Extent.of, series.frame(index))))
     for i, panels in enumerate(scene.panels):
         for axes, (a, b) in zip(panels, planes, strict=True):
             cut = {k: count // 2 for k, count in enumerate(series.shape) if k not in (a, b)}
             pick = itemgetter((i, *(cut.get(k, slice(None)) for k in range(len(series.axes)))))
-            scene.add_field(Raster(axes, pick, limits[i]), (*extents[a], *extents[b]))
+            scene.add_field(Raster(axes, pick, scales[i]), (*extents[a], *extents[b]))
             where = "".join(
                 f" at {series.axes[k]} = {series.centres(series.axes[k])[at]:.4g}" for k, at in cut.items()
             )

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from rdsim._base.errors import InputError
 from rdsim._base.floats import TINY
 from rdsim._output.figures.canvas import literal
-from rdsim._output.figures.scene import CURSOR, LINE, Scene, padded
+from rdsim._output.figures.scene import Scene
+from rdsim._output.figures.styling import CURSOR, LINE, along
 from rdsim._output.results.series import Series
 from rdsim._output.results.stored import stored_case
 
@@ -41,14 +43,15 @@ def _rates(series: Series, t: float) -> tuple[Rates | None, str]:
     return rates, f"rates at t = {t:.6g}" if "t" in case.model.inputs(case.parameters) else ""
 
 
-def _across(limits: tuple[float, float]) -> np.ndarray:
-    return np.linspace(*limits, _POINTS)
+def _across(axis: Axis) -> np.ndarray:
+    spaced = np.geomspace if axis.get_scale() == "log" else np.linspace
+    return spaced(*axis.get_view_interval(), _POINTS)  # type: ignore[no-any-return,call-overload]
 
 
 def _nullclines(axes: Axes, rates: Rates, names: list[str]) -> None:
     from contourpy import contour_generator
 
-    across, up = _across(axes.get_xlim()), _across(axes.get_ylim())
+    across, up = _across(axes.xaxis), _across(axes.yaxis)
     states = np.stack(np.meshgrid(across, up), axis=-1)
     field = np.ma.masked_invalid(rates(states.reshape(-1, 2)).reshape(states.shape))
     for i, colour in enumerate(("#e08214", "#2a9d5c")):
@@ -60,7 +63,8 @@ def _nullclines(axes: Axes, rates: Rates, names: list[str]) -> None:
             points[~(np.abs(rates(points)[:, i]) <= 0.05 * np.ma.median(np.abs(field[..., i])))] = np.nan
         axes.plot(*points.T, color=colour, linewidth=1.4, label=f"d{names[i]}/dt = 0")
     sample = (slice(8, None, 16),) * 2
-    heading = field[sample].filled(0) / np.array([np.ptp(across), np.ptp(up)])
+    spacings = np.stack(np.meshgrid(np.gradient(across), np.gradient(up)), axis=-1)
+    heading = field[sample].filled(0) / spacings[sample]
     heading /= np.linalg.norm(heading, axis=-1, keepdims=True).clip(TINY)
     axes.quiver(*states[sample].T, *heading.T, color="0.75", pivot="middle", scale=28, width=0.004)
     axes.legend(fontsize=8, loc="upper right")
@@ -70,17 +74,17 @@ def _portrait(scene: Scene, axes: Axes, values: np.ndarray, t: float) -> None:
     series = scene.series
     names = [literal(name) for name in series.species]
     rates, note = _rates(series, t) if len(names) <= 2 else (None, "a projection")
-    axes.set(xlabel=names[0], xlim=padded(series.limits[0], 0.25))
+    axes.set(xlabel=names[0], **along("x", series.scales[0], 0.25))
     (marker,) = axes.plot([], [], "o", color=CURSOR, zorder=5)
     if len(names) == 1:
         axes.axhline(0, color="0.6", linewidth=0.8)
         axes.set_ylabel(f"d{names[0]}/dt")
         if rates is not None:
-            states = _across(axes.get_xlim())
+            states = _across(axes.xaxis)
             axes.plot(states, rates(states[:, None])[:, 0], color=LINE)
         scene.follow(marker, lambda frame, t: marker.set_data(frame[:1], [0]))
     else:
-        axes.set(ylabel=names[1], ylim=padded(series.limits[1], 0.25))
+        axes.set(ylabel=names[1], **along("y", series.scales[1], 0.25))
         if rates is not None:
             _nullclines(axes, rates, names)
         axes.plot(values[:, 0], values[:, 1], color=LINE, linewidth=1)
@@ -104,7 +108,7 @@ def kinetics(series: Series, index: int | None) -> Scene:
     strips, portrait = scene.panels[0]
     for i, axes in enumerate(_split(scene.figure, strips, count)):
         axes.plot(series.times, values[:, i], color=LINE, linewidth=1.2, marker="o" * (len(values) < 12))
-        axes.set(ylabel=literal(series.species[i]), ylim=padded(series.limits[i]))
+        axes.set(ylabel=literal(series.species[i]), **along("y", series.scales[i]))
         scene.add_cursor(axes)
         axes.label_outer()
     _portrait(scene, portrait, values, float(series.times[0 if index is None else index]))

@@ -9,14 +9,15 @@ from matplotlib.colors import ListedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from rdsim._output.figures.canvas import literal, new_figure
+from rdsim._base.errors import InputError
+from rdsim._output.figures.canvas import given_axes, literal, new_figure, whole_figure
 from rdsim._output.results.series import cell_edges
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # Where points overlap, a later regime is drawn over an earlier one, so that thin regions stay visible.
-_COLOURS = {
+REGIME_COLOURS = {
     "no-coexistence": "#e6e6e6",
     "undefined": "#777777",
     "stable": "#a6cee3",
@@ -27,17 +28,17 @@ _COLOURS = {
     "turing": "#d55e00",
 }
 _PATTERN_COLOURS = ("#ffffff", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#f0e442", "#bbbbbb")
-_PALETTE = np.array([to_rgb(colour) for colour in _COLOURS.values()])
+_PALETTE = np.array([to_rgb(colour) for colour in REGIME_COLOURS.values()])
 # Panels for more parameters would be too small to read, and more points would only cover one another.
 _MOST_PARAMETERS, _MOST_POINTS = 5, 20_000
 
 
 def _ranks(dataset: "xr.Dataset") -> "xr.DataArray":
-    """Each point's place in `_COLOURS`."""
+    """Each point's place in `REGIME_COLOURS`."""
     regime = dataset["regime"]
     table = np.zeros(max(regime.attrs["flag_values"]) + 1, np.int8)
     for code, meaning in zip(regime.attrs["flag_values"], regime.attrs["flag_meanings"].split(), strict=True):
-        table[code] = list(_COLOURS).index(meaning)
+        table[code] = list(REGIME_COLOURS).index(meaning)
     return regime.copy(data=table[regime.values])
 
 
@@ -163,7 +164,7 @@ def _in_pairs(dataset: "xr.Dataset", ranks: "xr.DataArray", names: list[str]) ->
     return figure
 
 
-def draw(dataset: "xr.Dataset") -> Figure:
+def draw(dataset: "xr.Dataset", ax: Any = None) -> Figure:
     """A line for one parameter, maps for two, and projections onto pairs for more."""
     if "sample" in dataset["regime"].dims:
         names = [name for name in dataset.attrs["varied"] if name in dataset.coords]
@@ -173,16 +174,24 @@ def draw(dataset: "xr.Dataset") -> Figure:
         names = [name for name in dimensions if dataset.sizes[name] > 1] or dimensions[:1]
         dataset = dataset.squeeze([name for name in dimensions if name not in names])
     ranks = _ranks(dataset)
+    labels = list(REGIME_COLOURS)
+    handles = [
+        Patch(facecolor=_PALETTE[rank], label=labels[rank].replace("-", " ", labels[rank] != "ill-posed"))
+        for rank in np.unique(ranks.values)
+    ]
+    if ax is not None:
+        if not ranks.ndim == len(names) == 2:
+            raise InputError("ax: a map fits into one panel only if it is a grid over two parameters.")
+        (axes,) = given_axes(ax, 1, "map")
+        _mesh(axes, ranks, *names)
+        _label(axes, dataset, *names)
+        axes.legend(handles=handles, fontsize=8, loc="upper right")
+        return whole_figure(axes)
     if len(names) == 1:
         figure = _along_one(dataset, ranks, names[0])
     elif ranks.ndim == len(names) == 2:
         figure = _over_two(dataset, ranks, *names)
     else:
         figure = _in_pairs(dataset, ranks, names)
-    labels = list(_COLOURS)
-    handles = [
-        Patch(facecolor=_PALETTE[rank], label=labels[rank].replace("-", " ", labels[rank] != "ill-posed"))
-        for rank in np.unique(ranks.values)
-    ]
     figure.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 4), frameon=False)
     return figure

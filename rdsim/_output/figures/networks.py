@@ -1,16 +1,20 @@
 """Scenes for networks: the graph itself if it is small, and the spread of values if it is large."""
 
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colors import Colormap
 
 from rdsim._output.figures.canvas import literal
-from rdsim._output.figures.scene import COLOURS, LINE, Scene, padded
+from rdsim._output.figures.scene import Scene
+from rdsim._output.figures.styling import LINE, along, coloured, norm
+from rdsim._output.results.scales import Scale
 from rdsim._output.results.series import Series, spread
 
 # A network is drawn as a graph up to the first size. Up to the second, each patch has a line of its own.
-_DRAWN_PATCHES, _NAMED_PATCHES = 300, 10
+DRAWN_PATCHES, _NAMED_PATCHES = 300, 10
 # Patches are taken to be at least this far apart, so that the pull between them is finite.
 _COINCIDENT = 1e-9
 
@@ -41,8 +45,27 @@ def graph_layout(patches: int, edges: np.ndarray) -> np.ndarray:
     return places / np.abs(places).max()
 
 
-def _graph(scene: Scene, axes: Axes, i: int, places: np.ndarray, edges: np.ndarray) -> None:
-    limits = scene.series.limits[i]
+class Graph(NamedTuple):
+    places: np.ndarray
+    edges: np.ndarray
+
+
+def drawn_graph(series: Series) -> Graph | None:
+    """None unless the result is the whole of a small network."""
+    if series.axes != ("patch",) or series.dataset.attrs.get("edges") is None:
+        return None
+    (patches,), edges = series.shape, np.array(series.dataset.attrs["edges"], int).reshape(-1, 2)
+    whole = np.array_equal(series.centres("patch"), np.arange(patches))
+    return (
+        Graph(graph_layout(patches, edges), edges)
+        if whole and edges.max(initial=0) < patches <= DRAWN_PATCHES
+        else None
+    )
+
+
+def draw_graph(axes: Axes, graph: Graph, scale: Scale, colours: Colormap) -> PathCollection:
+    """Returns the patches, which are yet to be given their values."""
+    places, edges = graph
     axes.add_collection(LineCollection(list(places[edges]), colors="0.65", linewidths=0.8, zorder=1))
     size = min(520, 5000 / len(places))
     nodes = axes.scatter(
@@ -50,25 +73,31 @@ def _graph(scene: Scene, axes: Axes, i: int, places: np.ndarray, edges: np.ndarr
         places[:, 1],
         size,
         np.zeros(len(places)),
-        cmap=COLOURS,
-        norm=Normalize(*limits),
+        cmap=colours,
+        norm=norm(scale),
         zorder=2,
     )
-    scene.follow(nodes, lambda frame, t: nodes.set_array(frame[i]))
     for patch, place in enumerate(places if len(places) <= 20 else ()):
         axes.annotate(
             str(patch), place, (0, size**0.5 / 2 + 3), textcoords="offset points", ha="center", size=8
         )
     axes.set(xlim=(-1.25, 1.25), ylim=(-1.25, 1.3))
     axes.set_axis_off()
-    scene.colour_bar(axes, limits)
+    return nodes
+
+
+def _graph(scene: Scene, axes: Axes, i: int, graph: Graph) -> None:
+    scale = scene.series.scales[i]
+    nodes = draw_graph(axes, graph, scale, scene.colours)
+    scene.follow(nodes, lambda frame, t: nodes.set_array(coloured(frame[i], scale)))
+    scene.colour_bar(axes, scale)
 
 
 def _ranked(scene: Scene, axes: Axes, i: int) -> None:
     ranks = spread(scene.series.shape[0], 1000)
     (line,) = axes.plot(ranks, np.zeros(len(ranks)), color=LINE)
     scene.follow(line, lambda frame, t: line.set_ydata(np.sort(frame[i])[ranks]))
-    axes.set(xlabel="patches, in order of value", ylim=padded(scene.series.limits[i]))
+    axes.set(xlabel="patches, in order of value", **along("y", scene.series.scales[i]))
 
 
 def _bands(axes: Axes, times: np.ndarray, quantiles: np.ndarray) -> None:
@@ -81,13 +110,10 @@ def _bands(axes: Axes, times: np.ndarray, quantiles: np.ndarray) -> None:
 
 
 def network(series: Series, index: int | None) -> Scene:
-    (patches,), edges = series.shape, series.dataset.attrs.get("edges")
-    edges = None if edges is None else np.array(edges, int).reshape(-1, 2)
-    whole = np.array_equal(series.centres("patch"), np.arange(patches))
-    drawn = edges is not None and whole and edges.max(initial=0) < patches <= _DRAWN_PATCHES
+    (patches,), graph = series.shape, drawn_graph(series)
+    drawn = graph is not None
     sizes = [(2.9, 2.9), (4.2, 2.9)] if drawn else [(3.0, 2.5)] * 3
     scene = Scene(series, len(series.species), sizes, index is None)
-    places = graph_layout(patches, edges) if drawn and edges is not None else None
     times, shown, history = series.history(4000 if patches <= _NAMED_PATCHES else 400, 600)
     if not drawn:
         blocks = series.blocks(spread(len(series.times), len(times)))
@@ -95,20 +121,22 @@ def network(series: Series, index: int | None) -> Scene:
             [np.quantile(block, np.linspace(0, 1, 5), axis=2) for block in blocks], axis=1
         )
     for i, panels in enumerate(scene.panels):
-        if places is not None and edges is not None:
-            _graph(scene, panels[0], i, places, edges)
+        if graph is not None:
+            _graph(scene, panels[0], i, graph)
         else:
             _ranked(scene, panels[0], i)
             _bands(panels[2], times, quantiles[:, :, i])
+            panels[2].set(**along("y", series.scales[i]))
             scene.add_cursor(panels[2])
         if patches <= _NAMED_PATCHES:
             panels[1].plot(times, history[i], linewidth=1.1, label=[str(patch) for patch in shown])
             panels[1].legend(
                 title="patch", fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
             )
+            panels[1].set(**along("y", series.scales[i]))
             scene.add_cursor(panels[1])
         else:
-            scene.add_history(panels[1], times, shown.astype(float), history[i], series.limits[i])
+            scene.add_history(panels[1], times, shown.astype(float), history[i], series.scales[i])
             panels[1].set_xlabel(
                 "patch" if len(shown) == patches else f"patch ({len(shown)} of {patches:,} shown)"
             )

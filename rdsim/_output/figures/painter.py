@@ -2,10 +2,12 @@
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import TABLEAU_COLORS, to_rgb
+from matplotlib.colors import TABLEAU_COLORS, Colormap, to_rgb
 from PIL import Image
 
-from rdsim._output.figures.scene import COLOURS, CURSOR, LINE, OUTSIDE, Raster, Scene
+from rdsim._output.figures.scene import Raster, Scene
+from rdsim._output.figures.styling import CURSOR, LINE, OUTSIDE, colour_map
+from rdsim._output.results.scales import Scale
 
 # The colour scale has this many levels. The next entry of the palette is for masked cells.
 LEVELS = 128
@@ -13,14 +15,14 @@ LEVELS = 128
 _LONGEST_SIDE = 2600
 
 
-def palette() -> bytes:
+def palette(colours: Colormap | None = None) -> bytes:
     """One palette for all frames, so that colours do not flicker. Tints serve the edges of lines."""
 
     def tints(colour: str, count: int) -> np.ndarray:
         return np.linspace(to_rgb(colour), (1, 1, 1), count, endpoint=False)
 
     parts: list = [
-        COLOURS(np.linspace(0, 1, LEVELS))[:, :3],
+        colour_map(colours)(np.linspace(0, 1, LEVELS))[:, :3],
         [to_rgb(OUTSIDE), (1, 1, 1)],
         tints("black", 32),
     ]
@@ -29,10 +31,10 @@ def palette() -> bytes:
     return np.round(255 * np.concatenate(parts)).astype(np.uint8).tobytes()
 
 
-def levels(field: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+def levels(field: np.ndarray, scale: Scale) -> np.ndarray:
     """A field [horizontal, vertical] as rows of palette entries, from the top."""
-    scaled = (field.T[::-1].astype(float) - limits[0]) * ((LEVELS - 1) / (limits[1] - limits[0])) + 0.5
-    return np.where(np.isfinite(scaled), scaled.clip(0, LEVELS - 1), LEVELS).astype(np.uint8)
+    scaled = scale.fraction(field.T[::-1]) * (LEVELS - 1) + 0.5
+    return np.where(np.isnan(scaled), LEVELS, scaled).astype(np.uint8)
 
 
 class Painter:
@@ -43,13 +45,13 @@ class Painter:
         self._canvas.draw()
         self._background = self._canvas.copy_from_bbox(figure.bbox)
         self._palette = Image.new("P", (1, 1))
-        self._palette.putpalette(palette())
+        self._palette.putpalette(palette(scene.colours))
         width, self._height = self._canvas.get_width_height()
         self.size = width - width % 2, self._height - self._height % 2  # H.264 needs even sides.
 
     def _paint(self, picture: Image.Image, raster: Raster, frame: np.ndarray) -> None:
         left, bottom, right, top = (round(edge) for edge in raster.axes.bbox.extents)
-        entries = levels(raster.pick(frame), raster.limits)
+        entries = levels(raster.pick(frame), raster.scale)
         # Coarse cells are shown as they are, and a mask's edge must not be blended with values.
         smooth = min(entries.shape) >= 64 and entries.max() < LEVELS
         method = Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST

@@ -5,19 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from rdsim._output.figures.canvas import NotebookFigure, literal
+from rdsim._output.figures.styling import CURSOR, colour_bar, colour_map, coloured, norm
+from rdsim._output.results.scales import Scale
 from rdsim._output.results.series import Series, cell_edges
-
-OUTSIDE = "#dedede"  # masked cells
-LINE, CURSOR = "#1f5f9f", "#d62728"
-COLOURS = colormaps["viridis"].with_extremes(bad=OUTSIDE)
 
 # Inches. Panels are placed by hand: a layout engine takes longer than a whole short animation.
 _LEFT, _RIGHT, _TOP, _BOTTOM, _HEADER, _BAR = 0.8, 1.0, 0.35, 0.6, 0.45, 0.14
@@ -28,14 +23,14 @@ class Raster(NamedTuple):
 
     axes: Axes
     pick: Callable[[np.ndarray], np.ndarray]
-    limits: tuple[float, float]
+    scale: Scale
 
 
 class Scene:
     """`groups` of panels side by side, each group with panels of the given sizes (width, height)."""
 
     def __init__(self, series: Series, groups: int, sizes: list[tuple[float, float]], moving: bool) -> None:
-        self.series, self.moving = series, moving
+        self.series, self.moving, self.colours = series, moving, colour_map(series.look.cmap)
         self.rasters: list[Raster] = []
         self.artists: list[Artist] = []
         self._updates: list[Callable[[np.ndarray, float], Any]] = []
@@ -81,24 +76,21 @@ class Scene:
         for update in self._updates:
             update(frame, t)
 
-    def colour_bar(self, axes: Axes, limits: tuple[float, float], colours: Any = COLOURS) -> Axes:
+    def colour_bar(self, axes: Axes, scale: Scale) -> None:
         box, (across, up) = axes.get_position(original=True), self._size
         height = max(box.height * up, 1.1)
         bar = self._axes(box.x1 * across + 0.1, (box.y0 + box.y1) / 2 * up - height / 2, _BAR, height)
-        scale = self.figure.colorbar(ScalarMappable(Normalize(*limits), colours), cax=bar)
-        scale.ax.ticklabel_format(axis="y", scilimits=(-3, 5))
-        bar.yaxis.set_offset_position("left")
-        return bar
+        colour_bar(self.figure, scale, self.colours, cax=bar)
 
     def add_field(self, raster: Raster, extent: tuple[float, float, float, float]) -> None:
-        axes, pick, limits = raster
+        axes, pick, scale = raster
         axes.set(xlim=extent[:2], ylim=extent[2:])
-        self.colour_bar(axes, limits)
+        self.colour_bar(axes, scale)
         if self.moving:
             self.rasters.append(raster)
             return
-        image = axes.imshow([[0]], COLOURS, Normalize(*limits), aspect="auto", origin="lower", extent=extent)
-        self.follow(image, lambda frame, t: image.set_data(pick(frame).T))
+        image = axes.imshow([[0]], self.colours, norm(scale), aspect="auto", origin="lower", extent=extent)
+        self.follow(image, lambda frame, t: image.set_data(coloured(pick(frame), scale).T))
 
     def add_history(
         self,
@@ -106,13 +98,15 @@ class Scene:
         times: np.ndarray,
         places: np.ndarray,
         values: np.ndarray,
-        limits: tuple[float, float],
+        scale: Scale,
     ) -> None:
         """Values [time, place], with time upwards."""
         when = cell_edges(times).clip(*times[[0, -1]]) if len(times) > 1 else cell_edges(times)
-        axes.pcolorfast(cell_edges(places), when, values, cmap=COLOURS, norm=Normalize(*limits))
+        axes.pcolorfast(
+            cell_edges(places), when, coloured(values, scale), cmap=self.colours, norm=norm(scale)
+        )
         axes.set_ylabel("t")
-        self.colour_bar(axes, limits)
+        self.colour_bar(axes, scale)
         if self.moving:
             cursor = axes.axhline(times[0], color=CURSOR, linewidth=1.2)
             self.follow(cursor, lambda frame, t: cursor.set_ydata([t, t]))
@@ -124,8 +118,3 @@ class Scene:
         if self.moving:
             cursor = axes.axvline(self.series.times[0], color=CURSOR, linewidth=1.2)
             self.follow(cursor, lambda frame, t: cursor.set_xdata([t, t]))
-
-
-def padded(limits: tuple[float, float], fraction: float = 0.05) -> tuple[float, float]:
-    margin = fraction * (limits[1] - limits[0])
-    return limits[0] - margin, limits[1] + margin

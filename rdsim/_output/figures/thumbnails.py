@@ -6,7 +6,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from rdsim._output.figures.painter import LEVELS, levels, palette
-from rdsim._output.results.series import Series, finite_range, spread
+from rdsim._output.results.scales import Scale, finite_range
+from rdsim._output.results.series import Series, spread
 
 OUTCOME_COLOURS = {
     "extinct": "#3b3b3b",
@@ -48,7 +49,9 @@ def thumbnails(series: Series, pixels: int) -> list[Thumbnail]:
         aspect = float(np.ptp(series.extent(series.axes[0])) / np.ptp(series.extent(series.axes[1])))
     # What is left of an extinct species is shown on the scale it once had, and not magnified into a pattern.
     extinct = series.about_member("outcome") == "extinct"
-    floors = [_FAINTEST * max(high, -low) for low, high in series.limits] if extinct else [0.0] * len(fields)
+    floors = (
+        [_FAINTEST * max(high, -low) for low, high, *_ in series.scales] if extinct else [0.0] * len(fields)
+    )
     found = []
     for field, floor in zip(fields, floors, strict=True):
         low, high = finite_range(field)
@@ -56,7 +59,7 @@ def thumbnails(series: Series, pixels: int) -> list[Thumbnail]:
         margin = max((_FAINTEST * max(high, -low) or 1) - (high - low), 0) / 2
         limits = (low, low + floor) if max(high, -low) < floor / 10 else (low - margin, high + margin)
         if series.axes:
-            picture = Image.fromarray(levels(field, limits))
+            picture = Image.fromarray(levels(field, Scale(*limits)))
             if min(picture.size) < 24:  # A viewer would blur so few cells together.
                 sides = [side * max(pixels // side, 1) for side in picture.size]
                 picture = picture.resize((sides[0], sides[1]), Image.Resampling.NEAREST)

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from rdsim._base.errors import ComputationError, InputError, collect_warnings
+from rdsim._output import typesetting
 from rdsim._output.results.series import swept_dims
 from rdsim._output.results.stored import stored_case, stored_document
 
@@ -69,9 +70,6 @@ def introduction(dataset: "xr.Dataset") -> str:
 
 
 def _model(dataset: "xr.Dataset", document: dict[str, Any]) -> str:
-    equations = [(f"∂{name}/∂t =", text) for name, text in document.get("equations", {}).items()]
-    equations += [(f"0 (for {name}) =", text) for name, text in document.get("constraints", {}).items()]
-    equations += [(f"{name} =", text) for name, text in document.get("definitions", {}).items()]
     parameters = dict(document.get("parameters", {}))
     for name in parameters.keys() & set(dataset.variables):
         values = dataset[name].values
@@ -79,11 +77,7 @@ def _model(dataset: "xr.Dataset", document: dict[str, Any]) -> str:
             parameters[name] = (
                 f"varied from {values.min():.6g} to {values.max():.6g}" if values.ndim else values
             )
-    shown = (
-        _table(equations)
-        if equations
-        else note("The model was given as Python functions, and is not stored.")
-    )
+    shown = typesetting.model(document) or note("The model was given as Python functions, and is not stored.")
     return (
         f'<div class="columns"><div><h2>Equations</h2>{shown}</div>'
         f'<div class="narrow"><h2>Parameters</h2>{_table(parameters.items())}</div></div>'

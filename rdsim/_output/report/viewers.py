@@ -11,7 +11,8 @@ from rdsim._output.figures.dispatch import build_scene
 from rdsim._output.figures.painter import Painter
 from rdsim._output.figures.thumbnails import OUTCOME_COLOURS, shown_in_thumbnail, thumbnails
 from rdsim._output.report.sections import embedded, note
-from rdsim._output.results.series import Series, choose_species, spread
+from rdsim._output.results.quantities import choose_species
+from rdsim._output.results.series import Series, spread
 
 if TYPE_CHECKING:
     import xarray as xr

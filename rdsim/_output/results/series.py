@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rdsim._base.errors import InputError, nearest
+from rdsim._base.errors import InputError
 from rdsim._base.names import free_name
+from rdsim._output.results.quantities import Quantities, choose_species
+from rdsim._output.results.scales import Extent, Look, Scale
 from rdsim._output.results.stored import chosen_values
 
 if TYPE_CHECKING:
@@ -16,28 +18,10 @@ if TYPE_CHECKING:
 
 # Small frames are read together, up to this size, since each read has a fixed cost.
 _BLOCK_BYTES = 2**21
-# A range is round-off below the first fraction of the size. Matplotlib cannot scale sizes below the second.
-_FLAT, _UNDERFLOW = 1e-11, 1e-280
 # Times that differ by this fraction are the same.
 _SAME_TIME = 1e-9
 # A growing domain is drawn with up to this many cells along an axis, so that its early frames keep their detail.
 _MOST_RESAMPLED = 512
-
-
-def choose_species(dataset: "xr.Dataset", wanted: str | Sequence[str] | None = None) -> list[str]:
-    present = [name for name in dataset.attrs.get("species", dataset.data_vars) if name in dataset.data_vars]
-    if not present and not wanted:
-        raise InputError("result: the dataset holds no species.")
-    return check_species(present, wanted)
-
-
-def check_species(present: Sequence[str], wanted: str | Sequence[str] | None) -> list[str]:
-    """Those that are wanted, and by default all."""
-    chosen = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted or present))
-    for name in chosen:
-        if name not in present:
-            raise InputError(f"species: the result has no species '{name}'. {nearest(name, present)}")
-    return chosen
 
 
 def swept_dims(dataset: "xr.Dataset") -> list[str]:
@@ -51,23 +35,6 @@ def position_name(dataset: "xr.Dataset", axis: str) -> str:
         role := f"{axis}_position", free_name(role, dataset.attrs.get("species", ()))
     )
     return str(name) if name in dataset.variables else axis
-
-
-def finite_range(values: np.ndarray) -> tuple[float, float]:
-    """(inf, −inf) if no value is finite."""
-    finite = np.isfinite(values)
-    return float(values.min(initial=np.inf, where=finite)), float(values.max(initial=-np.inf, where=finite))
-
-
-def widen(low: float, high: float) -> tuple[float, float]:
-    """A range that can serve as a scale. Round-off on a constant field must not look like a pattern."""
-    if low > high:
-        return 0.0, 1.0
-    size = max(abs(low), abs(high))
-    if high - low > _FLAT * size and size > _UNDERFLOW:
-        return low, high
-    margin = 0.05 * size if size > _UNDERFLOW else 1.0
-    return low - margin, high + margin
 
 
 def spread(count: int, most: int) -> np.ndarray:
@@ -90,13 +57,18 @@ def nearest_frame(times: np.ndarray, time: float) -> int:
 
 
 class Series:
-    """Frames are arrays [species, *cells]. `axes` go by dimension: an ODE's species may be called x.
+    """Frames are arrays [species, *cells], where a species may also be an expression.
 
-    A growing domain is resampled onto fixed axes that hold it at all times, unless it is wanted `as_stored`.
+    `axes` go by dimension: an ODE's species may be called x. A growing domain is resampled onto fixed axes that
+    hold it at all times, unless it is wanted `as_stored`.
     """
 
     def __init__(
-        self, dataset: "xr.Dataset", species: str | Sequence[str] | None = None, as_stored: bool = False
+        self,
+        dataset: "xr.Dataset",
+        species: str | Sequence[str] | None = None,
+        as_stored: bool = False,
+        look: Look | None = None,
     ) -> None:
         kind = dataset.attrs.get("kind", "run")
         if kind not in ("run", "sweep"):
@@ -106,14 +78,17 @@ class Series:
                 f"result: this is a sweep over {', '.join(swept)}. Choose a member, as in "
                 f'`select={{"{swept[0]}": {dataset[swept[0]].values[0]:g}}}`.'
             )
-        self.species = choose_species(dataset, species)
+        first = choose_species(dataset)[0]
         if "time" not in dataset.coords:
             raise InputError("result: the dataset has no time coordinate.")
         self.dataset = dataset
-        self._variables = [dataset[name].variable for name in self.species]
+        self.axes = tuple(str(dim) for dim in dataset[first].dims if dim != "time")
+        self._quantities, self.look = Quantities(dataset, species, self.axes), look or Look()
+        self.species = self._quantities.names
+        self.look.check(self.species)
+        self._variables = [dataset[name].variable for name in self._quantities.species]
         if "time" not in dataset.dims:
             self._variables = [variable.set_dims(("time", *variable.dims)) for variable in self._variables]
-        self.axes = tuple(str(dim) for dim in self._variables[0].dims if dim != "time")
         if not (set(self.axes) <= {"x", "y", "z"} or self.axes == ("patch",)):
             raise InputError(f"result: expected dimensions time and x, y, z or patch; found {self.axes}.")
         self.shape = tuple(dataset.sizes[axis] for axis in self.axes)
@@ -174,7 +149,18 @@ class Series:
         chosen = slice(first, last + 1) if last - first + 1 == len(indices) else indices
         parts = [variable.isel(time=chosen).transpose("time", ...).values for variable in self._variables]
         frames = np.stack(parts, axis=1)
+        if not self._quantities.are_species:
+            frames = self._quantities.of(frames, self._places(indices))
         return np.stack(list(map(self._on_fixed_axes, frames, indices))) if self._resampled else frames
+
+    def _places(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        """`t` and the coordinates of the stored cells, shaped to broadcast over [frame, *cells]."""
+        places = {"t": self.times[indices].reshape(-1, *[1] * len(self.axes))}
+        for axis in self.axes:
+            along = np.atleast_2d(self.dataset[position_name(self.dataset, axis)].values).astype(float)
+            along = along[indices] if axis in self.ends else along
+            places[axis] = along.reshape(len(along), *(-1 if other == axis else 1 for other in self.axes))
+        return places
 
     def _on_fixed_axes(self, frame: np.ndarray, index: int) -> np.ndarray:
         for axis, name in enumerate(self.axes, 1):
@@ -199,13 +185,11 @@ class Series:
         return self._read(np.array([index]))[0]
 
     @cached_property
-    def limits(self) -> list[tuple[float, float]]:
-        """Each species' range over the whole run."""
-        low, high = np.full(len(self.species), np.inf), np.full(len(self.species), -np.inf)
-        for block in self.blocks():
-            ranges = np.array([finite_range(block[:, i]) for i in range(len(self.species))])
-            low, high = np.minimum(low, ranges[:, 0]), np.maximum(high, ranges[:, 1])
-        return list(map(widen, low.tolist(), high.tolist()))
+    def scales(self) -> list[Scale]:
+        """Each species' scale over the whole run."""
+        parts = [[Extent.of(block[:, i]) for i in range(len(self.species))] for block in self.blocks()]
+        extents = map(Extent.joined, zip(*parts, strict=True))
+        return list(map(self.look.scale_of, self.species, extents))
 
     def history(self, most_times: int, most_cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For one axis: a sample of the times, of the positions, and the values [species, time, cell] there."""

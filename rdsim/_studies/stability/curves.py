@@ -34,7 +34,7 @@ def _labelled(cases: Any) -> list[tuple[str, Any]]:
     return [(Path(case).stem if isinstance(case, str | os.PathLike) else "", case) for case in listed]
 
 
-def _principal(analysis: Analysis) -> list[Equilibrium]:
+def principal_states(analysis: Analysis) -> list[Equilibrium]:
     """Of the states with most species present, the stable ones if there are any."""
     usable = [found for found in analysis.equilibria if found._relation is not None]
     present = [np.count_nonzero(list(found.state.values())) for found in usable]
@@ -65,7 +65,7 @@ def dispersion_curves(
         if isinstance(source, Analysis) and overrides:
             raise InputError("overrides: an analysis cannot be changed. Pass its case instead.")
         analysis = source if isinstance(source, Analysis) else analyze(source, overrides=overrides)
-        label, states = label or analysis.name or f"case {place}", _principal(analysis)
+        label, states = label or analysis.name or f"case {place}", principal_states(analysis)
         if not states:
             raise InputError(f"case: {label} has no dispersion relation to plot. {' '.join(analysis.notes)}")
         first = analysis.species[0]
@@ -87,3 +87,14 @@ def dispersion_curves(
         marked = np.array([mode["k"] for mode in modes])
         curves.append(Curve(f"{label} ({found.regime})", along, found.growth(along), marked))
     return curves
+
+
+def growth_range(curves: Sequence[Curve]) -> tuple[float, float]:
+    """The rates to show. Short waves decay so fast that, drawn in full, they would flatten the part that matters."""
+    top = max(0, *(curve.growth.max() for curve in curves))
+    depth = max(top, *(3 * abs(min(curve.growth[0], 0)) for curve in curves))
+    dip = min(curve.growth[: curve.growth.argmax() + 1].min() for curve in curves)
+    depth = max(depth, min(-dip, 4 * top))
+    lowest = min(curve.growth.min() for curve in curves)
+    bottom = min(max(lowest, -depth) if depth else lowest, 0)
+    return float(bottom - 0.05 * (top - bottom)), float(top + 0.08 * (top - bottom))

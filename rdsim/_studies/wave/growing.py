@@ -57,7 +57,7 @@ def _guesses(line: Line, track: Track, ahead: np.ndarray) -> Iterator[tuple[floa
                 - _DIED * x[near] / np.ptp(x)
                 + (np.abs((state - ahead) / track.units).max() < _DIED) * _FORMED / 4
             )
-            selects = state is rear and speed > 0 and line.is_neutral(state)
+            selects = rear is not None and state is rear and speed > 0 and line.is_neutral(rear)
             yield rank, Profile(x[near:], frame[near:], speed, state, ahead, selects_behind=selects)
 
 
