@@ -17,6 +17,7 @@ _HOMES = {
     "Case": "_problem.case",
     "Diagram": "_studies.continuation.diagram",
     "Equilibrium": "_studies.stability.results",
+    "Explorer": "_explore",
     "Fit": "_studies.fit.api",
     "Found": "_studies.stability.turing_search",
     "LimitStudy": "_studies.limit.study",
@@ -32,6 +33,7 @@ _HOMES = {
     "critical_value": "_studies.stability",
     "design": "_studies.stability",
     "ensemble": "_studies.sweep",
+    "explore": "_explore",
     "export": "_output.export",
     "find_turing": "_studies.stability",
     "fit": "_studies.fit",
@@ -55,6 +57,8 @@ __all__ = ["ComputationError", "InputError", "RdsimWarning"]
 __all__ += list(_HOMES)
 
 if TYPE_CHECKING:
+    from rdsim._explore import Explorer as Explorer
+    from rdsim._explore import explore as explore
     from rdsim._output.export import export as export
     from rdsim._output.figures import animate as animate
     from rdsim._output.figures import plot as plot

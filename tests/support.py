@@ -12,6 +12,11 @@ import numpy as np
 import rdsim
 from rdsim._solve.operator import build_operator
 
+CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+# With these flags, Chromium reaches nothing but loopback.
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--no-first-run"]
+OFFLINE += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+
 
 def last(result):
     """The last frame, [species, *cells]."""

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 import pytest
 import xarray as xr
@@ -58,3 +59,16 @@ def test_an_installed_rdsim_runs_and_animates_the_main_job(tmp_path, source, ver
     assert result.attrs["backend"] == "native" and result.N[-1].min() < 10 < 90 < result.N[-1].max()
     with Image.open(tmp_path / "out.gif") as animation:
         assert animation.n_frames == 11
+
+    command = ["env/bin/rdsim", "explore", "--no-browser"]
+    with subprocess.Popen(
+        command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True
+    ) as server:
+        try:
+            address, direct = server.stdout.readline().strip(), build_opener(ProxyHandler({}))
+            for path in ("", "static/main.js", "static/page.css", "static/gallery/bd-cross.webp"):
+                with direct.open(address.replace("/?", f"/{path}?"), timeout=30) as response:
+                    assert len(response.read()) > 1000
+        finally:
+            server.terminate()
+    assert server.returncode == 0

@@ -35,17 +35,19 @@ def _parse_overrides(_context: click.Context, _option: click.Parameter, pairs: t
     return overrides
 
 
+set_option = click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=_parse_overrides,
+    help="Change a parameter (D1=0.02) or a key (time.end=50).",
+)
+
+
 def common(command: Command) -> Command:
     """Adds `--set` (passed as `overrides`) and `--json` (passed as `as_json`)."""
-    command = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")(command)
-    return click.option(
-        "--set",
-        "overrides",
-        multiple=True,
-        metavar="KEY=VALUE",
-        callback=_parse_overrides,
-        help="Change a parameter (D1=0.02) or a key (time.end=50).",
-    )(command)
+    return set_option(click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")(command))
 
 
 device_option = click.option(

@@ -12,7 +12,7 @@ _FLAGS = {
     name: f"--{name}"
     for name in (
         *("at", "bounds", "data", "distributed", "eps", "every", "free", "modes", "overwrite", "patterns"),
-        *("loss", "period", "xlim", "ylim", "scale", "limits", "cmap", "mean"),
+        *("loss", "period", "xlim", "ylim", "scale", "limits", "cmap", "mean", "port"),
         *(
             "resume",
             "rtol",

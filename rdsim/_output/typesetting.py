@@ -42,7 +42,13 @@ def _upright(text: str) -> str:
 
 
 def _enclosed(inner: str, pair: str = "()") -> str:
-    return _tag("mrow", _sign(pair[0], "prefix"), inner, _sign(pair[1], "postfix"))
+    stretchy = str("<mfrac>" in inner).lower()
+    return _tag(
+        "mrow",
+        f'<mo stretchy="{stretchy}">{pair[0]}</mo>',
+        inner,
+        f'<mo stretchy="{stretchy}">{pair[1]}</mo>',
+    )
 
 
 def _name(text: str) -> str:

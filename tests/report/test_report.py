@@ -4,7 +4,6 @@ import html
 import json
 import re
 import shlex
-import shutil
 import subprocess
 
 import pytest
@@ -12,8 +11,8 @@ import xarray as xr
 
 import rdsim
 from tests.results import TURING, made_up, small_sweep
+from tests.support import CHROMIUM, OFFLINE
 
-CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 # The report's own policy allows no other script, so a second local page drives it through a frame.
 DRIVER = """<iframe src="{page}" width="1100" height="800"></iframe><pre id="answer"></pre><script>
 onload = async () => {{
@@ -30,8 +29,7 @@ def browse(page, script):
     driver = page.with_name("driver.html")
     driver.write_text(DRIVER.format(page=page.name, script=script))
     flags = "--headless --no-sandbox --disable-gpu --allow-file-access-from-files --virtual-time-budget=3000 --dump-dom"
-    offline = "--disable-background-networking --disable-component-update --no-first-run"
-    command = [CHROMIUM, *flags.split(), *offline.split(), "--host-resolver-rules=MAP * ~NOTFOUND"]
+    command = [CHROMIUM, *flags.split(), *OFFLINE]
     command += [f"--user-data-dir={page.parent / 'profile'}", driver.as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     return json.loads(html.unescape(re.search(r'<pre id="answer">(.*?)</pre>', shown, re.S)[1]))

@@ -25,6 +25,20 @@ def test_parameters_and_state_can_change_between_two_times():
     assert integrator.advance(1) == pytest.approx([1e-20 * np.exp(-4)], rel=1e-3, abs=0)
 
 
+def test_a_change_enters_the_history_of_a_delay():
+    """With u′ = −k u(t − τ) and a history of 1, the solution is a polynomial between breakpoints."""
+    keys = {"equations": {"u": "-k*u(t - tau)"}, "parameters": {"k": 0, "tau": 1}, "solver": {"rtol": 1e-8}}
+    integrator = Integrator.start(rdsim.load_case({**DECAY, **keys}))
+    integrator.advance(0.5)
+    integrator.change(state=np.array([2.0]))
+    integrator.change({"k": 1}, np.array([3.0]))
+    assert integrator.advance(2) == pytest.approx([3 - 1 - (3 * 0.5 - 0.5**2 / 2)], rel=1e-6)
+    integrator.advance(3000)
+    with pytest.raises(rdsim.InputError, match="history that was kept"):
+        integrator.change({"tau": 2900})
+    assert integrator.case.parameters["tau"] == 1
+
+
 def test_a_grid_knows_its_volumes_faces_and_boundaries():
     domain = {"x": [0, 1], "y": [0, 6], "cells": [2, 3], "periodic": ["y"], "mask": "x < 0.5 or y < 2"}
     case = rdsim.load_case({**DECAY, "domain": domain})

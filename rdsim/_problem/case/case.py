@@ -175,6 +175,11 @@ class Case:
         return changed
 
     @property
+    def sections(self) -> dict[str, Any]:
+        """Like `document`, but with arrays and functions themselves."""
+        return {key: value for key, value in self._document.items() if value is not None}
+
+    @property
     def mask(self) -> np.ndarray | None:
         return self.domain.mask
 

@@ -13,7 +13,7 @@ from rdsim._problem.case import Case
 from rdsim._problem.expression import evaluate
 from rdsim._problem.model import Parameters
 from rdsim._solve.operator import Operator, build_operator
-from rdsim._solve.stepper.past import Past, needed, start_past, with_capacity
+from rdsim._solve.stepper.past import Past, needed, start_past, with_breakpoint, with_capacity
 
 # A ring starts with room for between these numbers of states, and within that range takes this many bytes.
 _FEWEST_STATES, _USUAL_STATES, _RING_BYTES = 64, 1024, 2**24
@@ -89,6 +89,18 @@ def first_past(case: Case, before: np.ndarray, after: np.ndarray, capacity: int)
     """From the state before and after any events at the start."""
     own = delayed_species(case)
     return start_past(np.asarray(before)[own], np.asarray(after)[own], float(case.times[0]), capacity)
+
+
+def past_after_change(case: Case, past: Past, t: float, before: np.ndarray, after: np.ndarray) -> Past:
+    """The state has jumped at t, or else its rate has. `case` has the new parameters, and maybe a longer delay."""
+    own = delayed_species(case)
+    changed = with_breakpoint(past, t, before[own], after[own], float(np.array_equal(before, after)))
+    if (oldest := changed.times[0]) > max(t - longest_lag(case), case.times[0]):
+        raise InputError(
+            f"{case.fields('delay')[0].key}: the history that was kept allows a delay of up to {t - oldest:.3g}; "
+            f"found {longest_lag(case):g}. Raise it in smaller steps, or restart."
+        )
+    return changed
 
 
 def roomier(case: Case, past: Past, t: float, least: int, device: jax.Device) -> Past:

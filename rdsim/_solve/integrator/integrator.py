@@ -32,6 +32,7 @@ from rdsim._solve.integrator.extras import (
     has_rim,
     longest_lag,
     needs_extras,
+    past_after_change,
     roomier,
 )
 from rdsim._solve.integrator.failure import explain_failure
@@ -241,6 +242,8 @@ class AbstractIntegrator(ABC):
 class Integrator(AbstractIntegrator):
     """A simulation in progress, which makes its own compiled calls."""
 
+    threads: int | None = None  # By default, the native kernel takes as many as the process may use.
+
     @classmethod
     def start(
         cls, case: Case, state: np.ndarray | None = None, report: Callable[[str], None] = warn
@@ -257,18 +260,21 @@ class Integrator(AbstractIntegrator):
         return state
 
     def change(self, parameters: Mapping[str, float] | None = None, state: np.ndarray | None = None) -> None:
-        """Goes on with other values of some parameters, or from another state, as after an event."""
-        self.case = self._monitor.case = self.case.at(parameters or {})
-        self.state = consistent(
-            self.case,
-            np.asarray(self.state if state is None else state, self.case.solver.dtype),
-            self.control.t,
-        )
-        found = survey(self.case, self.state)
-        for message in objections(self.case, found):
-            self._monitor.say(topic_of(message), message)
+        """Goes on with other values of some parameters, or from another state, as after an event.
+
+        If it raises `InputError`, nothing has changed.
+        """
+        case, before, t = self.case.at(parameters or {}), np.array(self.state), float(self.control.t)
+        after = consistent(case, np.asarray(before if state is None else state, case.solver.dtype), t)
+        found = survey(case, after)
         # What is a density, and what happens near zero, may have changed. The method has been earned by the run.
-        plan, fresh = self.plan, make_plan(self.case, found, self.device)
+        plan, fresh, messages = self.plan, make_plan(case, found, self.device), list(objections(case, found))
+        if self.past is not None:
+            self.past = past_after_change(case, self.past, t, before, after)
+        self.case = self._monitor.case = case
+        self.state, self._horizon = after, math.inf
+        for message in messages:
+            self._monitor.say(topic_of(message), message)
         self.plan = fresh._replace(
             method=plan.method,
             alternatives=plan.alternatives,
@@ -292,7 +298,7 @@ class Integrator(AbstractIntegrator):
 
     def _build_operator(self) -> None:
         with jax.enable_x64():
-            self.operator = self.plan.operator(self.case, self.device)
+            self.operator = self.plan.operator(self.case, self.device, self.threads)
             state, self._placed, self._values = self.operator.place(self.device, self.state, self.case.values)
         # A new program has not had its trial yet.
         self._graphs: bool | None = None

@@ -18,6 +18,8 @@ from rdsim._solve.operator.fields.windows import MIDDLE, PACE, coefficient_names
 
 # A stencil reaches back this many states at most, and a step adds up to two.
 _REACH, _ADDED = 6, 2
+# A state is too near to the next if they are this share of the usual gap apart.
+_CROWDED = 0.05
 
 
 class Past(NamedTuple):
@@ -248,6 +250,24 @@ def needed(past: Past, t: float, lag: float) -> Past:
     slots = slots[max(np.searchsorted(times[slots], t - lag) - _REACH - 1, 0) :]
     arrays = (np.asarray(array)[slots] for array in past[:4])
     return Past._make([*arrays, np.asarray(past.first), np.int32(len(slots))])
+
+
+def with_breakpoint(past: Past, t: float, before: np.ndarray, after: np.ndarray, level: float) -> Past:
+    """On the host, the ring with a piece that ends at t and a new one. It may lose states that are no longer needed."""
+    kept = needed(past, t, np.inf)
+    times, pieces, levels, values = (array[3 * _ADDED - past.capacity :] for array in kept[:4])
+    if times[-1] == t and levels[-1] < np.inf:  # A piece has only just begun.
+        values[-1], levels[-1] = after, min(levels[-1], level)
+        arrays = [times, pieces, levels, values]
+    else:
+        # Two states of one piece at nearly the same time would spoil the interpolation.
+        crowds = len(times) > 1 and levels[-1] == np.inf and t - times[-1] < _CROWDED * (t - times[-2])
+        added = [t, t], pieces[-1] + np.arange(_ADDED), [np.inf, level], [before, after]
+        arrays = [
+            np.concatenate([old[: len(old) - crowds], new], dtype=old.dtype)
+            for old, new in zip((times, pieces, levels, values), added, strict=True)
+        ]
+    return with_capacity(Past._make([*arrays, kept.first, np.int32(len(arrays[0]))]), past.capacity)
 
 
 def with_capacity(past: Past, capacity: int) -> Past:

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -121,6 +121,18 @@ def _as_of(case: Case, checkpoint: Checkpoint, seconds: float, warnings: tuple[s
         "checkpoint": checkpoint.plain(),
         "warnings": list(warnings),
     }
+
+
+def store_moment(integrator: Integrator, case: Case, path: Path, warnings: Sequence[str]) -> None:
+    """Writes a store of one frame, the integrator's present state, from which `case` can be resumed."""
+    with ZarrWriter(path, overwrite=False, resume=False) as store:
+        store.attributes.update(describe(case), **integrator.machine)
+        define_run(store, case)
+        frames = StoredFrames(store, case, np.array([integrator.control.t], float))
+        frames.attributes.update(status="incomplete", message="")
+        frames.next_extras = integrator.extras()
+        frames.append(integrator.state, partial(_as_of, case, integrator.checkpoint, 0.0, tuple(warnings)))
+        frames.finish({})
 
 
 def simulate(

@@ -75,6 +75,19 @@ def fill_state(frame: Any, mask: np.ndarray | None) -> np.ndarray:
     return np.stack([fill_outside("output", field, mask) for field in frame])
 
 
+def as_dataset(case: Case, times: np.ndarray, frames: np.ndarray, attributes: dict[str, Any]) -> "xr.Dataset":
+    """From frames [species, time, *cells]."""
+    xr, dims = import_quickly("xarray"), ("time", *case.domain.axes)
+    # Otherwise xarray imports Dask, where that is installed, only to see that these are not its arrays.
+    variable = partial(xr.Variable, fastpath=True)
+    axes = {axis: ((axis,), along) for axis, along in {"time": times, **coordinates(case)}.items()}
+    return xr.Dataset(  # type: ignore[no-any-return]
+        {name: variable(dims, own) for name, own in zip(case.species, frames, strict=True)},
+        {name: variable(*parts) for name, parts in (axes | positions(case, times)).items()},
+        attributes,
+    )
+
+
 class MemoryFrames:
     def __init__(self, case: Case, attributes: dict[str, Any]) -> None:
         shape = (len(case.species), len(case.times), *case.domain.shape)
@@ -92,17 +105,8 @@ class MemoryFrames:
         self.attributes.update(self._snapshot(), **attributes)
 
     def dataset(self) -> "xr.Dataset":
-        xr = import_quickly("xarray")
-        case, dims, times = self._case, ("time", *self._case.domain.axes), self._case.times[: self._count]
-        # Otherwise xarray imports Dask, where that is installed, only to see that these are not its arrays.
-        variable = partial(xr.Variable, fastpath=True)
-        fields = zip(case.species, self._frames[:, : self._count], strict=True)
-        axes = {axis: ((axis,), along) for axis, along in {"time": times, **coordinates(case)}.items()}
-        return xr.Dataset(  # type: ignore[no-any-return]
-            {name: variable(dims, frames) for name, frames in fields},
-            {name: variable(*parts) for name, parts in (axes | positions(case, times)).items()},
-            self.attributes,
-        )
+        times, frames = self._case.times[: self._count], self._frames[:, : self._count]
+        return as_dataset(self._case, times, frames, self.attributes)
 
 
 def define_run(store: ZarrWriter, case: Case) -> None:

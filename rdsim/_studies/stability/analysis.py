@@ -299,6 +299,17 @@ def analyze(
     return analyze_setting(setting, frozen, start, explain_densities=start is None)
 
 
+def analyze_near(setting: HomogeneousModel, starts: np.ndarray) -> Analysis | None:
+    """Only the equilibria near these states [state, species], with no search. None if one of them is gone."""
+    found = [equilibrium_near(setting, start) for start in starts]
+    states = np.array([state for state in found if state is not None])
+    if len(states) < len(starts) or (states[:, ~setting.signed] < 0).any():
+        return None
+    conserved = np.array([len(conservation_laws(setting, state)) for state in states])
+    examined = _Study(setting).examine(states, np.zeros(len(states), bool), conserved)
+    return Analysis(setting.case.name, setting.species, examined)
+
+
 def analyze_setting(
     setting: HomogeneousModel,
     frozen: Mapping[str, float] | None = None,
