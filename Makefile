@@ -4,7 +4,7 @@ BIN := .venv/bin
 BYTECODE := $(BIN)/python -m compileall -q rdsim kernels
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal $(if $(ALL),--all)
 
-.PHONY: demo test test-slow test-cuda figures bench
+.PHONY: demo test test-slow test-cuda docs pictures figures bench
 
 demo: .venv/installed
 	mkdir -p output
@@ -26,6 +26,12 @@ test-slow: .venv/installed-dev
 # This needs no GPU. With ALL=1, every program is compiled for every card.
 test-cuda: .venv/installed-dev
 	$(BIN)/python -m tests.cuda.environments $(if $(ALL),--all)
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build -q --fail-on-warning -d output/.doctrees docs output/manual
+
+pictures: .venv/installed-dev
+	$(BIN)/python -m docs._scripts.draw $(ONLY)
 
 figures: .venv/installed
 	$(BIN)/python -m experiments

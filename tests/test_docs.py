@@ -1,11 +1,6 @@
-"""Runs the manual: each page's Python blocks and `rdsim` command lines, in order, in an empty folder.
+"""The manual runs, links up, and builds as a site."""
 
-A TOML block that starts with `# name.toml` is saved under that name first.
-"""
-
-import json
 import re
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -13,6 +8,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from docs._scripts.gallery import gallery_page
+from docs._scripts.snippets import run_notebook, run_page
 from tests.support import python
 
 ROOT = Path(__file__).parents[1]
@@ -23,17 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.optimised
 def test_the_snippets_run(page, cli):
-    namespace = {}
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
-        if language == "python":
-            exec(compile(block, page.name, "exec"), namespace)
-        elif language == "toml" and (named := re.match(r"# (\S+\.toml)\n", block)):
-            Path(named[1]).write_text(block)
-        elif language == "sh":
-            for line in block.replace("\\\n", " ").splitlines():
-                if line.startswith("rdsim "):
-                    done = cli(*shlex.split(line, comments=True)[1:])
-                    assert done.code == 0, f"{line}\n{done.err}"
+    run_page(page)
 
 
 @pytest.mark.slow
@@ -41,10 +28,35 @@ def test_the_snippets_run(page, cli):
 def test_the_notebook_runs(cli, monkeypatch):
     """All but its first cell of code, which installs."""
     monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(Image=lambda filename: None))
-    cells, namespace = json.loads((ROOT / "docs/colab.ipynb").read_text())["cells"], {}
-    for cell in [cell for cell in cells if cell["cell_type"] == "code"][1:]:
-        exec("".join(cell["source"]), namespace)
+    namespace = run_notebook(ROOT / "docs/colab.ipynb", skip=1)
     assert Path("spots.gif").exists() and {"spots", "uniform"} <= set(namespace["atlas"].outcome.values.flat)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_notebook_makes_a_papers_figure(cli):
+    namespace = run_notebook(ROOT / "docs/paper.ipynb")
+    assert (
+        Path("figure.pdf").exists()
+        and namespace["check"].tuned_error < 1e-4
+        and 0.7 < namespace["population"] < 0.9
+    )
+
+
+@pytest.mark.slow
+def test_the_site_builds_with_no_warning(tmp_path):
+    done = python("-m", "sphinx", "-q", "--fail-on-warning", ROOT / "docs", tmp_path / "site")
+    assert done.returncode == 0, done.stderr
+    assert "Simulates a case." in (tmp_path / "site/reference.html").read_text()
+    assert "<mfrac>" in (tmp_path / "site/gallery.html").read_text()
+
+
+def test_the_gallery_is_up_to_date_and_the_pictures_are_small_and_used():
+    assert (ROOT / "docs/gallery.md").read_text() == gallery_page()
+    pictures = list((ROOT / "docs/images").rglob("*.*"))
+    text = "".join(page.read_text() for page in [*PAGES, ROOT / "docs/paper.ipynb"])
+    assert [path for path in pictures if f"{path.relative_to(ROOT / 'docs')})" not in text] == []
+    assert sum(path.stat().st_size for path in pictures) < 5e6
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -56,7 +68,7 @@ def test_links_lead_somewhere(page):
 def test_the_manual_lists_every_page_model_and_public_name():
     import rdsim
 
-    assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
+    assert all(f"({page.name})" in (ROOT / "docs/index.md").read_text() + "(index.md)" for page in PAGES[1:])
     assert all(f"`{name}`" in (ROOT / "docs/catalogue.md").read_text() for name in rdsim.models())
     assert all(f"`{name}" in (ROOT / "docs/api.md").read_text() for name in rdsim.__all__)
 

@@ -98,7 +98,7 @@ def initial_fields(
 
 
 def warn_of_defaults(case: Case) -> None:
-    if 0 < len(case.defaulted) < len(case.species):
+    if 0 < len(case.defaulted) < case.constrained.count(False):
         warn(f"[initial] leaves out {', '.join(case.defaulted)}: starting at the equilibrium, with 1% noise.")
 
 

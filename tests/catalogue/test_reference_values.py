@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import rdsim
 from rdsim._solve.initial import initial_state
@@ -17,6 +18,26 @@ def test_every_ready_made_case_starts(name):
     assert state[densities].min(initial=0) >= 0
     assert np.abs(rate(case, state)).max() > 0 or case.fields("white_noise")
     assert case.document["source"] and case.parameters.keys() <= case.scope.mentioned
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_cases_in_the_plane_show_what_they_say():
+    brief = {"time.frames": 2}
+    prey = rdsim.run("allee-interference-invasion", overrides=brief).u[-1].values
+    assert ndimage.label(prey > 0.22)[1] > 8 and 0.03 < (prey > 0.22).mean() < 0.4
+    mixed = {"model": "allee-interference-invasion", "domain": {}, "initial": {"u": "1.01*u_eq", "v": "v_eq"}}
+    assert last(rdsim.run(mixed)).max() < 1e-6
+
+    end, (centre, *_) = (
+        rdsim.run("holling-cross-spirals", overrides=brief).isel(time=-1),
+        rdsim.analyze("holling-cross-spirals").equilibria,
+    )
+    phases = np.arctan2(end.P - centre.state["P"], end.N - centre.state["N"]).values[80:240, 80:240]
+    around = np.concatenate([phases[0], phases[:, -1], phases[-1, ::-1], phases[::-1, 0]])
+    assert abs(np.unwrap(around)[-1] - around[0]) == pytest.approx(2 * np.pi)
+
+    assert rdsim.sweep("searching-handling-spots", {"eps": [1e-3]}, overrides=brief).outcome.item() == "spots"
 
 
 def test_bd_cross_is_the_limit_model_rescaled():
