@@ -13,10 +13,11 @@ from rdsim._base.errors import InputError, warn
 from rdsim._problem.case import CaseSource, load_case
 from rdsim._store import check_target, save_dataset
 from rdsim._studies.continuation.diagram import Diagram
+from rdsim._studies.continuation.refusals import Options
 from rdsim._studies.continuation.request import make_setting, read_start
 from rdsim._studies.continuation.self_check import unexplained
 from rdsim._studies.continuation.setting import ContinuationContext
-from rdsim._studies.continuation.study import Options, Study
+from rdsim._studies.continuation.study import Study
 from rdsim._studies.continuation.watching import INTERRUPTED, Watch
 
 

@@ -20,7 +20,7 @@ from rdsim._studies.continuation.setting import ZERO, ContinuationContext
 from rdsim._studies.continuation.steady import EXTINCT, UNBOUNDED
 from rdsim._studies.continuation.watching import INTERRUPTED
 
-HOPF, JOINED = "a Hopf point", "joined another family"
+HOPF, JOINED, _LOOP = "a Hopf point", "joined another family", "a loop"
 # A loop has been reached once the parameter changes by less than this for each e-fold of the period.
 SETTLED = 1e-6
 # Summaries that differ by this fraction are equal.
@@ -291,7 +291,7 @@ class Family:
                         or risen > _CONFIRMED
                         or not problem.logarithmic.any()
                     ):
-                        raise Ended("", complete=False)
+                        raise Ended(_LOOP)
                     moved = abs(b.x[-1] - loop[1].x[-1]) > 100 * SETTLED * problem.parameter_scales(b.x)[0]
                     loop = None if moved or b.tangent[problem.period] < 0 else loop
                 rows.append(self._row(b))

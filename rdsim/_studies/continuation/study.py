@@ -1,17 +1,14 @@
 """Decides what is to be followed for a case, and does it in order."""
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import jax
 import numpy as np
 
 from rdsim._base.errors import ComputationError, InputError
-from rdsim._problem.case import Case
 from rdsim._problem.geometry import Grid, Network
 from rdsim._solve.initial import initial_state
-from rdsim._studies.continuation import seeds
+from rdsim._studies.continuation import refusals, seeds
 from rdsim._studies.continuation.attractors import trace_attractors
 from rdsim._studies.continuation.curves import Seed, seeds_on, trace_curves
 from rdsim._studies.continuation.cycles import Family, trace_cycles
@@ -25,6 +22,7 @@ from rdsim._studies.continuation.oscillating import MOST_UNKNOWNS, trace_oscilla
 from rdsim._studies.continuation.pattern_search import PatternSearch, default_budget
 from rdsim._studies.continuation.patterns import Patterns
 from rdsim._studies.continuation.records import Row
+from rdsim._studies.continuation.refusals import Options
 from rdsim._studies.continuation.relaxation import trace_relaxations
 from rdsim._studies.continuation.setting import ContinuationContext
 from rdsim._studies.continuation.sparse_field import SparseField
@@ -48,28 +46,8 @@ _LINE = np.array([0.0131, 0.1309, 0.2417, 0.3821, 0.4903, 0.6271, 0.7529, 0.8663
 _PLANE = _LINE[::2]
 
 
-@dataclass
-class Options:
-    cycles: bool
-    patterns: int | None
-    modes: int | None
-    start: tuple[np.ndarray, np.ndarray] | None  # A state comes with its values of the varied parameters.
-    period: float | None
-    report: Callable[[str], None]
-
-
 def _points(setting: ContinuationContext) -> list[Row]:
     return [row for branch in setting.branches for row in branch.rows if row.kind]
-
-
-def _unevenness(case: Case) -> str:
-    """Why the uniform state and its modes do not describe this case; empty if they do."""
-    inputs = case.all_terms.inputs(case.values)
-    if inputs & {*case.maps, *case.domain.axes}:
-        return "coefficients that vary in space"
-    if case.domain.curved:
-        return "a symmetric domain"
-    return "a [boundary] section" if case.walls else "a mask" if case.mask is not None else ""
 
 
 def _means(state: np.ndarray) -> np.ndarray:
@@ -111,7 +89,7 @@ class Study:
             else np.vstack([states, np.abs(self.given).reshape(len(self.given), -1).max(axis=1)])
         )
         setting.sizes = seeds.usual_sizes(known)
-        self.uneven = _unevenness(self.case)
+        self.uneven = refusals.unevenness(self.case)
         self.kinetics = Field(equations(self.case, setting.names, whole=False))
         self.laws = np.zeros((0, len(setting.sizes)))
         if not self.uneven:
@@ -151,25 +129,7 @@ class Study:
 
     def _forced(self, extended: bool) -> None:
         setting, domain = self.setting, self.case.domain
-        in_transport = "t" in frozenset().union(
-            *jax.tree.leaves(self.case.model.dependencies(self.case.values).transport)
-        )
-        obstacles = {
-            self.uneven: self.uneven,
-            "two parameters": len(setting.names) == 2,
-            "a network": isinstance(domain, Network),
-            "delays, kernels, constraints or inner derivatives": extended,
-            "transport that depends on t": in_transport and domain.shape,
-            "a conserved total": len(self.laws),
-            "`start`": self.options.start,
-            "cycles left out": not self.options.cycles,
-        }
-        for obstacle in (text for text, present in obstacles.items() if present):
-            remedy = "Eliminate one of its species" if "total" in obstacle else "Use `rdsim.sweep`"
-            raise InputError(
-                f"case: the equations depend on t, and forced cycles cannot be followed with {obstacle}. "
-                f"{remedy}, or use a constant in place of t."
-            )
+        refusals.check_forced(setting, self.uneven, extended, len(self.laws), self.options)
         modes = NO_MODES
         if isinstance(domain, Grid):
             count = _MODES if self.options.modes is None else self.options.modes
@@ -183,24 +143,8 @@ class Study:
         )
 
     def _uniform_only(self) -> None:
-        setting, domain, terms = (
-            self.setting,
-            self.case.domain,
-            "delays, kernels, constraints or inner derivatives",
-        )
-        opened = not all(domain.periodic) and any(field.outside for field in self.case.fields("convolve"))
-        obstacle = (
-            self.uneven or "a network" * isinstance(domain, Network) or "a value outside the walls" * opened
-        )
-        if obstacle or self.options.start is not None:
-            raise InputError(
-                f"case: with {terms}, only uniform states are followed, which rules out {obstacle or '`start`'}. "
-                "Use `rdsim.sweep`, or `rdsim.analyze` for the interior."
-            )
-        if len(setting.names) == 2:
-            raise InputError(
-                f"vary: with {terms}, only one parameter can be varied. For a plane, use `rdsim.linear_sweep`."
-            )
+        setting, domain = self.setting, self.case.domain
+        refusals.check_uniform_only(setting, self.uneven, self.options)
         modes = NO_MODES
         if isinstance(domain, Grid):
             analysis = HomogeneousModel(self.case.at({setting.names[0]: setting.own_values()[0]}))
@@ -216,7 +160,9 @@ class Study:
                 or (domain.dimension > 1 and bool(self.case.fields("convolve")))
             )
             modes = list_modes(setting, domain, count, domain.dimension * any(lopsided), apart=directed)
-        setting.note(f"With {terms}, the cycles and patterns that are born at these points are not followed.")
+        setting.note(
+            f"With {refusals.FURTHER_TERMS}, the cycles and patterns that are born at these points are not followed."
+        )
         self.options.cycles = False
         self._small(self.kinetics, modes, UniformStates)
 
