@@ -66,15 +66,10 @@ class Display:
         """Adds a point to the time series, in place of any that are not earlier."""
         while self._series and self._series[-1][0] >= t:
             self._series.pop()
-        volumes = case.domain.volumes(case.parameters) * (case.mask is None or case.mask)
-        cells = state.reshape(len(state), -1)
-        weights = np.broadcast_to(volumes, state.shape[1:]).ravel() if np.ndim(volumes) else None
         probed = (
-            np.full(len(state), np.nan)
-            if self._probe is None
-            else cells[:, np.ravel_multi_index(self._probe, state.shape[1:])]
+            np.full(len(state), np.nan) if self._probe is None else [field[self._probe] for field in state]
         )
-        self._series.append(np.concatenate([[t], np.average(cells, 1, weights), probed]))
+        self._series.append(np.concatenate([[t], case.domain.mean(state, case.parameters), probed]))
 
     def _panel(self, case: Case, index: int, field: np.ndarray) -> np.ndarray:
         field = field if case.mask is None else np.where(case.mask, field, np.nan)

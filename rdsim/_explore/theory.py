@@ -16,7 +16,7 @@ from rdsim._problem.case import Case
 from rdsim._solve.initial import typical_parameters
 from rdsim._studies.stability import analyze, linear_sweep
 from rdsim._studies.stability.analysis import analyze_near
-from rdsim._studies.stability.curves import dispersion_curves, growth_range, principal_states
+from rdsim._studies.stability.curves import Curve, dispersion_curves, growth_range, principal_states
 from rdsim._studies.stability.regimes import Regime
 from rdsim._studies.stability.results import Analysis
 from rdsim._studies.stability.setting import HomogeneousModel
@@ -73,6 +73,13 @@ def _frozen(case: Case) -> dict[str, float]:
     """The middle of the domain and the start, for those of the coordinates and `t` that the equations use."""
     used = case.all_terms.inputs(case.values) & {*case.domain.axes, "t"}
     return {name: value for name, value in typical_parameters(case).items() if name in used} if used else {}
+
+
+def _needed_reach(curves: list[Curve]) -> float:
+    """A stable state's curve may leave the chart long before its range of wavenumbers ends."""
+    bottom, _ = growth_range(curves)
+    last_seen = max(curve.k[curve.growth >= bottom].max(initial=0) for curve in curves)
+    return float(min(curves[0].k[-1], 2 * last_seen or np.inf))
 
 
 def _regimes(case: Case, axes: tuple[Axis, Axis] | None) -> Results:
@@ -150,7 +157,7 @@ class Theory:
             "notes": analysis.notes,
         }
         if principal and case.domain.shape and (any(case.transported) or case.fields("convolve")):
-            needed = dispersion_curves(analysis, None, None)[0].k[-1]
+            needed = _needed_reach(dispersion_curves(analysis, None, None))
             if not _LEAST_FILLED * self._reach < needed <= self._reach:
                 self._reach = _ROOM * needed
             curves = dispersion_curves(analysis, (0, self._reach), None)

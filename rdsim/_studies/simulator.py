@@ -141,7 +141,7 @@ class Simulator:
         return follow_equilibrium(model, self._equilibrium, values, moved)  # type: ignore[no-any-return]
 
     def initial(self, parameters: Mapping[str, Any] | None = None) -> Array:
-        """The case's initial state [species, *cells]. It follows the parameters, through NAME_eq too."""
+        """The case's initial state `[species, *cells]`. It follows the parameters, through NAME_eq too."""
         case, given = self._case, self._checked(parameters)
         values = {**case.values, **given}
         if self._equilibrium is not None:
@@ -156,7 +156,7 @@ class Simulator:
         )
 
     def rate(self, state: Any, t: ArrayLike = 0.0, parameters: Mapping[str, Any] | None = None) -> Array:
-        """du/dt, [species, *cells]. It leaves out any noise, and takes the past to have been like the present."""
+        """du/dt, `[species, *cells]`. It leaves out any noise, and takes the past to have been like the present."""
         state, values = (
             self._as_state(state),
             {**self.parameters, **self._with_kernels(self._checked(parameters))},
@@ -164,7 +164,7 @@ class Simulator:
         return self._operator.differentiable().bind(values, state.dtype).rate(state, t)
 
     def __call__(self, parameters: Mapping[str, Any] | None = None, initial: Any = None) -> Array:
-        """The frames [time, species, *cells], with these parameters and this initial state replaced.
+        """The frames `[time, species, *cells]`, with these parameters and this initial state replaced.
 
         Cells outside a mask are zero. From a failure on, frames are NaN, and so are all derivatives. Taking
         ten times `max_steps` counts as a failure.

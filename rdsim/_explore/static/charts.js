@@ -36,6 +36,8 @@ export function spanning(arrays, logarithmic = false) {
 function ticks({ low, high, logarithmic }, count) {
   if (logarithmic && high > 10 * low) {
     const powers = ticks({ low: Math.log10(low), high: Math.log10(high) }, count + 2).filter(Number.isInteger);
+    const first = Math.floor(Math.log10(low)), steps = [1, 3, 10, 30, 100, 300, 1000, 3000];
+    if (high < 300 * low) return steps.map((step) => step * 10 ** first).filter((tick) => tick >= low && tick <= high);
     return powers.map((power) => 10 ** power);
   }
   const rough = (high - low) / count, decade = 10 ** Math.floor(Math.log10(rough));

@@ -79,6 +79,7 @@ export function showMapChoices(model) {
     send("map", { axes: complete ? axes : null });
   };
   const choosers = ["across", "upwards"].map((direction) => axisChooser(Object.keys(model.parameters), direction, ask));
+  $("regimes").hidden = Object.keys(model.parameters).length < 2;
   $("map-axes").replaceChildren(...choosers.map(({ row }) => row));
 }
 

@@ -103,6 +103,17 @@ class Geometry(ABC):
         cells = math.prod(self.shape) if self.mask is None else self.mask.sum()
         return float(self.volumes(parameters) * cells)
 
+    def mean(self, state: np.ndarray, parameters: Values) -> np.ndarray:
+        """Of each species of a state [species, *cells], over the habitat."""
+        cells, volumes = (
+            state.reshape(len(state), -1),
+            self.volumes(parameters) * (self.mask is None or self.mask),
+        )
+        if not np.ndim(volumes):
+            return cells.mean(axis=1, dtype=float)  # type: ignore[no-any-return]
+        weights = np.broadcast_to(volumes, self.shape).ravel()
+        return np.average(np.where(weights > 0, cells, 0), axis=1, weights=weights)  # type: ignore[no-any-return]
+
     def with_rim(self, values: Any) -> Any:
         """Values [..., *cells], carried over to any cells that evolve although they lie outside the mask."""
         return values

@@ -111,15 +111,7 @@ class _Study:
         """The state on a continuum that the case's own start selects."""
         case, state = self.case, None
         if not equilibrium_names(case):
-            cells = (
-                consistent(case, initial_state(case), case.times[0])
-                .reshape(len(case.species), -1)
-                .astype(float)
-            )
-            weights = np.broadcast_to(
-                case.domain.volumes(case.parameters) * (case.mask is None or case.mask), case.domain.shape
-            )
-            mean = np.average(cells, axis=1, weights=weights.ravel())
+            mean = case.domain.mean(consistent(case, initial_state(case), case.times[0]), case.parameters)
             if len(conservation_laws(self.setting, mean)):
                 state = equilibrium_near(self.setting, mean)
         which = (

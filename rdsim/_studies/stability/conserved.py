@@ -56,11 +56,7 @@ def equilibrium_near(setting: HomogeneousModel, start: np.ndarray) -> np.ndarray
 
 def mean_start(case: Case, values: Mapping[str, Any]) -> np.ndarray:
     """The mean of each species in the initial state, at these values of the parameters."""
-    cells = np.array(initial_fields(case, {**case.values, **values}), float).reshape(len(case.species), -1)
-    weights = np.broadcast_to(
-        case.domain.volumes(case.parameters) * (case.mask is None or case.mask), case.domain.shape
-    )
-    return np.average(np.where(weights.ravel() > 0, cells, 0), axis=1, weights=weights.ravel())  # type: ignore[no-any-return]
+    return case.domain.mean(np.array(initial_fields(case, {**case.values, **values}), float), case.parameters)
 
 
 def conserved_totals(setting: HomogeneousModel) -> int:

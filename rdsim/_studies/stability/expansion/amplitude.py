@@ -31,7 +31,7 @@ _ZERO, _NEARLY = 1e-7, 0.01
 
 @dataclass(frozen=True, repr=False)
 class Amplitude:
-    """tau A₁′ = μ A₁ + q conj(A₂ A₃) − g |A₁|² A₁ − h (|A₂|² + |A₃|²) A₁, with μ = (p − critical)/critical.
+    """`tau A₁′ = μ A₁ + q conj(A₂ A₃) − g |A₁|² A₁ − h (|A₂|² + |A₃|²) A₁, with μ = (p − critical)/critical`.
 
     The first species that takes part is its equilibrium plus Σ A_j exp(i k_j·x) and the complex conjugate. `mode` has
     the amplitudes of all species for A = 1. `stable` and `valid` are ranges of the parameter.
