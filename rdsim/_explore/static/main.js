@@ -54,10 +54,9 @@ function showNewModel(given) {
 function showFrame(given) {
   if (given.model !== model?.number) return;
   frame = given;
-  drawFrame(frame);
+  if (drawFrame(frame)) setText($("clock"), `t = ${format(frame.t, 5)}`);
   showValues(frame.parameters);
   moveMark();
-  setText($("clock"), `t = ${format(frame.t, 5)}`);
   setText($("pause"), frame.paused ? "Run" : "Pause");
   setText($("failure-text"), frame.failure);
   setValue($("speed"), String(Math.log10(frame.speed / model.speed)));

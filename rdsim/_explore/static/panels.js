@@ -12,7 +12,7 @@ const TALLEST = 470, COARSE = 64;
 // A held brush paints again after this many milliseconds. Charts of the past, which change slowly, after the second.
 const STROKE = 50, SLOW_REDRAW = 120;
 
-const tables = {};
+const tables = {}, pictures = new WeakMap();
 let model, views = [], layout = "", latest, slowDrawnAt = 0;
 
 export function setColours(encoded) {
@@ -25,7 +25,10 @@ export function setColours(encoded) {
 
 function paintLevels(canvas, levels, width, height) {
   if (canvas.width !== width || canvas.height !== height) [canvas.width, canvas.height] = [width, height];
-  const table = tables[$("colours").value], picture = new ImageData(width, height), pixels = new Uint32Array(picture.data.buffer);
+  if (pictures.get(canvas)?.data.length !== 4 * levels.length || pictures.get(canvas).width !== width) {
+    pictures.set(canvas, new ImageData(width, height));
+  }
+  const table = tables[$("colours").value], picture = pictures.get(canvas), pixels = new Uint32Array(picture.data.buffer);
   for (let index = 0; index < pixels.length; index++) pixels[index] = table[levels[index]];
   canvas.getContext("2d").putImageData(picture, 0, 0);
 }
@@ -154,8 +157,9 @@ export function showModel(given) {
   $("panels").className = model.habitat.kind;
 }
 
+// Returns whether the parts that change slowly were drawn too. Text is one, since it makes the browser lay out the page.
 export function drawFrame(frame = latest) {
-  if (!frame) return;
+  if (!frame) return false;
   const isODE = model.habitat.kind === "point", shown = frame.panels.map(({ species }) => species);
   const slowToo = frame.paused || layout !== shown.join() || performance.now() - slowDrawnAt > SLOW_REDRAW;
   if (layout !== shown.join()) {
@@ -169,6 +173,7 @@ export function drawFrame(frame = latest) {
   if (isODE && shown.length > 1) drawPhasePlane(frame.panels);
   const probed = frame.probe ? `and at ${frame.probe.label} (orange)` : "– probe a point to add it";
   setText($("series-title"), isODE ? "Phase plane" : `Means over time (blue) ${probed}`);
+  return slowToo;
 }
 
 $("tools").onchange = () => document.body.classList.toggle("painting", tool() !== "probe");
