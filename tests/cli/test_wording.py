@@ -31,8 +31,8 @@ def test_one_mistake_is_named_in_the_words_of_each_interface(cli):
 
 
 def test_only_the_command_line_speaks_of_flags():
-    # A report prints the command line that makes its result again.
-    exempt = ("_cli", "report")
+    # A report prints the command line that makes its result again, and the explorer one that goes on from its state.
+    exempt = ("_cli", "report", "saving.py")
     spoken = []
     for path in Path(rdsim.__file__).parent.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
