@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.optimised
+@pytest.mark.sampled(3)
 def test_the_snippets_run(page, cli):
     run_page(page)
 

@@ -12,7 +12,7 @@ NAMES = sorted(path.stem for path in (Path(__file__).parents[1] / "experiments")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.optimised
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_quick_experiment(name, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", [name, "--quick", "--output", str(tmp_path)])
     runpy.run_module(f"experiments.{name}", run_name="__main__")

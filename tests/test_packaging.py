@@ -22,6 +22,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(("source", "version"), [("wheel", "3.13"), ("git", "3.11")])
+@pytest.mark.sampled(2)
 def test_an_installed_rdsim_runs_and_animates_the_main_job(tmp_path, source, version):
     environment = {key: value for key, value in os.environ.items() if key not in ("PYTHONPATH", "XLA_FLAGS")}
 

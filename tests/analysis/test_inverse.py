@@ -8,6 +8,7 @@ OPTIONS = [f"--vary={name}={low}:{high}" for name, (low, high) in BOUNDS.items()
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_designed_pattern_has_its_wavelength_when_simulated():
     found = rdsim.design("bd-cross", BOUNDS, wavelength=3, growth_rate=0.1)
     assert all(low <= found.parameters[name] <= high for name, (low, high) in BOUNDS.items())

@@ -99,6 +99,7 @@ def test_the_closed_form_agrees_with_the_general_scan():
 @pytest.mark.slow
 @settings(max_examples=15)
 @given(st.floats(0.8, 1.3), st.floats(100, 400), st.floats(3.9, 4.4), st.floats(-4, -2), st.floats(0.3, 0.99))
+@pytest.mark.exhaustive
 def test_the_three_bands_are_nested(r, nu, mu, log_d1, d3):
     shared = {"r": r, "nu": nu, "mu": mu, "D1": 10**log_d1}
     cross = rdsim.analyze(CROSS.at({**shared, "D3": d3})).equilibria[0]

@@ -58,6 +58,7 @@ def test_the_compact_steady_state_in_one_dimension():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_compact_steady_state_in_two_dimensions():
     domain = {"x": [-2, 2], "y": [-2, 2], "cells": [96, 90]}
     end = rdsim.run({"model": "gurney-nisbet", "domain": domain, "time": {"end": 100, "frames": 2}}).isel(

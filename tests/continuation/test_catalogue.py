@@ -69,6 +69,7 @@ def test_how_subcritical_cycles_end(h, ends, kinds):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_portrait(expect, parts):
     diagram = rdsim.continuation("allee-interference", {"h": (0, 70), "p": (1, 25)})
     expected = [("generalized-hopf", 5.355492, 3.467509), ("cusp", 11.072261, 5.425914)]

@@ -131,6 +131,7 @@ def test_seasonal_forcing_doubles_the_annual_cycle():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_stiff_relaxation_cycles_finish(ode):
     rates = {
         "X": "0.0804*Y - 1.6e9*X*Y + 480*X - 8e7*X^2",

@@ -108,6 +108,7 @@ def test_a_whole_run(emulated):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batched_sweep_has_one_trial(emulated, monkeypatch):
     trials = []
     monkeypatch.setattr("rdsim._base.first_contact.in_child", lambda *given: trials.append(given) or "")

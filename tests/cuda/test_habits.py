@@ -42,6 +42,7 @@ def test_a_kernel_that_fails_its_trial_is_not_used(emulated):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_long_run_takes_up_graphs_only_if_they_pass(monkeypatch):
     case, verdicts = {**LINE, "solver": {"backend": "xla"}, "time": {"end": 1, "frames": 40}}, []
     expected, ask, calls = last(rdsim.run(case)), integrator.graph_objection, []
@@ -102,6 +103,7 @@ def test_a_network_on_a_gpu_scatters_nothing(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_gpu_s_loops_can_be_differentiated(x64, monkeypatch):
     def slopes():
         simulate = rdsim.simulator(LINE, overrides={"solver.backend": "xla", "solver.method": "rkc3"})

@@ -30,6 +30,7 @@ PELTS = {
         ("log", [0.55, 0.028, 0.80, 0.024], 0.04),
     ],
 )
+@pytest.mark.sampled(2)
 def test_the_lynx_and_the_hare(loss, expected, rtol, tmp_path):
     rows = (
         f"{1900 + i},{lynx},{hare}"

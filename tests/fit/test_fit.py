@@ -20,6 +20,7 @@ solver = { method = "rkc", rtol = 1e-6 }
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_bd_cross_comes_back_from_noisy_data(cli, tmp_path):
     (tmp_path / "case.toml").write_text(BD_CROSS)
     clean, generator = rdsim.run("case.toml"), np.random.default_rng(0)

@@ -32,6 +32,7 @@ def assert_within(result, low, high, slack=1e-4):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", [{}, {"backend": "xla", "dtype": "float32"}, {"method": "stiff"}], ids=str)
+@pytest.mark.sampled(3)
 def test_a_front_does_not_overshoot(solver):
     with pytest.warns(RdsimWarning, match="Péclet"):
         result = rdsim.run({**STREAM, "solver": solver})
@@ -86,6 +87,7 @@ def test_resolved_solutions_keep_the_central_flux():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:u is negative")
 @pytest.mark.parametrize("densities", [None, ["u"]])
+@pytest.mark.sampled(2)
 def test_a_signal_that_changes_sign_is_not_clipped(densities):
     overrides = {
         "L": 4,
@@ -107,6 +109,7 @@ def test_the_limiter_comes_in_when_the_flow_does():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_patch_in_a_swirling_flow_keeps_its_range():
     case = {
         "equations": {"u": "-div(u*[sin(x)*cos(y), -cos(x)*sin(y)])"},

@@ -64,6 +64,7 @@ def start(folder):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_a_run_killed_at_random_moments_resumes_to_the_identical_result(tmp_path):
     (tmp_path / "case.toml").write_text(CASE)
     generator, stops = random.Random(0), []

@@ -36,6 +36,7 @@ def test_a_source_narrower_than_a_cell(cells, sampled):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cells", [128, 201])
+@pytest.mark.sampled(2)
 def test_a_point_source_is_right_on_any_grid(cells):
     result = rdsim.run(
         NARROW, overrides={"domain.cells": cells, "equations.u": "laplace(u) + 500*point(0*d)"}

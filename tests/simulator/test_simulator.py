@@ -63,6 +63,7 @@ def test_frames_match_run_and_batch_under_vmap(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_adaptive_gradients_follow_the_precision_of_their_inputs():
     simulate = simulator(method="rkc", rtol=1e-5)
     slope = jax.jit(jax.grad(lambda value: simulate({"D": value})[-1, 0, 0]))
@@ -106,6 +107,7 @@ def test_a_failure_gives_nan_and_never_zero(x64):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The derivative is NaN")
+@pytest.mark.exhaustive
 def test_memory_grows_with_the_root_of_the_steps(x64):
     def compiled(max_steps):
         overrides = {

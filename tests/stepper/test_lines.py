@@ -39,7 +39,7 @@ CROSS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("periodic", [False, True])
-@pytest.mark.sampled(2)
+@pytest.mark.exhaustive
 def test_auto_takes_no_more_steps_on_a_finer_line(periodic):
     def run(cells, **solver):
         domain = {"x": [0, "2*pi"], "cells": cells, "periodic": periodic}

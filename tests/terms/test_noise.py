@@ -51,6 +51,7 @@ def test_demographic_noise_keeps_the_mean_and_dies_out_as_it_should():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_shared_noise_conserves_and_separate_noises_are_independent():
     case = patches(
         5000,

@@ -39,7 +39,7 @@ def decay_rate(domain, walls, start):
     ],
     ids=["hostile disc", "hostile ball", "closed disc", "ball by symmetry"],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(12)
 def test_the_slowest_decay_converges_at_second_order(domain, walls, start, exact, cells):
     errors = [abs(decay_rate({**domain, "cells": count}, walls, start) - exact) for count in cells]
     assert (orders(errors) / np.log2(cells[1] / cells[0])).min() > 1.8
@@ -147,6 +147,7 @@ def test_without_rasterio_a_geotiff_is_a_picture_and_says_so(raster, monkeypatch
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_the_refuge_model_tends_to_its_limit():
     study = rdsim.limit("refuge", [1e-3, 1e-4, 1e-5])
     assert (study.error_order, study.residual_order) == pytest.approx((1, 0.5), abs=0.005)

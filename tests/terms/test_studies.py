@@ -14,7 +14,7 @@ every_kind = pytest.mark.parametrize("case", KINDS.values(), ids=KINDS)
 
 @pytest.mark.slow
 @every_kind
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_resuming_and_sweeping_repeat_a_run(case, tmp_path):
     whole, half = rdsim.run(case), {"time.end": 1, "time.frames": 3}
     rdsim.run(case, tmp_path / "run.zarr", overrides=half)
@@ -31,7 +31,7 @@ def test_resuming_and_sweeping_repeat_a_run(case, tmp_path):
 
 @pytest.mark.slow
 @every_kind
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(12)
 def test_derivatives_agree_with_differences(case, x64):
     simulate, p = (
         rdsim.simulator(case, overrides={"solver.rtol": 1e-9} if "solver" not in case else {}),
@@ -67,7 +67,7 @@ def test_the_derivative_in_a_delay_knows_when_a_jump_returns(x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["delay", "kernel", "noise"])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(12)
 def test_verification_finds_the_error(kind):
     case = KINDS[kind]
     found = rdsim.verify(case)
@@ -83,6 +83,7 @@ def test_verification_finds_the_error(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_coded_model_has_the_same_fields():
     keys = {
         "parameters": {"w": 0.4},

@@ -112,6 +112,7 @@ def test_noise_and_maps_are_the_same_functions_on_a_refined_grid(space):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_random_start_in_a_mask():
     case = {
         "equations": {"u": "laplace(u) + u*(1 - u)"},
