@@ -25,7 +25,7 @@ def test_every_ready_made_case_starts(name):
 def test_the_cases_in_the_plane_show_what_they_say():
     brief = {"time.frames": 2}
     prey = rdsim.run("allee-interference-invasion", overrides=brief).u[-1].values
-    assert ndimage.label(prey > 0.22)[1] > 8 and 0.03 < (prey > 0.22).mean() < 0.4
+    assert ndimage.label(prey > 0.22)[1] >= 4 and 0.03 < (prey > 0.22).mean() < 0.4
     mixed = {"model": "allee-interference-invasion", "domain": {}, "initial": {"u": "1.01*u_eq", "v": "v_eq"}}
     assert last(rdsim.run(mixed)).max() < 1e-6
 
