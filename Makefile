@@ -23,7 +23,7 @@ test-slow: .venv/installed-dev
 	$(BYTECODE)
 	$(PYTEST) -m slow
 
-# This needs no GPU. With ALL=1, every program is compiled for every card.
+# This needs no GPU. With ALL=1, every program is compiled for every card, with both toolkits.
 test-cuda: .venv/installed-dev
 	$(BIN)/python -m tests.cuda.environments $(if $(ALL),--all)
 

@@ -1,4 +1,4 @@
-"""What `make test-cuda` does: it installs NVIDIA's compilers beside the oldest and the newest JAX, and tests each."""
+"""What `make test-cuda` does: it installs NVIDIA's compilers beside the oldest JAX, and with --all the newest."""
 
 import os
 import shutil
@@ -53,5 +53,7 @@ if __name__ == "__main__":
         bool(shutil.which("nvidia-smi"))
         and subprocess.run(["nvidia-smi", "-L"], capture_output=True).returncode == 0
     )
-    outcomes = [check(*pair, card) for pair in COMPILERS]
+    # Each toolkit takes three minutes, so by default only the one that needs no further Python is tested.
+    pairs = list(COMPILERS)[: None if card or "--all" in sys.argv else 1]
+    outcomes = [check(*pair, card) for pair in pairs]
     sys.exit(not all(outcomes))
