@@ -1,7 +1,7 @@
 """Turns states into frames for the page.
 
 A frame is the length of its header in four bytes, that header in JSON, the time series in float64, and then each panel.
-A line's panel is its values in float32. Others are a byte for each cell: a level of the colour scale, or `_OUTSIDE`.
+A line's panel is its values in float32. Others are a byte for each cell: its colour, or `LEVELS` outside a mask.
 """
 
 import json
@@ -18,7 +18,7 @@ from rdsim._explore.messages import MOST_SHOWN, Limits, Place, Scales
 from rdsim._output.results.scales import Extent, Look, Scale, fit_scale
 from rdsim._problem.case import Case
 
-LEVELS = _OUTSIDE = 255
+LEVELS = 255
 # The time series hold this many points, which at full speed is the last twenty seconds.
 _POINTS = 600
 
@@ -33,9 +33,8 @@ class Display:
         self._limits: dict[int, tuple[float, float]] = {}
         self._scales: dict[int, Scale] = {}
         self._probe: tuple[int, ...] | None = None
-        self._series: deque[np.ndarray] = deque(
-            maxlen=_POINTS
-        )  # Each row has t, the means and the probed values.
+        # Each row has t, the means and the probed values.
+        self._series: deque[np.ndarray] = deque(maxlen=_POINTS)
 
     def check_species(self, index: int) -> None:
         if index >= len(self._species):
@@ -79,8 +78,7 @@ class Display:
         if self.habitat.kind in ("point", "line"):
             with np.errstate(over="ignore"):
                 return values.astype("<f4")
-        levels = scale.fraction(values.T[::-1] if values.ndim == 2 else values) * (LEVELS - 1) + 0.5
-        return np.where(np.isnan(levels), _OUTSIDE, levels).astype(np.uint8)
+        return scale.levels(values.T[::-1] if values.ndim == 2 else values, LEVELS)
 
     def _geometry(self, case: Case, t: float) -> dict[str, Any]:
         habitat, names = self.habitat, case.domain.axes

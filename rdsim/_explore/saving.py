@@ -15,7 +15,7 @@ import tomli_w
 
 from rdsim._base import input_limits
 from rdsim._base.errors import InputError, collect_warnings
-from rdsim._explore.simulation import PICTURES_A_SECOND, Simulation, can_start_anew
+from rdsim._explore.simulation import PICTURES_A_SECOND, Simulation, can_start_anew, time_from
 from rdsim._output.figures import animate, plot
 from rdsim._output.results.scales import Look
 from rdsim._problem.case import Case, load_case
@@ -36,7 +36,7 @@ def _with_files(sections: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     for section in ("parameters", "initial", "domain", "network"):
         table = document[section] = dict(document.get(section, {}))
         for index, (key, value) in enumerate(table.items()):
-            if np.ndim(value) if hasattr(value, "__array__") else False:
+            if hasattr(value, "__array__") and np.ndim(value):
                 if section == "network" or (section == "domain" and key != "mask"):
                     table[key] = np.asarray(value).tolist()
                 else:
@@ -55,7 +55,7 @@ def _continued(simulation: Simulation) -> dict[str, Any]:
     span = float(np.ptp(times))
     if can_start_anew(simulation.case):
         initial = dict(zip(simulation.case.species, simulation.state, strict=True))
-        return {**sections, "initial": initial, "time": {"start": t, "end": t + span, "frames": len(times)}}
+        return {**sections, "initial": initial, "time": time_from(simulation.definition, t)}
     frames = min(math.ceil((t + span - times[0]) / span * (len(times) - 1)) + 1, input_limits.FRAMES)
     return {**sections, "time": {"start": float(times[0]), "end": t + span, "frames": frames}}
 

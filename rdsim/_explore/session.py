@@ -41,6 +41,10 @@ def _colours() -> dict[str, str]:
     return {name: base64.b64encode(table.tobytes()).decode() for name, table in tables.items()}
 
 
+def _first_speed(case: Case) -> float:
+    return float(np.ptp(case.times)) / _SECONDS_A_RUN
+
+
 class Session:
     """A case that cannot start raises here. Later errors are shown on the page, and change nothing."""
 
@@ -129,8 +133,6 @@ class Session:
             "speed": self._speed,
             "failure": self._failure,
             "model": self._models,
-        }
-        status |= {
             "method": simulation.integrator.plan.method,
             "parameters": simulation.definition.parameters,
         }
@@ -173,7 +175,7 @@ class Session:
                 at_start=sorted(initial_inputs(case) - case.inputs - case.domain.bound_names),
                 entries=editing.entries(case),
                 habitat=self._display.habitat.describe(),
-                speed=float(np.ptp(case.times)) / _SECONDS_A_RUN,
+                speed=_first_speed(case),
             )
         self._theory.follow(simulation.case, is_new_model)
         self._post_frame()
@@ -183,7 +185,7 @@ class Session:
             warn("solver.shards: the explorer computes on one device.")
             case = case.changed({"solver.shards": 1})
         simulation = Simulation(case)
-        self._paused, self._speed = False, float(np.ptp(case.times)) / _SECONDS_A_RUN
+        self._paused, self._speed = False, _first_speed(case)
         self._begin(simulation, is_new_model=True)
 
     def _edit(self, command: messages.Edit) -> None:

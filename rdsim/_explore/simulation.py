@@ -56,6 +56,11 @@ def can_start_anew(case: Case) -> bool:
     return not (case.events or case.fields("delay"))
 
 
+def time_from(case: Case, t: float) -> dict[str, float]:
+    """The [time] of a run that starts at t, and is as long and has as many frames as the case's own."""
+    return {"start": t, "end": t + float(np.ptp(case.times)), "frames": len(case.times)}
+
+
 class Simulation:
     """`definition` is what a restart begins with. With `t` and `state`, the run takes over from another instead.
 
@@ -67,8 +72,7 @@ class Simulation:
     def __init__(self, definition: Case, t: float | None = None, state: np.ndarray | None = None) -> None:
         self.definition = case = definition
         if t is not None:
-            span = float(np.ptp(case.times))
-            case = case.changed({"time": {"start": t, "end": t + span, "frames": len(case.times)}})
+            case = case.changed({"time": time_from(case, t)})
         self.integrator: Integrator = _Lasting.start(case, state)
         self._read()
         self._first_sizes = self.integrator.plan.sizes

@@ -111,10 +111,8 @@ class Theory:
         self._axes: tuple[Axis, Axis] | None = None
         self._mapped: object = None  # This is all that the present map depends on.
         self._reach = 0.0
-        self._shown: tuple[object, np.ndarray] = (
-            None,
-            np.zeros(0),
-        )  # These states of this model have their curves drawn.
+        # These states of this model have their curves drawn.
+        self._shown: tuple[object, np.ndarray] = None, np.zeros(0)
 
     def follow(self, case: Case, is_new_model: bool = False) -> None:
         self._relation.ask(case)

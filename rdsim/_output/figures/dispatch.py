@@ -123,13 +123,8 @@ def plot(
     if _is_ensemble(dataset) and time is None:
         dataset, species = ensemble(dataset.assign_attrs(species=choose_species(dataset, species))), None
     kind = dataset.attrs.get("kind", "run")
-    kind = (
-        "sweep"
-        if kind == "sweep" and swept_dims(dataset)
-        else kind
-        if kind in _KINDS.keys() - {"sweep"}
-        else "run"
-    )
+    if kind not in _KINDS or (kind == "sweep" and not swept_dims(dataset)):
+        kind = "run"
     shown = {"time": time, "species": species, "mean": mean, "ax": ax, "xlim": xlim, "ylim": ylim, "log": log}
     _check_options(kind, {**shown, "scale": scale, "limits": limits, "cmap": cmap})
     if kind == "run":

@@ -33,8 +33,7 @@ def palette(colours: Colormap | None = None) -> bytes:
 
 def levels(field: np.ndarray, scale: Scale) -> np.ndarray:
     """A field [horizontal, vertical] as rows of palette entries, from the top."""
-    scaled = scale.fraction(field.T[::-1]) * (LEVELS - 1) + 0.5
-    return np.where(np.isnan(scaled), LEVELS, scaled).astype(np.uint8)
+    return scale.levels(field.T[::-1], LEVELS)
 
 
 class Painter:

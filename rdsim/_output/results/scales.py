@@ -56,9 +56,8 @@ class Scale(NamedTuple):
     low: float
     high: float
     logarithmic: bool = False
-    exceeded: str = (
-        "neither"  # The ends beyond which there are values: "min", "max" or "both", as Matplotlib says.
-    )
+    # The ends beyond which there are values: "min", "max" or "both", as Matplotlib says.
+    exceeded: str = "neither"
 
     def fraction(self, values: np.ndarray) -> np.ndarray:
         """From 0 to 1 along the scale, and NaN where the value is not finite."""
@@ -66,6 +65,11 @@ class Scale(NamedTuple):
         if self.logarithmic:
             return (np.log(inside) - np.log(self.low)) / (np.log(self.high) - np.log(self.low))
         return (inside - self.low) / (self.high - self.low)
+
+    def levels(self, values: np.ndarray, count: int) -> np.ndarray:
+        """The nearest of so many levels, as bytes. A value that is not finite gets `count` itself."""
+        scaled = self.fraction(values) * (count - 1) + 0.5
+        return np.where(np.isnan(scaled), count, scaled).astype(np.uint8)
 
     def padded(self, fraction: float = 0.05) -> tuple[float, float]:
         if self.logarithmic:
